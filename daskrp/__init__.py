@@ -1,0 +1,14 @@
+"""Random projections and low-rank decompositions of Dask and xarray arrays larger than memory."""
+
+from importlib.metadata import version as _version
+
+from daskrp.checks import AccuracyWarning
+from daskrp.decompositions.planning import plan
+from daskrp.decompositions.svd import svd
+from daskrp.decompositions.tucker import tucker
+from daskrp.maps import DenseMap, KhatriRaoMap
+from daskrp.projection import project
+
+__version__ = _version("daskrp")
+
+__all__ = ["AccuracyWarning", "DenseMap", "KhatriRaoMap", "plan", "project", "svd", "tucker"]

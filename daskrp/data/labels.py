@@ -1,0 +1,69 @@
+"""The labels of an xarray input, and putting them on results."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Dimensions, coordinates, name and attributes, without the data. For a plain array, `dims` is None."""
+
+    dims: tuple[Hashable, ...] | None = None
+    coords: Any = None  # a Dataset with no variables, which keeps the indexes
+    name: Hashable = None
+    attrs: Mapping[Hashable, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, x: Any) -> "Labels":
+        return cls(tuple(x.dims), x.coords.to_dataset(), x.name, dict(x.attrs))
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The dimensions as text, for messages."""
+        return None if self.dims is None else tuple(map(str, self.dims))
+
+    def describe(self, axis: int) -> str:
+        return f"axis {axis}" if self.dims is None else f"axis {axis} ({self.dims[axis]!r})"
+
+    def reserve(self, new: str, axes: Sequence[int]) -> None:
+        """Refuse a dimension among `axes` that bears the name of a result's new one."""
+        if self.dims is not None and new in (self.dims[axis] for axis in axes):
+            raise ValueError(
+                f"the result needs the dimension name {new!r}, which the input already has; "
+                f"rename it first, as in x.rename({{{new!r}: 'old_{new}'}})"
+            )
+
+    def with_coords(self, function: Callable[[Any], Any]) -> "Labels":
+        """Return the labels with `function` applied to the values of each chunked coordinate."""
+        if self.dims is None:
+            return self
+        chunked = {name: var for name, var in self.coords.variables.items() if var.chunks is not None}
+        changed = {name: var.copy(deep=False, data=function(var.data)) for name, var in chunked.items()}
+        return replace(self, coords=self.coords.assign_coords(changed))
+
+    def attach(
+        self, array: Any, axes: Sequence[int | str], name: Hashable, *, units: bool = False, **attrs: Any
+    ) -> Any:
+        """Label `array`. Each of its `axes` is an axis of the input, or the name of a new, numbered one."""
+        if self.dims is None:
+            return array
+        import xarray as xr  # workers import this package too, and have no use for xarray
+
+        dims = [self.dims[axis] if isinstance(axis, int) else axis for axis in axes]
+        kept = {self.dims[axis] for axis in axes if isinstance(axis, int)}
+        new = {axis: np.arange(n) for axis, n in zip(axes, array.shape, strict=True) if isinstance(axis, str)}
+        unfit = [key for key, var in self.coords.variables.items() if key in new or not set(var.dims) <= kept]
+        coords = self.coords.drop_vars(unfit).assign_coords(new).coords
+        if units and "units" in self.attrs:
+            attrs["units"] = self.attrs["units"]
+        # Unless told otherwise, xarray would name the result after its Dask graph.
+        return xr.DataArray(array, coords, dims, attrs=attrs).rename(name)
+
+    def restore(self, array: Any) -> Any:
+        """Give an array of the input's shape all of the input's labels."""
+        if self.dims is None:
+            return array
+        return self.attach(array, range(array.ndim), self.name).assign_attrs(self.attrs)

@@ -1,0 +1,97 @@
+"""Any input as an array that can be sliced, its labels, and its sample and feature axes."""
+
+import numbers
+import sys
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from daskrp.data.labels import Labels
+from daskrp.linalg.products import Axes
+
+Dims: TypeAlias = Hashable | Iterable[Hashable]
+
+
+@dataclass(frozen=True)
+class View:
+    """The user's array, unread and uncopied, apart from its labels."""
+
+    array: Any
+    labels: Labels
+
+    @classmethod
+    def of(cls, x: Any) -> "View":
+        xr = sys.modules.get("xarray")  # if it was never imported, x is none of its arrays
+        if xr and isinstance(x, xr.Dataset):
+            raise TypeError(
+                f"expected one array, not a Dataset; choose one of its variables: {list(x.data_vars)}"
+            )
+        if xr and isinstance(x, xr.DataArray):
+            view = cls(x.data if x.chunks is not None else _Unloaded(x.variable), Labels.of(x))
+        elif hasattr(x, "nnz"):
+            raise TypeError(f"sparse input ({type(x).__name__}) is not supported; make it dense first")
+        elif (
+            isinstance(getattr(x, "dtype", None), np.dtype) and hasattr(x, "shape") and not hasattr(x, "iloc")
+        ):
+            view = cls(np.asarray(x) if isinstance(x, np.matrix) else x, Labels())
+        else:
+            view = cls(np.asarray(x), Labels())
+        if view.array.dtype.kind not in "biufc":
+            raise TypeError(
+                f"expected an array of numbers, not {type(x).__name__} of dtype {view.array.dtype}; "
+                "convert it first, as in x.astype(float)"
+            )
+        if view.ndim == 0:
+            raise ValueError("expected an array, not a single number of shape ()")
+        return view
+
+    @property
+    def ndim(self) -> int:
+        return len(self.array.shape)
+
+    def axis(self, dim: Hashable) -> int:
+        """Return the position of a dimension that is given by name or number."""
+        dims = self.labels.dims
+        if dims is not None and dim in dims:
+            return dims.index(dim)
+        if isinstance(dim, numbers.Integral) and not isinstance(dim, bool):
+            if not -self.ndim <= int(dim) < self.ndim:
+                raise ValueError(f"there is no axis {dim} in an array of shape {tuple(self.array.shape)}")
+            return int(dim) % self.ndim
+        if dims is None:
+            raise ValueError(
+                f"unknown dimension {dim!r}: this array has no names, only the axes 0 to {self.ndim - 1}"
+            )
+        raise ValueError(f"unknown dimension {dim!r}; the dimensions are {dims}")
+
+    def split(self, sample_dims: Dims, default: int) -> tuple[Axes, Axes]:
+        """Return the sample axes, in the order given or else the first `default`, and the feature axes."""
+        if sample_dims is None:
+            rows = tuple(range(default))
+        elif isinstance(sample_dims, Iterable) and not isinstance(sample_dims, str):
+            rows = tuple(self.axis(dim) for dim in sample_dims)
+        else:
+            rows = (self.axis(sample_dims),)
+        if len(set(rows)) < len(rows):
+            raise ValueError(f"sample_dims={sample_dims!r} names an axis twice")
+        if len(rows) == self.ndim:
+            raise ValueError(
+                f"the sample axes {rows} leave no axis of shape {tuple(self.array.shape)} for the features; "
+                "name fewer in sample_dims, or add an axis"
+            )
+        return rows, tuple(axis for axis in range(self.ndim) if axis not in rows)
+
+
+class _Unloaded:
+    """A variable that Dask does not hold. If it is still in its file, `.data` would load all of it."""
+
+    def __init__(self, variable: Any) -> None:
+        self._variable = variable
+        self.shape, self.dtype = variable.shape, variable.dtype
+        stored = variable.encoding.get("preferred_chunks", {})
+        self.chunks = tuple(stored.get(dim, n) for dim, n in variable.sizes.items()) if stored else None
+
+    def __getitem__(self, box: tuple[slice, ...]) -> Any:
+        return self._variable[box].data

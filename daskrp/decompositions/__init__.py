@@ -1,0 +1,1 @@
+"""Low-rank decompositions: one package each, with its plan, its passes and its iteration."""

@@ -1,0 +1,54 @@
+"""When an error can be trusted, and telling the user when a result falls short."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from daskrp.checks import AccuracyWarning
+from daskrp.linalg.products import floating
+from daskrp.results import Report
+
+MOST_PASSES = 24  # where `passes` is left out
+
+# Single-precision products serve down to this relative error. The first pass applies twice the figure,
+# so that a later one seldom has to change its mind.
+SINGLE_ERROR = 0.015
+
+ESTIMATE_MARGIN = 1.2  # on a squared error that is only estimated, where `tol` rests on it
+
+
+def if_trusted(squared_error: float, energy: float, precise: bool) -> float | None:
+    """Return a squared error found as ‖x‖² - ‖x̂‖², if 0.1% or so of accuracy has survived the cancellation."""
+    return squared_error if squared_error >= (2e-6 if precise else SINGLE_ERROR) ** 2 * energy else None
+
+
+def relative(squared_error: float, energy: float) -> float:
+    return math.sqrt(max(squared_error, 0.0) / energy) if energy else 0.0
+
+
+def resolution(dtype: Any) -> float:
+    """Return the relative rounding error of results for data of `dtype`."""
+    return float(np.finfo(floating(dtype)).eps)
+
+
+def allowance(tol: float, energy: float, dtype: Any) -> float:
+    """Return the squared error to aim for: a little under `tol`, but not below what rounding leaves."""
+    eps = resolution(dtype)
+    return max(0.9995 * tol**2 - eps**2, eps**2) * energy
+
+
+def warn_if_short(report: Report, tol: float | None, passes: int | None, size: str) -> None:
+    """Warn if `tol` was missed, or if an iteration without a pass limit gave up."""
+    if tol is not None and report.error > tol:
+        more = "allow more passes" if report.passes == passes else "allow a higher rank or more memory"
+        message = f"tol={tol:g} was not met: the error is {report.error:.3g} at {size}. Raise tol, or {more}"
+    elif passes is None and not report.converged:
+        message = (
+            f"not converged after {report.passes} passes, so the factors may be inaccurate, though the error "
+            f"of {report.error:.3g} is true. The spectrum is flat near {size}; set passes to go on longer"
+        )
+    else:
+        return
+    warnings.warn(message, AccuracyWarning, stacklevel=3)

@@ -1,0 +1,33 @@
+"""Seeing what a decomposition will do, before it does."""
+
+from collections.abc import Callable
+from typing import Any
+
+from daskrp.decompositions.svd import job as svd_job
+from daskrp.decompositions.svd import svd
+from daskrp.decompositions.tucker import job as tucker_job
+from daskrp.decompositions.tucker import tucker
+from daskrp.engine.plan import Plan
+
+_JOBS: dict[Callable[..., Any], Any] = {svd: svd_job.Job, tucker: tucker_job.Job}
+
+
+def plan(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Plan:
+    """Return the plan of ``function(*args, **kwargs)``: route, passes, bytes read and memory.
+
+    No chunk is read, unless the chunk sizes are unknown. Bad arguments raise as they would in the call.
+
+    Examples
+    --------
+    >>> import dask.array as da, daskrp as rp
+    >>> x = da.zeros((10**7, 100), chunks=(10**5, 100), dtype="float32")
+    >>> p = rp.plan(rp.svd, x, 10)
+    >>> p.route, p.passes
+    ('gram', 2)
+    """
+    if not callable(function) or function not in _JOBS:
+        raise TypeError(
+            f"plan takes svd or tucker first, as in plan(svd, x, 10), not {type(function).__name__}"
+        )
+    planned: Plan = _JOBS[function].of(*args, **kwargs).plan()
+    return planned

@@ -1,0 +1,93 @@
+"""The truncated singular value decomposition."""
+
+from typing import Any
+
+import numpy as np
+
+from daskrp.data.view import Dims
+from daskrp.decompositions import accuracy
+from daskrp.decompositions.svd import methods
+from daskrp.decompositions.svd.job import Job
+from daskrp.decompositions.svd.matrix import Matrix
+from daskrp.engine.sweep import Sweeper
+from daskrp.linalg.products import floating
+from daskrp.results import Layout, Report, SVDResult
+from daskrp.results.svd import fix_signs
+
+
+def svd(
+    x: Any,
+    rank: int | None = None,
+    *,
+    tol: float | None = None,
+    passes: int | None = None,
+    sample_dims: Dims = None,
+    seed: int | None = 0,
+    memory: int | str | None = None,
+    route: str = "auto",
+) -> SVDResult:
+    """Return the leading singular values and vectors of x, read as samples x features.
+
+    Parameters
+    ----------
+    x : NumPy, Dask or xarray array, or an h5py or Zarr array
+        The data, chunked in any way. It is not centred.
+    rank : int, optional
+        How many triplets to find or, with `tol`, the most that may be used.
+    tol : float, optional
+        Use the lowest rank whose relative Frobenius error is at most this.
+    passes : int, optional
+        A hard limit on the sweeps over the chunks. Left out, sweeps go on until every singular value
+        has converged to 1e-3.
+    sample_dims : name, number or a sequence of them, optional
+        The axes that are rows; by default the first. All axes keep their shape in the result.
+    seed : int or None
+        Fixes the random start. None draws a seed, which the result records.
+    memory : int or str, optional
+        The bytes that one task, or the client, may use, such as "500MB". The default is 1 GiB.
+    route : {"auto", "direct", "gram", "krylov", "alternating", "sketch"}
+        The algorithm. By default the cheapest that fits is taken; `plan` shows which.
+
+    Returns
+    -------
+    SVDResult
+        It unpacks as ``u, s, vt``, and has `error`, `passes` and `reconstruct()`.
+
+    Warns
+    -----
+    AccuracyWarning
+        If `tol` was not met, or if there was no pass limit and the iteration gave up.
+
+    Examples
+    --------
+    >>> import numpy as np, daskrp as rp
+    >>> r = rp.svd(np.diag([4.0, 3.0, 0.5]), 2)
+    >>> r.s, round(r.error, 4)
+    (array([4., 3.]), 0.0995)
+    """
+    job = Job.of(
+        x, rank, tol=tol, passes=passes, sample_dims=sample_dims, seed=seed, memory=memory, route=route
+    )
+    plan, dtype = job.plan(), floating(job.source.dtype)
+
+    with Sweeper(job.source, job.route.tiles, cache=plan.cached, precise=job.starts_precise) as sweeper:
+        a = Matrix(sweeper, job.route.split, job.route.away)
+        found = methods.ROUTES[job.route.name](a, job)
+        u, w = (a.bring_home(factor, job.budget) for factor in (found.u, found.w))
+        if a.split == job.split:
+            u, w = fix_signs(u, w)
+        else:  # the route worked on the transpose
+            w, u = fix_signs(w, u)
+        s = found.s.astype(np.finfo(dtype).dtype)
+        squared_error, estimated = found.squared_error, False
+        if squared_error is None:
+            squared_error, estimated = a.measure(u, s, w, may_read=a.passes < job.max_passes)
+
+    if a.split != job.split:
+        u, w = w, u
+    error = accuracy.relative(squared_error, sweeper.energy)
+    report = Report(error, estimated, a.passes, found.converged, job.seed, plan)
+    accuracy.warn_if_short(
+        report, job.goal.tol, 1 if job.route.name == "sketch" else passes, f"rank {len(s)}"
+    )
+    return SVDResult(u, s, w, job.split.rows, job.split.columns, Layout.of(job.source, job.labels), report)

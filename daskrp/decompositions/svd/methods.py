@@ -1,0 +1,109 @@
+"""The algorithm of each route, from the matrix to its leading triplets."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from daskrp.decompositions import accuracy
+from daskrp.decompositions.svd.iteration import Iteration
+from daskrp.decompositions.svd.job import Job
+from daskrp.decompositions.svd.matrix import Matrix
+from daskrp.linalg import tall
+from daskrp.linalg.krylov import Approximation, KrylovSpace
+from daskrp.linalg.products import Array, floating, pick, squared_norm
+from daskrp.linalg.tall import Tall
+from daskrp.sketches.matrix import ErrorProbe, LinearRecipe, RangeRecipe
+
+
+class Triplets(NamedTuple):
+    """A ≈ u diag(s) wᵀ, with u and w in the dtype of the result. An unknown squared error is None."""
+
+    u: Tall
+    s: Array
+    w: Tall
+    squared_error: float | None
+    converged: bool
+
+
+def direct(a: Matrix, job: Job) -> Triplets:
+    """Gather the matrix, and truncate its full SVD."""
+    matrix, dtype = a.gather(), floating(job.source.dtype)
+    wide = matrix.shape[0] < matrix.shape[1]  # LAPACK is faster on the tall one
+    u, s, vh = np.linalg.svd(matrix.T if wide else matrix, full_matrices=False)
+    u, w = (vh.T, u) if wide else (u, vh.T)
+    rank = job.goal.rank_for(s, 0.0, a.energy) or len(s)
+    u = u[:, :rank].astype(dtype).reshape(*pick(a.split.shape, a.split.rows), rank)
+    w = w[:, :rank].astype(dtype).reshape(*pick(a.split.shape, a.split.columns), rank)
+    return Triplets(u, s[:rank], w, accuracy.if_trusted(squared_norm(s[rank:]), a.energy, precise=True), True)
+
+
+def gram(a: Matrix, job: Job) -> Triplets:
+    """Take V from the eigenvectors of Aᴴ A, and the rest from A V."""
+    g, goal, n = a.gram(_probe(a, job)), job.goal, a.split.n
+    wanted = n if goal.tol else min(n, job.route.width)
+    squares, vectors = scipy.linalg.eigh(g, subset_by_index=(n - wanted, n - 1), check_finite=False)
+    s, vectors = np.sqrt(np.maximum(squares[::-1], 0)), vectors[:, ::-1]
+    rank = goal.rank_for(s, 0.0, a.energy) or n
+
+    # Squaring blurs what lies near √ε σ₁. If that matters, V is only a very good start for the iteration.
+    resolved = s[rank - 1] >= 1e-6 * s[0] and (goal.tol or 1) >= 1e-6
+    width = rank if resolved else min(wanted, np.count_nonzero(s > 1e-6 * s[0]) + job.route.width)
+    space = KrylovSpace.from_rows(vectors[:, :width].reshape(*pick(a.split.shape, a.split.columns), width))
+    if resolved:
+        best = space.add_product(a.times(space.next_v(), fused=False)[0])
+        return _triplets(a, job, best, rank, precise=True, converged=True)
+    return _iterate(a, job, Iteration(a, job, space, fused=False))
+
+
+def krylov(a: Matrix, job: Job) -> Triplets:
+    """Sketch the range of A with a Khatri-Rao map, and refine it by block Krylov steps."""
+    fused = job.route.name == "krylov"
+    sums = a.sketch(RangeRecipe(a.split, job.route.width, job.seed, fused, _probe(a, job)))
+    iteration = Iteration(a, job, KrylovSpace(a.sweeper.was_precise), fused)
+    iteration.start(sums.pop("y"), sums.pop("w", None))
+    return _iterate(a, job, iteration)
+
+
+def sketch(a: Matrix, job: Job) -> Triplets:
+    """Recover the triplets from a linear sketch, and truncate last."""
+    recipe = LinearRecipe(a.split, job.route.width, job.seed, ErrorProbe(a.split, job.seed))
+    best, rank = recipe.recover(a.sketch(recipe)), job.goal.rank
+    if job.goal.tol is not None:
+        most = max(1, min(rank, len(best.s)))
+        whole = _triplets(a, job, best, most, precise=True, converged=False)
+        errors = a.estimate(whole.u, whole.s, whole.w)
+        rank = job.goal.lowest_rank(accuracy.ESTIMATE_MARGIN * errors, a.energy) or max(
+            1, int(errors.argmin())
+        )
+    # This approximation is no projection of A, so ‖A‖² - Σσ² is not its error.
+    return _triplets(a, job, best, rank, precise=True, converged=False)._replace(squared_error=None)
+
+
+ROUTES: dict[str, Callable[[Matrix, Job], Triplets]] = {
+    "direct": direct,
+    "gram": gram,
+    "krylov": krylov,
+    "alternating": krylov,
+    "sketch": sketch,
+}
+
+
+def _probe(a: Matrix, job: Job) -> ErrorProbe | None:
+    """Under a pass limit, none may be left to measure a tiny error; a probe in the first pass covers that."""
+    return None if job.passes is None else ErrorProbe(a.split, job.seed)
+
+
+def _iterate(a: Matrix, job: Job, iteration: Iteration) -> Triplets:
+    best, rank, converged = iteration.run()
+    return _triplets(a, job, best, rank, iteration.space.precise, converged)
+
+
+def _triplets(
+    a: Matrix, job: Job, best: Approximation, rank: int, precise: bool, converged: bool
+) -> Triplets:
+    dtype, s = floating(job.source.dtype), best.values(rank)
+    u, v = best.vectors(rank, dtype)
+    w = tall.scale(v, 1.0, dtype, conjugate=True) if dtype.kind == "c" else v
+    return Triplets(u, s, w, accuracy.if_trusted(a.energy - squared_norm(s), a.energy, precise), converged)

@@ -1,0 +1,212 @@
+"""The ways to an SVD, each with its cost in time and memory."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from daskrp.checks import byte_size
+from daskrp.engine.plan import DOUBLE_FLOPS, LAPACK_FLOPS, SINGLE_FLOPS, Budget, Route
+from daskrp.engine.source import Chunks, Source, count, largest
+from daskrp.linalg.products import Axes, double, floating, pick
+from daskrp.sketches.matrix import PROBES, Split
+
+NAMES = ("direct", "gram", "krylov", "alternating", "sketch")
+
+_BAND_ROWS = 128  # with fewer, adding up each band's Aᴴ Y costs more than the product
+_ENTRY_SECONDS = 1.5e-9  # to add one entry to a sum
+
+
+@dataclass(frozen=True, kw_only=True)
+class MatrixRoute(Route):
+    split: Split  # the user's matrix or its transpose, whichever has the bands as rows
+    away: frozenset[Axes] = frozenset()  # the sides whose tall matrices stay on the workers
+    width: int = 0  # of a block
+    most_width: int = 0  # of a basis
+
+
+def block_width(rank: int) -> int:
+    """Return a width that converges in three passes even where σᵢ falls only like 1/√i."""
+    return -(-(rank + min(rank, 100) + 24) // 8) * 8
+
+
+def options(
+    source: Source, split: Split, rank: int, by_tol: bool, passes: int | None, budget: Budget, name: str
+) -> list[MatrixRoute]:
+    """Return the routes called `name`, or all, that the chunks allow."""
+    if by_tol:  # a first guess; given passes enough, the iteration widens as it needs
+        rank = min(rank, 20 if passes is None or passes > 3 else 50)
+    found = [_direct(source, split)]
+    for side in (split, split.transposed):
+        costs = _Costs(source, side, budget)
+        found += costs.routes(rank, passes, forced=name == "sketch")
+    found = [route for route in found if name in ("auto", route.name)]
+    if not found:
+        band = min(math.prod(source.least_tile(axes)) for axes in (split.rows, split.columns))
+        raise ValueError(
+            f"route {name!r} needs a band of whole rows or columns, here {byte_size(band * source.dtype.itemsize)}, "
+            "within an eighth of memory; raise memory, or leave route out"
+        )
+    return found
+
+
+def _direct(source: Source, split: Split) -> MatrixRoute:
+    size, short = split.m * split.n, min(split.m, split.n)
+    nbytes, flops = size * double(source.dtype).itemsize, 4 if source.dtype.kind == "c" else 1
+    return MatrixRoute(
+        name="direct",
+        summary="the array is small, so it is gathered and given to LAPACK",
+        tiles=source.tiles(),
+        passes=1,
+        least_passes=1,
+        seconds=flops * (6 * size * short + 8 * short**3) / LAPACK_FLOPS,
+        task_bytes=source.nbytes,
+        client_bytes=4 * nbytes + 5 * nbytes * short**2 // size,
+        exact=True,
+        split=split,
+    )
+
+
+class _Costs:
+    """The routes that read the array with the rows of `split` as its rows."""
+
+    def __init__(self, source: Source, split: Split, budget: Budget) -> None:
+        self.source, self.split, self.budget = source, split, budget
+        self.itemsize = double(source.dtype).itemsize
+        per_add = 4 if source.dtype.kind == "c" else 1
+        self.double_rate = DOUBLE_FLOPS / per_add
+        self.rate = (
+            self.double_rate if floating(source.dtype) == double(source.dtype) else SINGLE_FLOPS / per_add
+        )
+
+    def routes(self, rank: int, passes: int | None, forced: bool) -> Iterator[MatrixRoute]:
+        bands = self._bands()
+        boxes = self.source.tiles(
+            nbytes=min(self.source.tile_bytes, self.budget.nbytes // 16), first=self._thin_side()
+        )
+        if bands:
+            yield self._gram(bands, rank)
+        # Each width comes with the passes that it is expected to take; the narrow one is for want of memory.
+        for width, expected in ((block_width(rank), 3), (rank + 10, 7)):
+            if passes == 1 and expected == 3:
+                width = max(width, 4 * rank + 1)
+            width = min(width, min(self.split.m, self.split.n) + 8)
+            if bands:
+                yield self._krylov(bands, width, expected, passes, fused=True)
+            yield self._krylov(boxes, width, 2 * expected, passes, fused=False)
+        if passes == 1 or forced:
+            yield self._sketch(boxes, rank)
+
+    def _thin_side(self) -> Axes:
+        """Return the side along which chunks are best joined: the one where they are shorter."""
+        return min(
+            self.split.rows, self.split.columns, key=lambda axes: math.prod(pick(self.source.grain, axes))
+        )
+
+    def _bands(self) -> Chunks | None:
+        """Return tiles of whole rows, unless gathering one would take too much memory."""
+        source, room = self.source, self.budget.nbytes // 8
+        least = source.least_tile(self.split.columns)
+        if math.prod(least) * source.dtype.itemsize > room and least != source.grain:
+            return None
+        tall_enough = _BAND_ROWS * self.split.n * source.dtype.itemsize
+        return source.tiles(self.split.columns, nbytes=min(room, max(source.tile_bytes, tall_enough)))
+
+    def _sides(self, tiles: Chunks, width: int) -> tuple[frozenset[Axes], int, int]:
+        """Return the sides too long to gather, and the bytes of one block on those and on the others."""
+        nbytes = {
+            axes: math.prod(pick(self.split.shape, axes)) * width * self.itemsize
+            for axes in (self.split.rows, self.split.columns)
+        }
+        away = frozenset(
+            axes
+            for axes in nbytes
+            if self.source.lazy and nbytes[axes] > self.budget.nbytes // 16 and count(pick(tiles, axes)) > 1
+        )
+        kept = sum(nbytes[axes] for axes in away)
+        return away, kept, sum(nbytes.values()) - kept
+
+    def _task_bytes(self, tiles: Chunks, width: int, home: int) -> int:
+        """A tile's operand and terms, strips in the making, and the sums that pass through on their way home."""
+        sides = sum(math.prod(pick(largest(tiles), axes)) for axes in (self.split.rows, self.split.columns))
+        strips = min(2**24, math.prod(largest(tiles)) * self.itemsize)
+        return 2 * sides * width * self.itemsize + strips + home
+
+    def _moving(self, tiles: Chunks, width: int) -> float:
+        """Return the seconds that one pass spends on adding up and sending its terms."""
+        rows, columns = count(pick(tiles, self.split.rows)), count(pick(tiles, self.split.columns))
+        return (rows * self.split.n + columns * self.split.m) * width * _ENTRY_SECONDS
+
+    def _gram(self, bands: Chunks, rank: int) -> MatrixRoute:
+        m, n = self.split.m, self.split.n
+        away, kept, home = self._sides(bands, rank)
+        square = n * n * self.itemsize
+        return MatrixRoute(
+            name="gram",
+            summary=f"the {n} x {n} Gram matrix in double precision, then the long factor",
+            tiles=bands,
+            passes=2,
+            least_passes=2,
+            seconds=m * n * (n + 2 * rank) / self.double_rate
+            + 1.5 * n**3 / LAPACK_FLOPS
+            + count(bands) * n * n * _ENTRY_SECONDS,
+            task_bytes=3 * square + self._task_bytes(bands, rank, home),
+            client_bytes=3 * square + 4 * home,
+            kept_bytes=3 * kept,
+            exact=True,
+            split=self.split,
+            away=away,
+            width=block_width(rank),
+            most_width=n,
+        )
+
+    def _krylov(
+        self, tiles: Chunks, width: int, expected: int, passes: int | None, fused: bool
+    ) -> MatrixRoute:
+        m, n = self.split.m, self.split.n
+        away, kept, home = self._sides(tiles, width)
+        steps = expected if fused else expected // 2
+        # The bases hold as many blocks as memory allows, beside three that are being worked on.
+        blocks = max(3, min(6 if away else 12, self.budget.nbytes // max(home, 1) - 3))
+        held = min(steps, blocks, passes or blocks) + 3
+        products = 4 * m * n * width / self.rate + self._moving(tiles, width)
+        bases = (
+            3 * steps * (m + n) * width**2 / self.double_rate
+            + 30 * (steps * width) ** 3 / LAPACK_FLOPS / steps
+        )
+        how = "both products in each read" if fused else "one product in each read, as no band fits"
+        return MatrixRoute(
+            name="krylov" if fused else "alternating",
+            summary=f"block Krylov on {width} columns, {how}",
+            tiles=tiles,
+            passes=1 if fused and passes == 1 else expected,
+            least_passes=1 if fused else 2,
+            seconds=steps * (products + bases),
+            task_bytes=self._task_bytes(tiles, width, home),
+            client_bytes=held * home + 2**23,
+            kept_bytes=held * kept,
+            last_resort=0 if steps <= 3 else 1,
+            split=self.split,
+            away=away,
+            width=width,
+            most_width=blocks * width,
+        )
+
+    def _sketch(self, tiles: Chunks, rank: int) -> MatrixRoute:
+        width = min(4 * rank + 1, min(self.split.m, self.split.n) + 8)
+        away, kept, home = self._sides(tiles, width + PROBES)
+        return MatrixRoute(
+            name="sketch",
+            summary=f"a linear sketch of {width} columns, {width} rows and a core, in one read",
+            tiles=tiles,
+            passes=1,
+            least_passes=1,
+            seconds=2 * self.split.m * self.split.n * (4 * width + PROBES) / self.double_rate
+            + self._moving(tiles, width),
+            task_bytes=self._task_bytes(tiles, 2 * width, home),
+            client_bytes=4 * home + 2**23,
+            kept_bytes=3 * kept,
+            last_resort=2,
+            split=self.split,
+            away=away,
+            width=width,
+        )

@@ -1,0 +1,127 @@
+"""A checked request for a Tucker decomposition, with its sketch sizes. Making one reads no data."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from daskrp import checks
+from daskrp.data import Labels, View
+from daskrp.decompositions import accuracy
+from daskrp.engine.plan import Budget, Plan, Route, choose
+from daskrp.engine.source import Source, largest
+from daskrp.linalg.products import double, pick
+from daskrp.results.tucker import mode_names
+from daskrp.sketches.tucker import TuckerRecipe
+
+Ranks: TypeAlias = int | Iterable[int] | Mapping[Hashable, int] | None
+
+
+@dataclass(frozen=True)
+class Job:
+    source: Source
+    labels: Labels
+    ranks: tuple[int, ...]  # with `tol`, the most
+    tol: float | None
+    passes: int | None
+    entries: int  # how many numbers the sums of one pass should hold
+    most_entries: int  # how many a core may grow to in search of `tol`
+    recipe: TuckerRecipe
+    route: Route
+
+    @classmethod
+    def of(
+        cls,
+        x: Any,
+        ranks: Ranks = None,
+        *,
+        tol: float | None = None,
+        passes: int | None = None,
+        seed: int | None = 0,
+        memory: int | str | None = None,
+    ) -> "Job":
+        if ranks is None and tol is None:
+            raise ValueError("give ranks, or a relative error as tol, such as tol=0.01")
+        tol, seed, budget = checks.tolerance(tol), checks.seed(seed), Budget.of(memory)
+        passes = None if passes is None else checks.integer("passes", passes)
+        view = View.of(x)
+        for axis, name in enumerate(mode_names(view.labels.names or ())):
+            view.labels.reserve(name, [axis])
+        source = Source.of(view.array, view.labels.names)
+        checked = _checked_ranks(ranks, view, source.shape)
+
+        # A sketch should be small beside the memory and, unless it is tiny anyway, beside the data.
+        itemsize = double(source.dtype).itemsize
+        most_entries = budget.nbytes // 8 // itemsize
+        entries = min(most_entries, max(2**23, source.nbytes // 4 // itemsize))
+        guess = 12 if passes is None or passes > 3 else 24  # given passes enough, the bases grow as they need
+        sized_for = checked if tol is None else _guess(checked, guess, entries, passes == 1)
+        recipe = TuckerRecipe.sized(
+            source.shape, sized_for, seed, entries, core=passes == 1, probe=bool(passes)
+        )
+        route = choose(source, [_route(source, recipe, budget)], passes, budget, remedy="lower ranks")
+        return cls(source, view.labels, checked, tol, passes, entries, most_entries, recipe, route)
+
+    @property
+    def max_passes(self) -> int:
+        return self.passes or accuracy.MOST_PASSES
+
+    @property
+    def starts_precise(self) -> bool:
+        """Whether even the sketch needs double precision. Being linear, it is good to 1e-6 without."""
+        return self.tol is not None and self.tol < 1e-4
+
+    def plan(self) -> Plan:
+        title = "tucker " + (f"at ranks {self.ranks}" if self.tol is None else f"to tol {self.tol:g}")
+        return Plan.of(title, self.source, self.route, self.max_passes)
+
+
+def _checked_ranks(ranks: Ranks, view: View, shape: tuple[int, ...]) -> tuple[int, ...]:
+    if ranks is None:
+        return shape
+    if isinstance(ranks, Mapping):
+        by_axis = {view.axis(dim): rank for dim, rank in ranks.items()}
+        each = [by_axis.get(axis, length) for axis, length in enumerate(shape)]
+    else:
+        each = list(ranks) if isinstance(ranks, Iterable) else [ranks] * len(shape)
+    if len(each) != len(shape):
+        raise ValueError(
+            f"got {len(each)} ranks for an array of shape {shape}; give one, or one for each axis"
+        )
+    for axis, (rank, length) in enumerate(zip(each, shape, strict=True)):
+        if not 1 <= checks.integer("each rank", rank, least=None) <= length:
+            raise ValueError(
+                f"the rank of {view.labels.describe(axis)} must lie between 1 and its length {length}, not {rank}"
+            )
+    return tuple(map(int, each))
+
+
+def _guess(most: tuple[int, ...], guess: int, entries: int, one_pass: bool) -> list[int]:
+    """Return ranks of up to `guess` for which the core, or its sketch, fits with full oversampling."""
+    while guess > 1 and math.prod(min((4 if one_pass else 2) * guess + 3, n) for n in most) > entries // 2:
+        guess -= 1
+    return [min(rank, guess) for rank in most]
+
+
+def _route(source: Source, recipe: TuckerRecipe, budget: Budget) -> Route:
+    tiles = source.tiles(nbytes=min(source.tile_bytes, budget.nbytes // 16))
+    itemsize, tile = double(source.dtype).itemsize, largest(tiles)
+    sums = sum(math.prod(pick(source.shape, axes)) * width for axes, width in recipe.outputs.values())
+    sums = itemsize * max(sums, math.prod(recipe.k))
+    # The first product of a chain is the largest thing made from a tile.
+    product = itemsize * min(
+        math.prod(tile) * width // n for n, width in zip(tile, recipe.s or recipe.g, strict=True)
+    )
+    kinds = {"Khatri-Rao" if columns else "Kronecker" for columns in recipe.khatri_rao}
+    sketches = f"{' and '.join(sorted(kinds, reverse=True))} sketches give bases of {recipe.k} columns"
+    return Route(
+        name="sketch" if recipe.s else "refine",
+        summary=sketches
+        + (f", with a core sketch of {recipe.s}" if recipe.s else ", which later passes refine"),
+        tiles=tiles,
+        passes=1 if recipe.s else 3,
+        least_passes=1,
+        seconds=0,  # there is no other route to weigh it against
+        task_bytes=3 * sums + 2 * product,
+        client_bytes=3 * sums + 4 * itemsize * sum(map(math.prod, zip(source.shape, recipe.k, strict=True))),
+    )

@@ -1,0 +1,189 @@
+"""Choosing a route by its cost, and saying what it will do before anything runs."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+from dask.utils import parse_bytes
+
+from daskrp import checks
+from daskrp.checks import byte_size
+from daskrp.engine.scheduler import Scheduler
+from daskrp.engine.source import Chunks, Source, count, largest
+
+DEFAULT_MEMORY = 2**30
+
+# Rates of one ordinary core and a local disk. They are constants, not measurements, because the route
+# must not depend on the machine; only their ratios matter.
+SINGLE_FLOPS = 60e9
+DOUBLE_FLOPS = 30e9
+LAPACK_FLOPS = 8e9
+_READ_RATE = {True: 0.7e9, False: 8e9}  # bytes a second, by whether the array is lazy
+_PASS_SECONDS = {True: 0.03, False: 0.001}
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The bytes that one task, or the client, may use. Only a budget that the user gave is a hard limit."""
+
+    nbytes: int
+    given: bool
+
+    @classmethod
+    def of(cls, memory: int | str | None) -> "Budget":
+        if memory is None:
+            return cls(DEFAULT_MEMORY, given=False)
+        if isinstance(memory, float) and math.isfinite(memory):
+            memory = int(memory)
+        if isinstance(memory, str):
+            try:
+                memory = parse_bytes(memory if any(map(str.isdigit, memory)) else "?")
+            except ValueError:
+                raise ValueError(f"memory must be bytes, or a size such as '500MB', not {memory!r}") from None
+        return cls(checks.integer("memory", memory), given=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Route:
+    """One way to do a job, with its costs."""
+
+    name: str
+    summary: str
+    tiles: Chunks
+    passes: int  # expected
+    least_passes: int
+    seconds: float  # of arithmetic, on one core
+    task_bytes: int  # apart from the tile
+    client_bytes: int
+    kept_bytes: int = 0  # of factors that stay on the workers
+    exact: bool = False
+    last_resort: int = 0  # a less accurate route is taken only if none with a lower figure fits
+
+
+_R = TypeVar("_R", bound=Route)
+
+
+def task_bytes(source: Source, route: Route) -> int:
+    """Return the peak memory of a task: a tile, a chunk or two being decoded, and the route's own."""
+    entries = math.prod(largest(route.tiles)) + 2 * math.prod(source.grain)
+    return entries * source.dtype.itemsize + route.task_bytes
+
+
+def choose(source: Source, routes: Sequence[_R], passes: int | None, budget: Budget, remedy: str) -> _R:
+    """Return the cheapest route within the pass limit and the budget, with a preference for exact ones."""
+    allowed = [route for route in routes if passes is None or route.least_passes <= passes]
+    if not allowed:
+        least = min(route.least_passes for route in routes)
+        raise ValueError(
+            f"route {routes[0].name!r} needs at least {least} passes, but passes={passes}; "
+            f"give passes={least}, or leave route out"
+        )
+
+    def need(route: Route) -> int:
+        return max(task_bytes(source, route), route.client_bytes)
+
+    def cost(route: Route) -> float:
+        seconds = route.seconds + route.passes * (
+            source.nbytes / _READ_RATE[source.lazy] + _PASS_SECONDS[source.lazy]
+        )
+        if route.exact:
+            return seconds
+        # Exactness is worth a wait that goes unnoticed, and more where the limit cuts an iteration short.
+        cut_short = passes is not None and passes < 3
+        return 5 * seconds + 2 if cut_short else 1.5 * seconds + (0.25 if source.lazy else 0.02)
+
+    leanest = min(map(need, allowed))
+    if leanest > budget.nbytes and budget.given:
+        raise ValueError(
+            f"this needs {byte_size(leanest)} ({leanest:,} bytes) at once, and memory allows "
+            f"{byte_size(budget.nbytes)}; raise memory, {remedy}, or use smaller chunks"
+        )
+    room = budget.nbytes if leanest <= budget.nbytes else 1.5 * leanest
+    route = min((route for route in allowed if need(route) <= room), key=lambda r: (r.last_resort, cost(r)))
+    checks.fits_machine(f"route {route.name!r}", route.client_bytes, remedy)
+    return route
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """What a call will do. Print it, or read its attributes.
+
+    Attributes
+    ----------
+    route : str
+        The name of the algorithm.
+    passes, max_passes : int
+        Sweeps over the chunks: as expected for a typical spectrum, and at most.
+    bytes_read : int
+        Bytes read from the source in the expected passes, once decoded.
+    cached : bool
+        Whether the array fits in memory easily, and is kept between passes.
+    memory_per_task, memory_per_worker, client_memory : int
+        Estimated peaks in bytes, beyond the interpreter and the cache. A worker runs one task per thread.
+    """
+
+    title: str
+    route: str
+    passes: int
+    max_passes: int
+    bytes_read: int
+    cached: bool
+    memory_per_task: int
+    memory_per_worker: int
+    client_memory: int
+    _notes: Mapping[str, str]
+
+    @classmethod
+    def of(cls, title: str, source: Source, route: Route, max_passes: int) -> "Plan":
+        """Complete a route with what depends on the scheduler, and warn if its workers are too small."""
+        capacity = Scheduler(source.lazy).capacity()
+        per_task = task_bytes(source, route)
+        per_worker = per_task * min(capacity.worker_threads, count(route.tiles))
+        working = per_task * min(capacity.threads, count(route.tiles)) + route.kept_bytes
+        cached = min(route.passes, max_passes) > 1 and 2 * source.nbytes + working <= capacity.free
+        if 0 < capacity.worker_memory < per_worker / 0.8:
+            warnings.warn(
+                f"{title} needs about {byte_size(per_worker)} per worker, and a worker has "
+                f"{byte_size(capacity.worker_memory)}; it may stall or be restarted. Give a lower memory=, "
+                "or use smaller chunks, fewer threads per worker or larger workers",
+                stacklevel=4,
+            )
+        passes = min(route.passes, max_passes)
+        notes = {
+            "input": f"{_times(source.shape)} {source.dtype.name}, {byte_size(source.nbytes)}",
+            "route": route.summary,
+            "tiles": f"{count(route.tiles)} of up to {_times(largest(route.tiles))}",
+        }
+        if route.kept_bytes:
+            notes["kept on workers"] = f"{byte_size(route.kept_bytes)} of factors, in all"
+        read = source.nbytes * (1 if cached else passes)
+        return cls(
+            title,
+            route.name,
+            passes,
+            max_passes,
+            read,
+            cached,
+            per_task,
+            per_worker,
+            route.client_bytes,
+            notes,
+        )
+
+    def __repr__(self) -> str:
+        limit = "" if self.passes == self.max_passes else f" expected, {self.max_passes} at most"
+        rows = {
+            **self._notes,
+            "route": f"{self.route}: {self._notes['route']}",
+            "passes": f"{self.passes}{limit}",
+            "bytes read": byte_size(self.bytes_read) + (", then kept in memory" if self.cached else ""),
+            "memory per worker": f"{byte_size(self.memory_per_worker)} ({byte_size(self.memory_per_task)} a thread)",
+            "memory on client": byte_size(self.client_memory),
+        }
+        return "\n".join([f"Plan for {self.title}", *(f"  {name:<18} {text}" for name, text in rows.items())])
+
+
+def _times(shape: Sequence[int]) -> str:
+    return " x ".join(map(str, shape))

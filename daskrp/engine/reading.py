@@ -1,0 +1,152 @@
+"""Recipes for reading tiles inside the task that uses them.
+
+Were each read a task of its own, the scheduler could run reads ahead of the products, or move chunks
+between workers. So where a chunk comes from a plain read, that read is taken out of the user's graph
+and run by the sweep's task when it is ready for the chunk. Chunks that need more, such as those of a
+rechunk or those already on the cluster, remain ordinary dependencies.
+"""
+
+import bisect
+import itertools
+import operator
+from collections import ChainMap, Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, GraphNode, Task
+from dask.typing import Key
+
+from daskrp.engine.scheduler import Graph
+from daskrp.engine.source import Chunks, Source, starts
+from daskrp.engine.values import Place, as_block, refuse_bad_values
+from daskrp.linalg.products import Array, Offset
+
+_LONGEST_RECIPE = 16  # tasks; a longer one is a computation that deserves the scheduler
+
+
+class Part(NamedTuple):
+    """One chunk of a tile: the `steps` to run in order, after which `key` has its values."""
+
+    place: Place
+    extent: tuple[int, ...]
+    key: Key
+    steps: tuple[tuple[Key, GraphNode], ...]
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A box of whole chunks that a kernel gets as one array."""
+
+    index: tuple[int, ...]
+    offset: Offset
+    extent: tuple[int, ...]
+    dtype: np.dtype[Any]
+    parts: tuple[Part, ...]
+
+    def needs(self) -> set[Key]:
+        """Return the keys that the scheduler must supply to `read`."""
+        needed: set[Key] = set()
+        for part in self.parts:
+            used = {part.key}.union(*(step.dependencies for _, step in part.steps))
+            needed |= used - {key for key, _ in part.steps}
+        return needed
+
+    def without_steps(self) -> "Tile":
+        """Return the tile's geometry alone, for tasks that find its values already read."""
+        return replace(self, parts=tuple(part._replace(steps=()) for part in self.parts))
+
+    def read(self, supplied: Mapping[Key, Any]) -> Array:
+        if len(self.parts) == 1:
+            return self._read(self.parts[0], supplied)
+        block = np.empty(self.extent, self.dtype)
+        for part in self.parts:
+            block[self._within(part)] = self._read(part, supplied)
+        return block
+
+    def refuse_bad_values(self, block: Array) -> None:
+        for part in self.parts:
+            refuse_bad_values(block[self._within(part)], part.place)
+
+    def _read(self, part: Part, supplied: Mapping[Key, Any]) -> Array:
+        values: ChainMap[Key, Any] = ChainMap({}, supplied)  # type: ignore[arg-type]
+        for key, step in part.steps:
+            values[key] = step(values)
+        return as_block(values[part.key], part.extent, self.dtype, part.place)
+
+    def _within(self, part: Part) -> tuple[slice, ...]:
+        return box(tuple(map(operator.sub, part.place.offset, self.offset)), part.extent)
+
+
+class Reading(NamedTuple):
+    """The tiles of an array in C order, and what a graph needs in order to read them."""
+
+    tiles: list[Tile]
+    shared: Graph  # small objects that many reads use, such as an open file
+    inputs: list[da.Array]  # collections whose keys the tiles need; empty if all reads are recipes
+
+
+def box(offset: Offset, extent: tuple[int, ...]) -> tuple[slice, ...]:
+    return tuple(slice(start, start + length) for start, length in zip(offset, extent, strict=True))
+
+
+def prepare(source: Source, grid: Chunks) -> Reading:
+    """Work out how to read `source` by the tiles of `grid`."""
+    steps, shared, inputs = _recipes(source.array) if source.lazy else ({}, {}, [])
+    name, chunks = (source.array.name, source.chunks) if source.lazy else ("", grid)
+    tile_starts, chunk_starts = [starts(n) for n in grid], [starts(n) for n in chunks]
+
+    def chunks_within(axis: int, start: int, length: int) -> list[int]:
+        span = (bisect.bisect_left(chunk_starts[axis], edge) for edge in (start, start + length))
+        return [i for i in range(*span) if chunks[axis][i]]
+
+    def part(chunk: tuple[int, ...]) -> Part:
+        place = Place(_at(chunk_starts, chunk), chunk, source.names)
+        return Part(place, _at(chunks, chunk), (name, *chunk), steps.get((name, *chunk), ()))
+
+    tiles = []
+    for index in np.ndindex(*map(len, grid)):
+        offset, extent = _at(tile_starts, index), _at(grid, index)
+        if source.lazy:
+            parts = tuple(
+                map(part, itertools.product(*map(chunks_within, itertools.count(), offset, extent)))
+            )
+        else:
+            step = Task("tile", operator.getitem, DataNode(None, source.array), box(offset, extent))
+            parts = (Part(Place(offset, None, source.names), extent, "tile", (("tile", step),)),)
+        tiles.append(Tile(index, offset, extent, source.dtype, parts))
+    return Reading(tiles, shared, inputs)
+
+
+def _at(per_axis: Any, index: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(map(operator.getitem, per_axis, index))
+
+
+def _recipes(array: da.Array) -> tuple[dict[Key, Any], Graph, list[da.Array]]:
+    """Return the steps of every chunk and the data they share, or else the array to depend on."""
+    full = array.__dask_graph__()
+    if any(layer.annotations for layer in getattr(full, "layers", {}).values()):
+        return {}, {}, [array]  # retries, resources and the like belong to the user's own tasks
+    keys = list(flatten(array.__dask_keys__()))
+    graph = dict(array.__dask_optimize__(full, keys))
+    uses = Counter(itertools.chain(keys, *(getattr(node, "dependencies", ()) for node in graph.values())))
+    recipes, shared = {}, {}
+    for chunk in keys:
+        steps, waiting = [], [chunk]
+        while waiting:
+            key = waiting.pop()
+            node = graph.get(key)
+            if isinstance(node, GraphNode) and uses[key] == 1 and len(steps) < _LONGEST_RECIPE:
+                steps.append((key, node))
+                waiting.extend(node.dependencies)
+            elif isinstance(node, DataNode):
+                shared[key] = node
+            else:
+                layers = HighLevelGraph.from_collections(array.name, graph)
+                return {}, {}, [da.Array(layers, array.name, array.chunks, meta=array._meta)]
+        recipes[chunk] = tuple(reversed(steps))
+    return recipes, shared, []

@@ -1,0 +1,115 @@
+"""Running a graph on the active scheduler, local or distributed, and keeping results on it."""
+
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import dask
+import dask.array as da
+import dask.local
+import dask.multiprocessing
+import dask.threaded
+import numpy as np
+import psutil
+from dask.base import get_scheduler
+from dask.highlevelgraph import HighLevelGraph
+from dask.system import CPU_COUNT
+from dask.task_spec import DataNode, Task, TaskRef
+from dask.typing import Key
+
+from daskrp.engine.source import Chunks
+
+Graph: TypeAlias = dict[Key, Any]
+
+
+@dataclass(frozen=True)
+class Capacity:
+    """What the scheduler has at this moment. It steers caching, warnings and task counts, never answers."""
+
+    threads: int
+    free: float  # bytes in all
+    worker_threads: int  # of the worker with the least memory per thread
+    worker_memory: float  # of the same worker; 0 if it has no limit
+
+
+class Scheduler:
+    """The active scheduler for a Dask array. Other arrays are in this process, and stay here."""
+
+    def __init__(self, lazy: bool) -> None:
+        self._get: Any = (get_scheduler() if lazy else None) or dask.threaded.get
+        owner = getattr(self._get, "__self__", None)
+        self._client: Any = owner if hasattr(owner, "scheduler_info") else None
+        self._lazy = lazy
+
+    def capacity(self) -> Capacity:
+        available = psutil.virtual_memory().available
+        if self._client is None:
+            threads = (
+                1 if self._get is dask.local.get_sync else dask.config.get("num_workers", 0) or CPU_COUNT
+            )
+            # A pool of processes keeps nothing between computes.
+            return Capacity(threads, 0 if self._get is dask.multiprocessing.get else available, threads, 0)
+        workers = self._client.sync(self._client.scheduler.identity, n_workers=-1)["workers"].values()
+        limits = [(worker["memory_limit"] or 0, worker["nthreads"]) for worker in workers]
+        memory, threads = min(limits, key=lambda pair: (pair[0] or np.inf) / pair[1], default=(0, 1))
+        # Workers start to spill at 60% of their limit.
+        free = sum(
+            0.6 * (worker["memory_limit"] or available / len(limits)) - worker["metrics"]["memory"]
+            for worker in workers
+        )
+        # A cluster that has no workers yet should be offered enough tasks to scale up for.
+        return Capacity(sum(threads for _, threads in limits) or 16, max(0.0, free), threads, memory)
+
+    def run(
+        self, graph: Graph, inputs: Sequence[Any], fetch: Sequence[Key], keep: Sequence[Key] = ()
+    ) -> tuple[list[Any], Graph]:
+        """Compute `graph`, which may refer to the collections `inputs`, in one go.
+
+        Return the values of `fetch`, and a graph that stands for the finished `keep`. On a cluster these
+        stay on the workers until that graph is dropped, and are computed again if a worker dies.
+        """
+        keys = [*fetch, *keep]
+        full = HighLevelGraph.from_collections(unique("graph"), graph, inputs) if inputs else graph
+        if self._client is None:
+            get = self._get if self._lazy or len(graph) > 3 else dask.local.get_sync
+            values = get(full, keys)
+            kept = {key: DataNode(key, value) for key, value in zip(keep, values[len(fetch) :], strict=True)}
+            return list(values[: len(fetch)]), kept
+        # Operands travel in the graph, once each, so that they outlive any worker. Dask's advice against
+        # large graphs is meant for data that is repeated in many tasks.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+            futures = self._client.get(full, keys, sync=False)
+        try:
+            return self._client.gather(futures[: len(fetch)]), dict(
+                zip(keep, futures[len(fetch) :], strict=True)
+            )
+        except BaseException:
+            # A traceback would keep the futures alive, and with them the cluster's work.
+            for future in futures:
+                future.release()
+            raise
+
+
+def unique(label: str) -> str:
+    """Return a new name for a group of tasks, which the dashboard shows as daskrp-<label>."""
+    return f"daskrp-{label}-{uuid.uuid4().hex}"
+
+
+def add_tree(graph: Graph, label: str, keys: Sequence[Key], merge: Callable[..., Any]) -> Key:
+    """Add tasks that merge `keys` two at a time, in order, and return the key of the total."""
+    name, level = unique(label), 0
+    while len(keys) > 1:
+        pairs = [keys[i : i + 2] for i in range(0, len(keys), 2)]
+        keys = [(name, level, i) if len(pair) == 2 else pair[0] for i, pair in enumerate(pairs)]
+        for key, pair in zip(keys, pairs, strict=True):
+            if len(pair) == 2:
+                graph[key] = Task(key, merge, *map(TaskRef, pair))
+        level += 1
+    return keys[0]
+
+
+def kept_array(kept: Mapping[Key, Any], name: str, chunks: Chunks, dtype: Any) -> da.Array:
+    """Return the Dask array whose blocks, with keys (name, *index), were kept by `Scheduler.run`."""
+    blocks = {key: block for key, block in kept.items() if isinstance(key, tuple) and key[0] == name}
+    return da.Array(blocks, name, chunks, meta=np.empty((0,) * len(chunks), dtype))

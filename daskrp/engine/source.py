@@ -1,0 +1,119 @@
+"""An array as the engine sees it: a grid of chunks, and coarser grids of tiles to read it by."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import dask.array as da
+import numpy as np
+
+from daskrp.linalg.products import Axes, spans
+
+Chunks: TypeAlias = tuple[tuple[int, ...], ...]
+
+_TILE_BYTES = 2**25  # large enough for BLAS and to hide the cost of a task, small beside a worker
+
+
+@dataclass(frozen=True)
+class Source:
+    """A Dask array, or anything else with `shape`, `dtype` and slicing, and the names of its axes."""
+
+    array: Any
+    names: tuple[str, ...] | None = None
+
+    @classmethod
+    def of(cls, array: Any, names: tuple[str, ...] | None = None) -> "Source":
+        """Wrap an array. Unknown chunk sizes are computed here, which reads it."""
+        if isinstance(array, da.Array) and any(math.isnan(length) for length in array.shape):
+            array = array.copy().compute_chunk_sizes()  # which works in place
+        if 0 in array.shape:
+            raise ValueError(f"the array is empty: its shape is {tuple(array.shape)}; check the selection")
+        return cls(array, names)
+
+    @property
+    def lazy(self) -> bool:
+        return isinstance(self.array, da.Array)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(int, self.array.shape))
+
+    @property
+    def chunks(self) -> Chunks:
+        """The chunks of a Dask array."""
+        chunks: Chunks = self.array.chunks
+        return chunks
+
+    @property
+    def grain(self) -> tuple[int, ...]:
+        """The shape of the largest box that can only be read whole: a chunk, or a single entry."""
+        if self.lazy:
+            return largest(self.chunks)
+        stored = getattr(self.array, "chunks", None)  # as h5py and Zarr have them
+        if isinstance(stored, tuple) and all(isinstance(length, int) for length in stored):
+            return tuple(map(min, stored, self.shape))
+        return (1,) * len(self.shape)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        dtype: np.dtype[Any] = np.dtype(self.array.dtype)
+        return dtype
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    @property
+    def tile_bytes(self) -> int:
+        """A size that gives enough tiles to keep threads busy, unless the array is too small for that."""
+        return min(_TILE_BYTES, max(self.nbytes // 16, 2**20 if self.lazy else _TILE_BYTES // 2))
+
+    def tiles(self, whole: Axes = (), first: Axes = (), nbytes: int | None = None) -> Chunks:
+        """Join neighbouring chunks into tiles of about `nbytes`, which span the axes `whole`.
+
+        The axes `first` are joined before the others, and later axes before earlier ones. A chunk is
+        never split, so each is read by one task.
+        """
+        nbytes = self.tile_bytes if nbytes is None else nbytes
+        extent = list(self.least_tile(whole))
+        tiles = [(length,) for length in self.shape]
+        for axis in sorted(set(range(len(tiles))) - set(whole), key=lambda axis: (axis not in first, -axis)):
+            most = nbytes * extent[axis] // (math.prod(extent) * self.dtype.itemsize)
+            if self.lazy:
+                tiles[axis] = _join(tuple(filter(None, self.chunks[axis])), most)
+            else:
+                step = max(1, most // extent[axis]) * extent[axis]
+                tiles[axis] = tuple(span.stop - span.start for span in spans(self.shape[axis], step))
+            extent[axis] = max(tiles[axis])
+        return tuple(tiles)
+
+    def least_tile(self, whole: Axes) -> tuple[int, ...]:
+        """Return the shape of the smallest tile that spans the axes `whole`."""
+        return tuple(self.shape[axis] if axis in whole else n for axis, n in enumerate(self.grain))
+
+
+def largest(chunks: Sequence[Sequence[int]]) -> tuple[int, ...]:
+    """Return the shape of the largest block in a grid."""
+    return tuple(max(lengths) for lengths in chunks)
+
+
+def count(chunks: Sequence[Sequence[int]]) -> int:
+    """Return the number of blocks in a grid."""
+    return math.prod(len(lengths) for lengths in chunks)
+
+
+def starts(lengths: Sequence[int]) -> list[int]:
+    """Return where each block starts along an axis, and where the last one ends."""
+    return [0, *itertools.accumulate(lengths)]
+
+
+def _join(lengths: tuple[int, ...], most: int) -> tuple[int, ...]:
+    joined = [lengths[0]]
+    for length in lengths[1:]:
+        if joined[-1] + length <= most:
+            joined[-1] += length
+        else:
+            joined.append(length)
+    return tuple(joined)

@@ -1,0 +1,106 @@
+"""Looking at a block's values: are they usable, and is single precision enough for them?"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daskrp.linalg.products import Array, Offset, double, energy, floating
+
+NETCDF_FILL = 9.969209968386869e36
+
+
+class Place(NamedTuple):
+    """Where a block lies in the user's array, for messages."""
+
+    offset: Offset
+    chunk: tuple[int, ...] | None = None
+    names: tuple[str, ...] | None = None
+
+    def describe(self, found: Array) -> str:
+        """Say how many entries of the block are `found`, and where the first is."""
+        first = np.unravel_index(np.argmax(found), found.shape)
+        index = tuple(int(i) + start for i, start in zip(first, self.offset, strict=True))
+        named = self.names and ", ".join(f"{name!r}: {i}" for name, i in zip(self.names, index, strict=True))
+        box = ", ".join(f"{start}:{start + n}" for start, n in zip(self.offset, found.shape, strict=True))
+        within = f"the block [{box}]" if self.chunk is None else f"chunk {self.chunk}, which is [{box}]"
+        return f"{np.count_nonzero(found)} in {within}, the first at index " + (
+            f"{{{named}}}" if named else str(index)
+        )
+
+
+def as_block(chunk: Any, extent: tuple[int, ...], dtype: np.dtype[Any], place: Place) -> Array:
+    """Return a chunk as a plain ndarray, if it is what the array declared."""
+    if hasattr(chunk, "nnz"):
+        raise TypeError(
+            f"sparse chunks ({type(chunk).__name__}) are not supported; make each dense with map_blocks"
+        )
+    if np.ma.is_masked(chunk):
+        raise ValueError(
+            f"the array has masked values: {place.describe(np.ma.getmaskarray(chunk))}. "
+            "Fill them first (numpy.ma.filled), or select the cells that have none"
+        )
+    block = np.asarray(chunk)
+    if block.shape != extent:
+        raise ValueError(
+            f"chunk {place.chunk} has shape {block.shape}, but the array declares {extent}; "
+            "correct `chunks` where the array was made"
+        )
+    if not np.can_cast(block.dtype, dtype, "same_kind"):
+        raise TypeError(
+            f"chunk {place.chunk} holds {block.dtype}, but the array declares {dtype}; "
+            "correct `dtype` where the array was made"
+        )
+    return block
+
+
+def refuse_bad_values(block: Array, place: Place) -> None:
+    """Raise if the block holds NaN, an infinity or netCDF's fill value. This is slow; call it on suspicion."""
+    if block.dtype.kind not in "fc":
+        return
+    if (found := np.isnan(block)).any():
+        raise ValueError(
+            f"the array has missing values (NaN): {place.describe(found)}. "
+            "Fill them first (fillna, numpy.nan_to_num), or leave them out (dropna)"
+        )
+    if (found := np.isinf(block)).any():
+        raise ValueError(
+            f"the array has infinite values (inf): {place.describe(found)}. They probably come from an "
+            "overflow, a division by zero or the logarithm of zero; replace them first"
+        )
+    if (found := np.abs(np.abs(block, dtype=float) / NETCDF_FILL - 1) < 1e-6).any():
+        raise ValueError(
+            f"the array holds 9.96921e36: {place.describe(found)}. This is probably netCDF's default "
+            "fill value for cells never written; replace it, as in x.where(abs(x) < 1e36, 0)"
+        )
+
+
+def survey(block: Array, precise: bool) -> tuple[np.dtype[Any], float]:
+    """Return the dtype in which to multiply the block, and its sum of squares."""
+    dtype = floating(block.dtype)
+    if dtype != double(dtype) and not precise and not _mostly_mean(block):
+        squares = energy(block, dtype)
+        if 1e-26 * block.size < squares < 1e26:  # products of two entries stay well within float32
+            return dtype, squares
+    squares = energy(block, double(dtype))
+    if squares == 0 and block.any():
+        squares = float(np.finfo(float).smallest_subnormal)
+    return double(dtype), squares
+
+
+def _mostly_mean(block: Array) -> bool:
+    """Tell from a sample whether the values vary by less than a tenth of their mean, like kelvins."""
+    per_axis = 2 ** (12 / block.ndim)
+    sample = block[tuple(slice(None, None, int(n // per_axis) | 1) for n in block.shape)]
+    sample = sample.astype(double(block.dtype))
+    with np.errstate(invalid="ignore"):
+        return bool(sample.size > 8 and 10 * sample.std() < abs(sample.mean()))
+
+
+def check_range(squares: float) -> None:
+    """Refuse an array whose fourth powers, which the decompositions form, leave double precision."""
+    if squares > 1e130 or 0 < squares < 1e-130:
+        size = "large" if squares > 1 else "small"
+        raise ValueError(
+            f"the array's values are too {size}: its norm must lie between 1e-65 and 1e65. "
+            "Multiply it by a constant first"
+        )

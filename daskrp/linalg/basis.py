@@ -1,0 +1,78 @@
+"""An orthonormal basis that grows by blocks of tall columns."""
+
+from typing import Any
+
+import numpy as np
+
+from daskrp.linalg import tall
+from daskrp.linalg.products import Array, adjoint
+from daskrp.linalg.tall import Tall
+
+_EPS = float(np.finfo(np.float64).eps)
+_DEPENDENT = 1e-14  # a direction that carries less than this of unit columns is rounding error
+_MOST_ROUNDS = 8
+
+
+class Basis:
+    """Orthonormal columns Q = [Q₁ … Qⱼ], kept as blocks, with ‖QᴴQ - I‖ near `accuracy` or below."""
+
+    def __init__(self, accuracy: float = 1e-14) -> None:
+        self.accuracy = accuracy
+        self.blocks: list[Tall] = []
+        self._loss = 0.0  # a bound on ‖QᴴQ - I‖
+
+    @property
+    def width(self) -> int:
+        return sum(block.shape[-1] for block in self.blocks)
+
+    def extend(self, x: Tall) -> Array:
+        """Add a block with the independent directions of x, and return C such that x = Q C.
+
+        This is block Gram-Schmidt, normalised through the Gram matrix (the SVQB of Stathopoulos and
+        Wu). A round is one inner product and one update, both pure GEMM; it loses ε cond(x)² of
+        orthogonality and is repeated until that is small, so even cond(x) = 1e14 takes only three.
+        """
+        width = self.width
+        known = np.zeros((width, x.shape[-1]))  # the original x is Q known + x fresh
+        fresh, norms, loss = np.eye(x.shape[-1]), None, 0.0
+        for _ in range(_MOST_ROUNDS):
+            products = tall.inner(self.blocks, x)
+            along, gram = products[:width], products[width:]
+            if norms is None:
+                norms = np.sqrt(gram.diagonal().real)
+                unit = norms = np.where(norms > 0, norms, 1.0)
+            else:
+                unit = np.ones(len(gram))
+            overlap = float(np.linalg.norm(along / unit))
+            rounding = _EPS * max(1.0, len(gram) / 8) + self._loss * overlap**2
+            values, vectors = np.linalg.eigh((gram - adjoint(along) @ along) / np.outer(unit, unit))
+            lengths = np.sqrt(np.maximum(values, 8 * rounding))
+
+            known = known + along @ fresh
+            fresh = (lengths[:, None] * adjoint(vectors) * unit) @ fresh
+            keep = np.linalg.norm(fresh / norms, axis=1) > _DEPENDENT
+            fresh, transform = fresh[keep], (vectors / lengths / unit[:, None])[:, keep]
+            x = tall.combine([*self.blocks, x], np.concatenate([-along @ transform, transform]))
+
+            shortest = float(lengths[keep].min(initial=1.0))
+            loss = rounding / shortest**2 + self._loss * overlap / shortest
+            if not keep.any() or loss <= self.accuracy or (shortest > 0.9 and overlap < 0.1):
+                break
+        self.blocks.append(x)
+        self._loss = max(self._loss, loss)
+        return np.concatenate([known, fresh])
+
+    def pad(self, width: int, seed: int) -> None:
+        """Add arbitrary directions until there are `width`, which the rows must allow."""
+        while self.width < width:
+            self.extend(tall.noise(self.blocks[0], width - self.width, seed=seed + self.width))
+            seed += 1
+
+    def combine(self, coefficients: Array, dtype: Any = None) -> Tall:
+        """Return Q @ coefficients; missing rows of the coefficients count as zeros."""
+        return tall.combine(self.blocks, pad_rows(coefficients, self.width), dtype)
+
+
+def pad_rows(matrix: Array, rows: int) -> Array:
+    """Append rows of zeros, so that coefficients fit a basis that has grown since."""
+    return np.pad(matrix, ((0, rows - len(matrix)), (0, 0)))

@@ -1,0 +1,150 @@
+"""What a block Krylov iteration knows about a matrix A, and the SVD that follows from it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from daskrp.linalg import tall
+from daskrp.linalg.basis import Basis, pad_rows
+from daskrp.linalg.products import Array, adjoint, double
+from daskrp.linalg.tall import Tall
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """A ≈ (Q left) diag(s) (V right)ᴴ, for orthonormal bases Q and V and a small SVD between them."""
+
+    q: Basis
+    left: Array
+    s: Array
+    right: Array
+    v: Basis
+
+    @classmethod
+    def of(cls, q: Basis, core: Array, v: Basis) -> "Approximation":
+        """Diagonalise A ≈ Q core Vᴴ."""
+        left, s, right = np.linalg.svd(core, full_matrices=False)
+        return cls(q, left, s, adjoint(right), v)
+
+    def values(self, rank: int) -> Array:
+        """Return the leading singular values, with zeros for those beyond the bases."""
+        return np.pad(self.s[:rank], (0, max(0, rank - len(self.s))))
+
+    def vectors(self, rank: int, dtype: Any) -> tuple[Tall, Tall]:
+        """Return `rank` orthonormal left and right vectors, even where the singular values are zero."""
+        return _vectors(self.q, self.left, rank, dtype), _vectors(self.v, self.right, rank, dtype)
+
+
+def _vectors(basis: Basis, coefficients: Array, rank: int, dtype: Any) -> Tall:
+    known = coefficients.shape[1]
+    if known < rank:
+        basis.pad(rank, seed=0)
+        coefficients = pad_rows(coefficients, basis.width)
+        coefficients = np.hstack([coefficients, np.linalg.qr(coefficients, mode="complete").Q[:, known:]])
+    return basis.combine(coefficients[:, :rank], dtype)
+
+
+class KrylovSpace:
+    """Bases Q of columns and V of rows, with the products that have been taken through them.
+
+    A product Y = A Vⱼ extends Q, and a product W = Aᴴ Y extends V. Only their coefficients are kept:
+
+        A V = Q F          for the blocks of V multiplied so far,
+        Aᴴ Q R = V C       for the combinations R of Q multiplied so far.
+
+    The first gives A ≈ Q F Vᴴ, and the second A ≈ Q (C R⁺)ᴴ Vᴴ. Each is an orthogonal projection of
+    A, so its singular values approach those of A from below, and its squared error is ‖A‖² - Σσ².
+    """
+
+    def __init__(self, precise: bool) -> None:
+        self.precise = precise  # whether all products were in double precision
+        self.q, self.v = (Basis() if precise else Basis(accuracy=1e-7) for _ in range(2))
+        self.squared = False  # whether any was fused, which squares the spectrum
+        self.adjoint_is_next = False
+        self._f: list[Array] = []
+        self._r: list[Array] = []
+        self._c: list[Array] = []
+        self._newest: Array = np.empty((0, 0))  # coefficients of the last Y
+        self._multiplied = 0  # blocks of V
+
+    def start(self, y: Tall) -> Array:
+        """Take Y = A Ω for any Ω, and return its singular values."""
+        self._newest, self.adjoint_is_next = self.q.extend(y), True
+        return np.linalg.svd(self._newest, compute_uv=False)
+
+    @property
+    def waiting(self) -> int:
+        """How many columns the next product has. With none, the bases span singular vectors exactly."""
+        blocks = self.q.blocks[-1:] if self.adjoint_is_next else self.v.blocks[self._multiplied :]
+        return sum(block.shape[-1] for block in blocks)
+
+    def widen(self, width: int, seed: int) -> None:
+        """Add random columns to next_v(), up to `width`."""
+        if width > self.waiting:
+            self.v.extend(tall.noise(self.v.blocks[0], width - self.waiting, seed + self.v.width))
+
+    def next_v(self) -> Tall:
+        """Return the columns of V that A has not met."""
+        blocks = self.v.blocks[self._multiplied :]
+        return blocks[0] if len(blocks) == 1 else tall.combine(blocks, np.eye(self.waiting))
+
+    def next_q(self) -> Tall:
+        """Return the columns of Q that Aᴴ has not met."""
+        return self.q.blocks[-1]
+
+    def add_product(self, y: Tall) -> Approximation:
+        """Take Y = A next_v()."""
+        self._newest, self.adjoint_is_next = self.q.extend(y), True
+        self._f.append(self._newest)
+        self._multiplied = len(self.v.blocks)
+        return Approximation.of(self.q, _side_by_side(self._f, self.q.width), self.v)
+
+    def add_adjoint_product(self, w: Tall, *, fused: bool) -> Approximation:
+        """Take W = Aᴴ Y for the last Y if `fused`, and otherwise W = Aᴴ next_q()."""
+        identity = np.eye(self.q.width)
+        self._r.append(self._newest if fused else identity[:, self.q.width - w.shape[-1] :])
+        self._c.append(self.v.extend(w))
+        self.adjoint_is_next, self.squared = False, self.squared or fused
+        r, c = _side_by_side(self._r, self.q.width), _side_by_side(self._c, self.v.width)
+
+        # R⁺ magnifies the rounding error of W, so directions of R below √ε are left out.
+        norms = np.linalg.norm(r, axis=0)
+        norms[norms == 0] = 1
+        left, strength, right = np.linalg.svd(r / norms, full_matrices=False)
+        keep = strength > (1e-7 if self.precise else 3e-4)
+        # In this order, the error of a weak direction stays in its own row.
+        core = left[:, keep] @ (right[keep] @ adjoint(c / norms) / strength[keep, None])
+        return Approximation.of(self.q, core, self.v)
+
+    def skip_adjoint_product(self) -> None:
+        """Go on without it, when next_q() has no columns."""
+        self.adjoint_is_next = False
+
+    @classmethod
+    def from_columns(cls, q: Tall) -> "KrylovSpace":
+        """Begin in double precision from a guess at the left vectors; Aᴴ next_q() comes next."""
+        space = cls(precise=True)
+        space.start(q)
+        return space
+
+    @classmethod
+    def from_rows(cls, v: Tall) -> "KrylovSpace":
+        """Begin in double precision from a guess at the right vectors; A next_v() comes next."""
+        space = cls(precise=True)
+        space.v.extend(v)
+        return space
+
+    def shrunk(self, best: Approximation, width: int) -> "KrylovSpace":
+        """Keep only the leading triplets of a result of `add_adjoint_product`, for which Aᴴ U = V S."""
+        width = min(width, len(best.s))
+        u, v = best.vectors(width, double(self.q.blocks[0].dtype))
+        space = KrylovSpace(self.precise)
+        space.squared = self.squared
+        space._r.append(space.q.extend(u))
+        space._c.append(space.v.extend(v) * best.s[:width])
+        return space
+
+
+def _side_by_side(blocks: list[Array], rows: int) -> Array:
+    return np.hstack([pad_rows(block, rows) for block in blocks])

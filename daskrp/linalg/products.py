@@ -1,0 +1,134 @@
+"""Products of a block of data with a thin matrix, in a chosen precision.
+
+A block may be stored as anything from bool to big-endian complex. Where it must be converted, that
+happens a cache-sized strip at a time, so the converted block never exists.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Array: TypeAlias = NDArray[Any]
+Axes: TypeAlias = tuple[int, ...]
+Offset: TypeAlias = tuple[int, ...]
+_T = TypeVar("_T")
+
+STRIP = 2**19  # entries in a working strip: a few megabytes, which the last-level cache holds
+
+
+def double(dtype: DTypeLike) -> np.dtype[Any]:
+    """Return float64, or complex128 for a complex `dtype`."""
+    return np.dtype(np.complex128 if np.dtype(dtype).kind == "c" else np.float64)
+
+
+def floating(dtype: DTypeLike) -> np.dtype[Any]:
+    """Return the dtype of results: single precision for small floats, double for all else."""
+    dtype = np.dtype(dtype)
+    if dtype.kind == "f" and dtype.itemsize <= 4:
+        return np.dtype(np.float32)
+    if dtype.kind == "c" and dtype.itemsize <= 8:
+        return np.dtype(np.complex64)
+    return double(dtype)
+
+
+def adjoint(a: Array) -> Array:
+    """Return the conjugate transpose; for real `a` it is a view."""
+    return a.conj().T
+
+
+def squared_norm(a: Array) -> float:
+    """Return ‖a‖² for a small array."""
+    return float(np.vdot(a, a).real)
+
+
+def as_matrix(block: Array, rows: Axes, columns: Axes) -> Array:
+    """Flatten the axes `rows` and the axes `columns` of one block; a view where strides allow."""
+    return block.transpose(rows + columns).reshape(math.prod(pick(block.shape, rows)), -1)
+
+
+def pick(items: Sequence[_T], axes: Axes) -> tuple[_T, ...]:
+    """Return the items of a shape, an offset or the like that belong to `axes`."""
+    return tuple(items[axis] for axis in axes)
+
+
+def spans(length: int, step: int) -> Iterator[slice]:
+    """Cut range(length) into slices of `step`, or of one if that is more."""
+    step = max(step, 1)
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def _patches(a: Array, dtype: np.dtype[Any]) -> Iterator[tuple[slice, slice, Array]]:
+    """Yield (rows, columns, a[rows, columns] as `dtype`) over all of the matrix `a`."""
+    height = max(256, STRIP // max(a.shape[1], 1))
+    for rows in spans(a.shape[0], height):
+        for columns in spans(a.shape[1], STRIP // (rows.stop - rows.start)):
+            yield rows, columns, a[rows, columns].astype(dtype)
+
+
+def _blas_ready(a: Array, dtype: np.dtype[Any]) -> bool:
+    return a.dtype == dtype and a.flags.aligned and a.itemsize in a.strides and min(a.strides) > 0
+
+
+def _gemm(a: Array, v: Array) -> Array:
+    # Unless both operands are row-major, OpenBLAS is a third faster on the transposed problem.
+    product: Array = a @ v if a.strides[1] == v.strides[1] == a.itemsize else (v.T @ a.T).T
+    return product
+
+
+def times(a: Array, v: Array, dtype: np.dtype[Any]) -> Array:
+    """Return a @ v, multiplied in `dtype`."""
+    v = v.astype(dtype, copy=False)
+    if _blas_ready(a, dtype):
+        return _gemm(a, v)
+    product = np.zeros((a.shape[0], v.shape[1]), dtype, order="C" if a.strides[0] >= a.strides[1] else "F")
+    for rows, columns, patch in _patches(a, dtype):
+        product[rows] += _gemm(patch, v[columns])
+    return product
+
+
+def adjoint_times(a: Array, y: Array, dtype: np.dtype[Any]) -> Array:
+    """Return aᴴ @ y, multiplied in `dtype`, without conjugating the large operand."""
+    return times(a.T, y.conj(), dtype).conj()
+
+
+def gram(a: Array) -> Array:
+    """Return aᴴ @ a in double precision."""
+    dtype = double(a.dtype)
+    total = np.zeros((a.shape[1], a.shape[1]), dtype)
+    for rows in spans(a.shape[0], max(1024, STRIP // a.shape[1])):
+        strip = a[rows].astype(dtype, copy=False)
+        total += adjoint(strip) @ strip
+    return total
+
+
+def squared_distance(a: Array, left: Array, right: Array) -> float:
+    """Return ‖a - left rightᵀ‖² in double precision."""
+    dtype = double(a.dtype)
+    left, right = left.astype(dtype, copy=False), right.astype(dtype, copy=False)
+    return sum(squared_norm(patch - left[i] @ right[j].T) for i, j, patch in _patches(a, dtype))
+
+
+def slabs(block: Array, limit: int) -> Iterator[tuple[Offset, Array]]:
+    """Yield (offset, view) for boxes that cover `block`, each of at most `limit` entries."""
+    if block.size <= limit:
+        yield (0,) * block.ndim, block
+        return
+    axis = next(n for n, length in enumerate(block.shape) if length > 1)
+    for span in spans(block.shape[axis], limit // (block.size // block.shape[axis])):
+        for offset, slab in slabs(block[(slice(None),) * axis + (span,)], limit):
+            yield (*offset[:axis], offset[axis] + span.start, *offset[axis + 1 :]), slab
+
+
+def energy(block: Array, dtype: np.dtype[Any]) -> float:
+    """Return the sum of squared magnitudes: short runs are summed in `dtype`, their totals in double."""
+    total = 0.0
+    with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+        for _, slab in slabs(block.T if block.flags.f_contiguous else block, STRIP):
+            flat = slab.astype(dtype, copy=False).ravel("K")
+            whole = flat.size - flat.size % 4096
+            runs, rest = flat[:whole].reshape(-1, 4096), flat[whole:]
+            total += float(np.vecdot(runs, runs).real.sum(dtype=float)) + float(np.vdot(rest, rest).real)
+    return total

@@ -1,0 +1,111 @@
+"""Algebra on tall matrices, which may be too long for one machine.
+
+A tall matrix is an array of shape (*axes, width): its rows keep the axes of the data. Everything here
+is built on three primitives. This module gives them for NumPy; the engine adds them for arrays that
+stay on a cluster, and only width x width results ever come home.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial, singledispatch
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from daskrp.linalg.products import STRIP, Array, adjoint, double, spans
+
+Tall: TypeAlias = Any
+
+
+def rows_of(x: Array) -> Array:
+    """View an array of shape (*axes, width) as a matrix."""
+    return x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
+
+
+@singledispatch
+def rowwise(first: Tall, *others: Tall, apply: Callable[..., Array], width: int, dtype: Any) -> Tall:
+    """Return the tall matrix whose rows are `apply` of the same rows of the arguments."""
+    matrices = [rows_of(x) for x in (first, *others)]
+    result = np.empty((len(matrices[0]), width), dtype)
+    for span in _strips(matrices):
+        result[span] = apply(*(matrix[span] for matrix in matrices))
+    return result.reshape(*first.shape[:-1], width)
+
+
+@singledispatch
+def summarize(first: Tall, *others: Tall, apply: Callable[..., Array], merge: Callable[..., Array]) -> Array:
+    """Return `apply` of each band of rows of the arguments, combined pairwise, in order, by `merge`."""
+    matrices = [rows_of(x) for x in (first, *others)]
+    summaries = (apply(*(matrix[span] for matrix in matrices)) for span in _strips(matrices))
+    total = next(summaries)
+    for summary in summaries:
+        total = merge(total, summary)
+    return total
+
+
+@singledispatch
+def noise(like: Tall, width: int, seed: int) -> Tall:
+    """Return Gaussian columns with the rows of `like`, for where any new direction will do."""
+    return np.random.default_rng(seed).standard_normal((*like.shape[:-1], width))
+
+
+def _strips(matrices: Sequence[Array]) -> list[slice]:
+    return list(spans(len(matrices[0]), max(1024, STRIP // max(1, sum(m.shape[1] for m in matrices)))))
+
+
+def inner(blocks: Sequence[Tall], x: Tall) -> Array:
+    """Return [B₁ … Bⱼ x]ᴴ x in double precision."""
+    return summarize(x, *blocks, apply=_inner, merge=np.add)
+
+
+def _inner(x: Array, *blocks: Array) -> Array:
+    x = x.astype(double(x.dtype), copy=False)
+    return np.concatenate([adjoint(block) @ x for block in (*blocks, x)])
+
+
+def combine(blocks: Sequence[Tall], coefficients: Array, dtype: Any = None) -> Tall:
+    """Return [B₁ … Bⱼ] @ coefficients, computed in double precision and stored as `dtype`."""
+    dtype = dtype or np.result_type(np.float64, coefficients.dtype, *(block.dtype for block in blocks))
+    apply = partial(_combine, coefficients)
+    return rowwise(*blocks, apply=apply, width=coefficients.shape[1], dtype=dtype)
+
+
+def _combine(coefficients: Array, *blocks: Array) -> Array:
+    product: Array = (blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1)) @ coefficients
+    return product
+
+
+def scale(x: Tall, factors: Array | float, dtype: Any, *, conjugate: bool = False) -> Tall:
+    """Return x, or its conjugate, with its columns multiplied by `factors`, as `dtype`."""
+    return rowwise(x, apply=partial(_scale, factors, conjugate), width=x.shape[-1], dtype=dtype)
+
+
+def _scale(factors: Array | float, conjugate: bool, x: Array) -> Array:
+    return (x.conj() if conjugate else x) * factors
+
+
+def phases(x: Tall) -> Array:
+    """Return, for each column, the unit number that makes its largest entry real and positive."""
+    peak = summarize(x, apply=_peaks, merge=_peaks)[0]
+    unit: Array = np.sign(np.where(peak == 0, 1, peak).astype(double(peak.dtype))).conj()
+    return unit
+
+
+def _peaks(*blocks: Array) -> Array:
+    x = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+    return np.take_along_axis(x, _first_largest(np.abs(x)), axis=0)
+
+
+def _first_largest(size: Array) -> Array:
+    # An antisymmetric mode has two largest entries of opposite sign. Were rounding to choose between
+    # them, the sign would change with the chunking; so entries this close count as tied.
+    margin = 2e-6 if size.dtype == np.float32 else 1e-12
+    first: Array = np.argmax(size >= (1 - margin) * size.max(axis=0), axis=0, keepdims=True)
+    return first
+
+
+def settle_peaks(x: Array) -> None:
+    """After `phases`, make each peak exactly real and no smaller than those it tied with, in place."""
+    matrix = rows_of(x)
+    size = np.abs(matrix)
+    np.put_along_axis(matrix, _first_largest(size), size.max(axis=0, keepdims=True), axis=0)

@@ -1,0 +1,8 @@
+"""Random maps: from a seed to entries, and one block times its slice of a map."""
+
+from daskrp.maps.base import RandomMap
+from daskrp.maps.dense import DenseMap
+from daskrp.maps.entries import derive_seed
+from daskrp.maps.khatri_rao import KhatriRaoMap, default_map
+
+__all__ = ["DenseMap", "KhatriRaoMap", "RandomMap", "default_map", "derive_seed"]

@@ -1,0 +1,70 @@
+"""What every random map offers, built on the one method that a new map must supply."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from daskrp import checks
+from daskrp.linalg.products import STRIP, Array, Offset, floating, spans
+
+
+@dataclass(frozen=True, init=False)
+class RandomMap(ABC):
+    """A random linear map Ω from samples of `shape` to `k` numbers, with E‖Ωᵀx‖² = ‖x‖².
+
+    A map is its definition alone: it is immutable, hashable, and a few bytes when pickled.
+    """
+
+    shape: tuple[int, ...]
+    k: int
+    seed: int
+
+    def __init__(self, shape: int | Sequence[int], k: int, seed: int | None) -> None:
+        self._define(shape=checks.sizes("shape", shape), k=checks.integer("k", k), seed=checks.seed(seed))
+        if math.prod(self.shape) >= 2**62:
+            raise ValueError(f"shape {self.shape} has too many entries to index; the limit is 2**62")
+
+    def _define(self, **fields: Any) -> None:
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    @abstractmethod
+    def stored(self) -> int:
+        """How many random numbers define the map."""
+
+    def matrix(self) -> Array:
+        """Return Ω as a float64 matrix of shape (prod(shape), k), in C order, with its scale."""
+        length = math.prod(self.shape)
+        checks.fits_machine(
+            f"the {length} x {self.k} matrix of this map",
+            8 * length * self.k,
+            "lower k or shape, or use project(), which never forms it",
+        )
+        matrix = np.empty((length, self.k))
+        for span in spans(length, STRIP // self.k):
+            matrix[span] = self._rows(np.arange(span.start, span.stop))
+        return matrix
+
+    def _apply(self, block: Array, offset: Offset, dtype: np.dtype[Any] | None = None) -> Array:
+        """Contract the last axes of `block`, which start at `offset` in a sample, with the map.
+
+        Products are in `dtype`. The result, of shape (*leading axes, k), is in double precision.
+        """
+        leading, box = block.shape[: block.ndim - len(self.shape)], block.shape[-len(self.shape) :]
+        samples = block.reshape(math.prod(leading), *box)
+        return self._contract(samples, offset, dtype or floating(block.dtype)).reshape(*leading, self.k)
+
+    @abstractmethod
+    def _contract(self, block: Array, offset: Offset, dtype: np.dtype[Any]) -> Array:
+        """Return `block`, of shape (samples, *box), times the rows of Ω in the box at `offset`."""
+
+    def _rows(self, index: Array) -> Array:
+        """Return Ω[index]. This default contracts unit vectors; a map may know a faster way."""
+        unit = np.ones((1,) * (1 + len(self.shape)))
+        positions = np.transpose(np.unravel_index(index, self.shape)).tolist()
+        return np.concatenate([self._contract(unit, tuple(at), unit.dtype) for at in positions])

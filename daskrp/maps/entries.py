@@ -1,0 +1,72 @@
+"""From a seed to random entries, any row on its own.
+
+Everything here is frozen: a change would alter the map that a seed stands for. NumPy promises the
+raw output of Philox, but not what `Generator` makes of it, so the transforms are ours.
+
+A table is named by a seed, which is the Philox key, and a stream, which is the top word of the
+counter. Row i of a table takes the 64-bit words [i w, (i + 1) w) of that stream, where w words hold
+one bit (Rademacher) or 32 bits (all other kinds) per column, lowest bits first.
+"""
+
+import hashlib
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from daskrp.linalg.products import Array
+
+INDEPENDENT_KINDS = ("gaussian", "rademacher", "sparse", "very-sparse")
+
+_WORDS_PER_STEP = 4  # of the Philox counter
+_WORDS_PER_JUMP = 1024  # a jump of the counter costs as much as drawing this many words
+
+
+def derive_seed(seed: int, purpose: str) -> int:
+    """Return a seed for `purpose`, independent of `seed` and of every other purpose."""
+    return int.from_bytes(hashlib.blake2b(f"{seed}/{purpose}".encode(), digest_size=8).digest(), "little")
+
+
+@dataclass(frozen=True)
+class Table:
+    """A `length` x `width` table of independent entries with mean 0 and variance 1."""
+
+    seed: int
+    stream: int
+    kind: str
+    length: int
+    width: int
+
+    def rows(self, index: Array) -> Array:
+        """Return the rows at the increasing positions `index`. Signs come as int8, all else as float64."""
+        if self.kind == "rademacher":
+            words = self._words(index, -(-self.width // 64))
+            bits = np.unpackbits(words.view(np.uint8), axis=1, count=self.width, bitorder="little")
+            return 1 - 2 * bits.view(np.int8)
+        draws = self._words(index, -(-self.width // 2)).view("<u4")[:, : self.width]
+        if self.kind == "gaussian":
+            normal: Array = ndtri((draws + 0.5) * 2.0**-32)
+            return normal
+        density = 1 / 3 if self.kind == "sparse" else 1 / math.sqrt(self.length)
+        # The low bit is the sign and the other 31 decide on zero. Scaling by the density that these
+        # bits really give keeps the variance at exactly 1.
+        threshold = max(1, round(density * 2**31))
+        size = math.sqrt(2**31 / threshold)
+        return np.where(draws >> 1 < threshold, np.where(draws & 1, -size, size), 0.0)
+
+    def _words(self, index: Array, per_row: int) -> Array:
+        """Return `per_row` raw words for each row, jumping over the gaps that are worth a jump."""
+        words = np.empty((len(index), per_row), "<u8")
+        longest_gap = max(1, _WORDS_PER_JUMP // per_row)
+        breaks = (np.flatnonzero(np.diff(index) > longest_gap) + 1).tolist()
+        generator = np.random.Philox(key=self.seed, counter=self.stream << 192)
+        counter = 0
+        for begin, end in zip([0, *breaks], [*breaks, len(index)], strict=True):
+            first, count = int(index[begin]), int(index[end - 1] - index[begin]) + 1
+            step, skip = divmod(first * per_row, _WORDS_PER_STEP)
+            generator.advance(step - counter)
+            run = generator.random_raw(skip + count * per_row)[skip:].reshape(count, per_row)
+            counter = step - (-(skip + count * per_row) // _WORDS_PER_STEP)
+            words[begin:end] = run if count == end - begin else run[index[begin:end] - first]
+        return words

@@ -1,0 +1,45 @@
+"""The factor matrices of tensor maps, made a page at a time and kept in a small cache."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from daskrp.linalg.products import Array, spans
+from daskrp.maps.entries import INDEPENDENT_KINDS, Table
+
+KINDS = ("spherical", *INDEPENDENT_KINDS)
+
+_PAGE = 2**16  # entries; with 96 pages, the cache holds 50 MB at most
+
+
+def factor_rows(table: Table, index: Array) -> Array:
+    """Return the float64 rows `index`, in any order, of a factor whose kind may be spherical."""
+    page, within = np.divmod(index, _page_rows(table))
+    numbers, position = np.unique(page, return_inverse=True)
+    pages = [_page(table, int(number)) for number in numbers]
+    return (pages[0] if len(pages) == 1 else np.concatenate(pages))[position * _page_rows(table) + within]
+
+
+def _page_rows(table: Table) -> int:
+    return max(1, _PAGE // table.width)
+
+
+@lru_cache(maxsize=96)
+def _page(table: Table, number: int) -> Array:
+    start = number * _page_rows(table)
+    index = np.arange(start, min(start + _page_rows(table), table.length))
+    if table.kind != "spherical":
+        return table.rows(index).astype(np.float64)
+    gaussian = replace(table, kind="gaussian")
+    spherical: Array = gaussian.rows(index) / _root_mean_squares(gaussian)
+    return spherical
+
+
+@lru_cache(maxsize=256)
+def _root_mean_squares(table: Table) -> Array:
+    """A spherical column is a Gaussian one divided by this, which gives it the length √n."""
+    squares = np.zeros(table.width)
+    for span in spans(table.length, _page_rows(table)):
+        squares += np.square(table.rows(np.arange(span.start, span.stop))).sum(axis=0)
+    return np.sqrt(squares / table.length)

@@ -1,0 +1,172 @@
+"""The tensor random projection of Sun, Guo, Tropp and Udell."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from daskrp import checks
+from daskrp.linalg.products import STRIP, Array, Offset, double, spans, times
+from daskrp.maps import folding
+from daskrp.maps.base import RandomMap
+from daskrp.maps.entries import Table
+from daskrp.maps.factors import KINDS, factor_rows
+from daskrp.maps.folding import Box, Piece
+
+_ELEMENTWISE = 24  # one elementwise step costs about as much as this many multiply-adds in a GEMM
+_UNFOLDED = 2**20  # the default map is left unfolded up to this many entries
+
+
+@dataclass(frozen=True, init=False)
+class KhatriRaoMap(RandomMap):
+    """The map Ω = (A₁ ⊙ … ⊙ A_N)/√k, whose columns are Kronecker products of short random vectors.
+
+    Parameters
+    ----------
+    shape : int or sequence of int
+        The shape of one sample.
+    k : int
+        The number of components.
+    seed : int or None
+        Fixes the map. None draws a seed, which the map records.
+    entries : {"spherical", "gaussian", "rademacher", "sparse", "very-sparse"}
+        The distribution of the columns of each factor Aₙ.
+    modes : sequence of int, optional
+        How a sample is folded into a tensor. By default a shape of several axes is its own modes,
+        and a flat one is folded into a few large modes. Fewer modes keep norms better.
+    replicates : int
+        Ω is the sum of T independent maps over √T. On smooth data the variance of ‖Ωᵀx‖² is up to
+        (2 + (3ᴺ - 3)/T)‖x‖⁴/k, against 2‖x‖⁴/k for a dense map.
+
+    Examples
+    --------
+    >>> m = KhatriRaoMap(10**10, 1000)
+    >>> m.modes, m.stored
+    ((2154, 2155, 2155), 6464000)
+    """
+
+    entries: str
+    modes: tuple[int, ...]
+    replicates: int
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        k: int,
+        *,
+        seed: int | None = 0,
+        entries: str = "spherical",
+        modes: Sequence[int] | None = None,
+        replicates: int = 1,
+    ) -> None:
+        super().__init__(shape, k, seed)
+        if modes is None:
+            modes = self.shape if len(self.shape) > 1 else folding.fold(self.shape[0])
+        self._define(
+            entries=checks.choice("entries", entries, KINDS),
+            modes=checks.sizes("modes", modes),
+            replicates=checks.integer("replicates", replicates),
+        )
+        folding.check_modes(self.shape, self.modes)
+
+    @property
+    def stored(self) -> int:
+        """How many random numbers define the map."""
+        return self._width * sum(self.modes)
+
+    @property
+    def _width(self) -> int:
+        """Columns in a factor. Column j T + t belongs to component j and replicate t."""
+        return self.k * self.replicates
+
+    def _product_rows(self, modes: range, flat: Array) -> Array:
+        """Return rows `flat` of the Khatri-Rao product of the factors of `modes`."""
+        product = None
+        for mode in reversed(modes):
+            flat, index = np.divmod(flat, self.modes[mode])
+            rows = factor_rows(Table(self.seed, 1 + mode, self.entries, self.modes[mode], self._width), index)
+            product = rows if product is None else np.multiply(product, rows, out=product)
+        return np.ones((len(flat), self._width)) if product is None else product
+
+    def _sum_replicates(self, columns: Array) -> Array:
+        total: Array = columns.reshape(len(columns), self.k, self.replicates).sum(axis=2)
+        return total
+
+    def _rows(self, index: Array) -> Array:
+        rows = self._product_rows(range(len(self.modes)), index)
+        return self._sum_replicates(rows) / math.sqrt(self._width)
+
+    def _contract(self, block: Array, offset: Offset, dtype: np.dtype[Any]) -> Array:
+        # However many modes there are, the block sees two: Ω = L ⊙ R, cut where L and R are small.
+        box = Box(self.shape, offset, block.shape[1:]).merged()
+        cut, split = self._best_cut(block, box)
+        total = np.zeros((len(block), self.k), double(dtype))
+        step = 2 * STRIP // self._width
+        for values, leading, trailing in split:
+            for inner in spans(trailing.size, step):
+                right = self._product_rows(range(cut, len(self.modes)), trailing.flat(inner)).astype(dtype)
+                for outer in spans(leading.size, step):
+                    left = self._product_rows(range(cut), leading.flat(outer)).astype(dtype)
+                    part = values[:, outer, inner]
+                    by_modes, by_slices = self._costs(*part.shape)
+                    (self._by_modes if by_modes < by_slices else self._by_slices)(part, left, right, total)
+        total /= math.sqrt(self._width)
+        return total
+
+    def _best_cut(self, block: Array, box: Box) -> tuple[int, list[Piece]]:
+        """Choose the first trailing mode, and cut the block to match. Mode 0 always serves."""
+        options = []
+        for cut in range(len(self.modes)):
+            period = math.prod(self.modes[cut:] if cut else box.shape)
+            axis = folding.seam(box, period)
+            if axis is not None:
+                unit = period // math.prod(box.shape[axis + 1 :])
+                inner = min(unit, box.extent[axis]) * math.prod(box.extent[axis + 1 :])
+                outer = -(-box.size // inner)
+                gathers = (outer * cut + inner * (len(self.modes) - cut)) * self._width * 4 * _ELEMENTWISE
+                options.append((gathers + min(self._costs(len(block), outer, inner)), cut, period, axis))
+        _, cut, period, axis = min(options)
+        return cut, list(folding.pieces(block.reshape(len(block), *box.extent), box, period, axis))
+
+    def _costs(self, samples: int, outer: int, inner: int) -> tuple[int, int]:
+        """Return the multiply-adds of `_by_modes` and of `_by_slices`."""
+        return (
+            samples * outer * self._width * (inner + _ELEMENTWISE),
+            outer * inner * self.k * (samples + _ELEMENTWISE + self.replicates),
+        )
+
+    def _by_modes(self, part: Array, left: Array, right: Array, total: Array) -> None:
+        """Add one GEMM with R, then a cheap contraction with L. Best for few samples."""
+        samples, outer, inner = part.shape
+        height = max(1, 2 * STRIP // max(inner, self._width))
+        for rows in spans(samples, height // outer):
+            for span in spans(outer, height):
+                strip = part[rows, span]
+                half = times(strip.reshape(-1, inner), right, right.dtype).reshape(*strip.shape[:2], -1)
+                total[rows] += self._sum_replicates(np.einsum("slj,lj->sj", half, left[span]))
+
+    def _by_slices(self, part: Array, left: Array, right: Array, total: Array) -> None:
+        """Add GEMMs with cache-sized slices of L ⊙ R. Replicates cost next to nothing this way."""
+        samples, outer, inner = part.shape
+        left = np.ascontiguousarray(left.reshape(outer, self.k, -1).transpose(1, 0, 2))
+        right = np.ascontiguousarray(right.reshape(inner, self.k, -1).transpose(1, 2, 0))
+        for span in spans(outer, STRIP // (self.k * inner)):
+            omega = left[:, span] @ right if self.replicates > 1 else left[:, span] * right
+            total += times(part[:, span].reshape(samples, -1), omega.reshape(self.k, -1).T, right.dtype)
+
+
+def default_map(shape: tuple[int, ...], k: int, seed: int | None) -> KhatriRaoMap:
+    """Return the map that an integer `k` stands for: Var‖Ωᵀx‖² ≤ 3.5‖x‖⁴/k for every x.
+
+    A small map keeps one mode, and is as good as a dense one. A large one has N few, large modes,
+    and replicates enough that (3ᴺ - 3)/T ≤ 1.5. The choice is frozen.
+
+    >>> m = default_map((1024, 1024), 64, seed=0)
+    >>> m.modes, m.replicates
+    ((1024, 1024), 4)
+    """
+    length = math.prod(shape)
+    modes = (length,) if length * checks.integer("k", k) <= _UNFOLDED else folding.pair_up(shape)
+    return KhatriRaoMap(shape, k, seed=seed, modes=modes, replicates=max(1, 2 * (3 ** len(modes) - 3) // 3))

@@ -1,0 +1,59 @@
+"""Random projection."""
+
+from typing import Any
+
+from daskrp import checks
+from daskrp.data.view import Dims, View
+from daskrp.engine.lazy import contract
+from daskrp.engine.source import Source
+from daskrp.linalg.products import pick
+from daskrp.maps import RandomMap, default_map
+
+
+def project(x: Any, map_or_k: RandomMap | int, *, sample_dims: Dims = None, seed: int | None = 0) -> Any:
+    """Project each sample of x to k components, keeping norms and distances on average.
+
+    Parameters
+    ----------
+    x : NumPy, Dask or xarray array, or an h5py or Zarr array
+        The samples, chunked in any way.
+    map_or_k : map or int
+        The map, or its number of components. An integer stands for a Khatri-Rao map under which the
+        variance of a squared norm is at most 3.5/k of its square, however smooth the data.
+    sample_dims : name, number or a sequence of them, optional
+        The axes that count samples; the others are projected. By default these are the axes before the
+        map's shape or, for an integer, the first axis. A vector is one sample.
+    seed : int or None
+        The seed of the map chosen for an integer. A map brings its own. None draws one, which a
+        labelled result records in its attributes.
+
+    Returns
+    -------
+    array of shape (*samples, k)
+        ``x @ map.matrix()``, of the same kind as x, and lazy if x is. The last axis is "component".
+
+    Examples
+    --------
+    >>> import dask.array as da, daskrp as rp
+    >>> x = da.ones((1000, 256, 256), chunks=(100, 128, 256), dtype="float32")
+    >>> rp.project(x, 64)
+    dask.array<..., shape=(1000, 64), dtype=float32, chunksize=(100, 64), ...>
+    """
+    view = View.of(x)
+    if isinstance(map_or_k, RandomMap):
+        rows, columns = view.split(sample_dims, default=max(0, view.ndim - len(map_or_k.shape)))
+    else:
+        map_or_k, seed = checks.integer("map_or_k, if it is not a map,", map_or_k), checks.seed(seed)
+        rows, columns = view.split(sample_dims, default=min(1, view.ndim - 1))
+    view.labels.reserve("component", rows)
+    source = Source.of(view.array, view.labels.names)
+
+    shape = pick(source.shape, columns)
+    omega = map_or_k if isinstance(map_or_k, RandomMap) else default_map(shape, map_or_k, seed)
+    if omega.shape != shape:
+        raise ValueError(
+            f"the map takes samples of shape {omega.shape}, but in an array of shape {source.shape} they "
+            f"have shape {shape}; make the map for that shape, or set sample_dims"
+        )
+    projected = contract(source, rows, columns, omega)
+    return view.labels.attach(projected, (*rows, "component"), view.labels.name, units=True, seed=omega.seed)

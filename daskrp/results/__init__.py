@@ -1,0 +1,7 @@
+"""What the decompositions return."""
+
+from daskrp.results.base import Layout, Report
+from daskrp.results.svd import SVDResult
+from daskrp.results.tucker import TuckerResult
+
+__all__ = ["Layout", "Report", "SVDResult", "TuckerResult"]

@@ -1,0 +1,74 @@
+"""What all results share: a memory of the input's form, and a report on the run."""
+
+from dataclasses import dataclass
+
+from daskrp.data import Labels
+from daskrp.engine.lazy import detach
+from daskrp.engine.plan import Plan
+from daskrp.engine.source import Chunks, Source
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The input's labels and, if it was lazy, its chunks; nothing that keeps its data alive."""
+
+    labels: Labels
+    chunks: Chunks | None
+
+    @classmethod
+    def of(cls, source: Source, labels: Labels) -> "Layout":
+        chunks = tuple(tuple(filter(None, lengths)) for lengths in source.chunks) if source.lazy else None
+        return cls(labels.with_coords(detach), chunks)
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a result came about, and how good it is."""
+
+    error: float
+    error_is_estimate: bool
+    passes: int
+    converged: bool
+    seed: int
+    plan: Plan
+
+
+class Result:
+    """A decomposition with its report."""
+
+    def __init__(self, layout: Layout, report: Report) -> None:
+        self._layout, self._report = layout, report
+
+    @property
+    def error(self) -> float:
+        """The relative Frobenius error ‖x - reconstruct()‖ / ‖x‖."""
+        return self._report.error
+
+    @property
+    def error_is_estimate(self) -> bool:
+        """Whether `error` comes from a random probe, because no pass was left to find it exactly."""
+        return self._report.error_is_estimate
+
+    @property
+    def passes(self) -> int:
+        """How many sweeps over the chunks were made, cached or not."""
+        return self._report.passes
+
+    @property
+    def converged(self) -> bool:
+        """Whether further passes were seen to be of no use."""
+        return self._report.converged
+
+    @property
+    def seed(self) -> int:
+        """The seed that gives this result again."""
+        return self._report.seed
+
+    @property
+    def plan(self) -> Plan:
+        """The plan that was followed."""
+        return self._report.plan
+
+    def _describe(self, size: str) -> str:
+        error = f"error{'≈' if self.error_is_estimate else '='}{self.error:.3g}"
+        return f"<{type(self).__name__} {size}, {error}, passes={self.passes}, route={self.plan.route!r}>"

@@ -1,0 +1,74 @@
+"""The result of a truncated SVD."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from daskrp.engine.lazy import hold, rebuild
+from daskrp.linalg import tall
+from daskrp.linalg.products import Array, Axes, pick
+from daskrp.linalg.tall import Tall
+from daskrp.results.base import Layout, Report, Result
+
+
+class SVDResult(Result):
+    """x ≈ u diag(s) vt. It unpacks as ``u, s, vt``.
+
+    Attributes
+    ----------
+    u : array of shape (*samples, rank)
+        Orthonormal left singular vectors, of the same kind as x.
+    s : array of shape (rank,)
+        Singular values, largest first; always in memory.
+    vt : array of shape (rank, *features)
+        Orthonormal right singular vectors, conjugated. In each, the largest entry is real and positive.
+    """
+
+    def __init__(self, u: Tall, s: Array, w: Tall, rows: Axes, columns: Axes, layout: Layout, report: Report):
+        super().__init__(layout, report)
+        self._u, self._s, self._w, self._rows, self._columns = u, s, w, rows, columns
+        labels, chunks, mode = layout.labels, layout.chunks, ((len(s),),)
+        vt = np.moveaxis(w, -1, 0)
+        self.u = labels.attach(hold(u, chunks and pick(chunks, rows) + mode), (*rows, "mode"), "u")
+        self.s = labels.attach(s, ("mode",), "s", units=True)
+        self.vt = labels.attach(hold(vt, chunks and mode + pick(chunks, columns)), ("mode", *columns), "vt")
+
+    @property
+    def rank(self) -> int:
+        """How many singular triplets there are."""
+        return len(self._s)
+
+    @property
+    def compression(self) -> float:
+        """How many times fewer numbers the factors hold than x."""
+        m, n = (int(factor.size) // self.rank for factor in (self._u, self._w))
+        return m * n / (self.rank * (m + n + 1))
+
+    def reconstruct(self) -> Any:
+        """Return u diag(s) vt with the shape, labels and chunks of x; lazy if x was."""
+        parts = [(self._u, self._rows), (self._s, ()), (self._w, self._columns)]
+        order = tuple(np.argsort(self._rows + self._columns).tolist())
+        return self._layout.labels.restore(
+            rebuild(partial(_product, order), parts, self._layout.chunks, self._u.dtype)
+        )
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.u, self.s, self.vt))
+
+    def __repr__(self) -> str:
+        return self._describe(f"rank={self.rank}")
+
+
+def _product(order: Axes, u: Array, s: Array, w: Array) -> Array:
+    return np.tensordot(u * s, w, (-1, -1)).transpose(order)
+
+
+def fix_signs(u: Tall, w: Tall) -> tuple[Tall, Tall]:
+    """Turn each pair of columns of u diag(s) wᵀ so that the largest entry in w is real and positive."""
+    turn = tall.phases(w)
+    u, w = tall.scale(u, turn.conj(), u.dtype), tall.scale(w, turn, w.dtype)
+    if isinstance(w, np.ndarray):
+        tall.settle_peaks(w)
+    return u, w

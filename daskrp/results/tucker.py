@@ -1,0 +1,77 @@
+"""The result of a Tucker decomposition."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from daskrp.engine.lazy import rebuild
+from daskrp.linalg import tall
+from daskrp.linalg.products import Array, floating
+from daskrp.linalg.tensor import expand, mode_dot
+from daskrp.results.base import Layout, Report, Result
+
+
+class TuckerResult(Result):
+    """x ≈ core ×₁ factors[0] … ×_N factors[-1]. It unpacks as ``core, factors``.
+
+    Attributes
+    ----------
+    core : array of shape `ranks`
+        In memory. If x has labels, its dimension "time" gives the core the dimension "time_mode".
+    factors : list of arrays of shape (x.shape[n], ranks[n])
+        In memory, with orthonormal columns, most important first. In each column, the largest entry is
+        real and positive.
+    """
+
+    def __init__(self, core: Array, factors: Sequence[Array], layout: Layout, report: Report) -> None:
+        super().__init__(layout, report)
+        self._core, self._factors = core, list(factors)
+        labels, modes = layout.labels, mode_names(layout.labels.names or ("",) * core.ndim)
+        self.core = labels.attach(core, modes, "core", units=True)
+        self.factors = [
+            labels.attach(factor, (n, mode), mode.removesuffix("mode") + "factor")
+            for n, (factor, mode) in enumerate(zip(factors, modes, strict=True))
+        ]
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The shape of the core."""
+        return self._core.shape
+
+    @property
+    def compression(self) -> float:
+        """How many times fewer numbers the core and the factors hold than x."""
+        return math.prod(map(len, self._factors)) / (self._core.size + sum(f.size for f in self._factors))
+
+    def reconstruct(self) -> Any:
+        """Return the approximation with the shape, labels and chunks of x; lazy if x was."""
+        parts = [(self._core, ()), *((factor, (n,)) for n, factor in enumerate(self._factors))]
+        return self._layout.labels.restore(rebuild(_product, parts, self._layout.chunks, self._core.dtype))
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.core, self.factors))
+
+    def __repr__(self) -> str:
+        return self._describe(f"ranks={self.ranks}, compression={self.compression:.3g}")
+
+
+def mode_names(dims: Sequence[str]) -> list[str]:
+    """Return the names of the core's dimensions."""
+    return [f"{dim}_mode" for dim in dims]
+
+
+def _product(core: Array, *factors: Array) -> Array:
+    return expand(core, factors)
+
+
+def round_off(core: Array, factors: Sequence[Array], dtype: Any) -> tuple[Array, list[Array]]:
+    """Fix the signs of the factors, and round all to the precision of data of `dtype`."""
+    rounded = []
+    for n, factor in enumerate(factors):
+        turn = tall.phases(factor.astype(floating(dtype)))
+        core = mode_dot(core, np.diag(turn.conj()), n)
+        rounded.append(tall.scale(factor, turn, floating(dtype)))
+        tall.settle_peaks(rounded[-1])
+    return core.astype(floating(dtype)), rounded

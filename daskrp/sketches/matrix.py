@@ -1,0 +1,173 @@
+"""One-pass sketches of a matrix A, whose rows and columns are each a set of axes of an array."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from daskrp.engine.lazy import contract_tall
+from daskrp.linalg import tall
+from daskrp.linalg.basis import Basis
+from daskrp.linalg.krylov import Approximation
+from daskrp.linalg.products import Array, Axes, Offset, adjoint, adjoint_times, as_matrix, pick
+from daskrp.linalg.tall import Tall
+from daskrp.maps import DenseMap, RandomMap, default_map, derive_seed
+
+PROBES = 16
+
+
+@dataclass(frozen=True)
+class Split:
+    """An array of `shape` read as a matrix."""
+
+    shape: tuple[int, ...]
+    rows: Axes
+    columns: Axes
+
+    @property
+    def m(self) -> int:
+        return math.prod(pick(self.shape, self.rows))
+
+    @property
+    def n(self) -> int:
+        return math.prod(pick(self.shape, self.columns))
+
+    @property
+    def transposed(self) -> "Split":
+        return Split(self.shape, self.columns, self.rows)
+
+    def matrix(self, block: Array) -> Array:
+        return as_matrix(block, self.rows, self.columns)
+
+    def sample(self, a: Array, block: Array, offset: Offset, omega: RandomMap, dtype: Any) -> Array:
+        """Return a Ω, for the block's matrix `a`."""
+        samples = a.reshape(len(a), *pick(block.shape, self.columns))
+        return omega._apply(samples, pick(offset, self.columns), dtype)
+
+    def by_rows(self, y: Array, block: Array) -> Array:
+        """Give the rows of y the block's row axes again."""
+        return y.reshape(*pick(block.shape, self.rows), y.shape[1])
+
+    def random_map(self, width: int, seed: int, purpose: str) -> RandomMap:
+        """Return a Khatri-Rao map that multiplies A from the right."""
+        return default_map(pick(self.shape, self.columns), width, derive_seed(seed, purpose))
+
+
+@dataclass(frozen=True)
+class ErrorProbe:
+    """P = A Θ for a dense map Θ that nothing else uses, so ‖P - Â Θ‖² is unbiased for ‖A - Â‖²."""
+
+    split: Split
+    seed: int
+
+    @cached_property
+    def theta(self) -> RandomMap:
+        return DenseMap(
+            pick(self.split.shape, self.split.columns), PROBES, seed=derive_seed(self.seed, "probe")
+        )
+
+    def term(self, a: Array, block: Array, offset: Offset, dtype: Any) -> Array:
+        return self.split.by_rows(self.split.sample(a, block, offset, self.theta, dtype), block)
+
+    def squared_errors(self, p: Tall, u: Tall, s: Array, w: Tall) -> Array:
+        """Estimate ‖A - Â‖² for Â = u diag(s) wᵀ cut to each rank from 0 to len(s)."""
+        predicted = s[:, None] * contract_tall(w, self.theta)
+        residual = tall.combine([p, u], np.concatenate([np.eye(PROBES), -predicted]))
+        products = tall.inner([u], residual)
+        along, full = products[: len(s)], np.trace(products[len(s) :]).real
+        # Leaving a triplet out puts its prediction back into the residual, along its own column of u.
+        extra = (np.abs(along + predicted) ** 2 - np.abs(along) ** 2).sum(axis=1)
+        errors: Array = full + np.append(np.cumsum(extra[::-1])[::-1], 0)
+        return np.maximum(errors, 0)
+
+
+@dataclass(frozen=True)
+class RangeRecipe:
+    """Y = A Ω and, if `fused`, W = Aᴴ Y: two products from one read.
+
+    Fused, it needs blocks of whole rows, and is not linear in A. It is the more accurate one-pass sketch,
+    and the first step of the Krylov iteration.
+    """
+
+    split: Split
+    width: int
+    seed: int
+    fused: bool
+    probe: ErrorProbe | None
+
+    @property
+    def outputs(self) -> dict[str, tuple[Axes, int]]:
+        """The axes that each sum keeps, and its width."""
+        outputs = {"y": (self.split.rows, self.width)}
+        if self.fused:
+            outputs["w"] = (self.split.columns, self.width)
+        if self.probe:
+            outputs["p"] = (self.split.rows, PROBES)
+        return outputs
+
+    def __call__(self, block: Array, offset: Offset, dtype: Any) -> dict[str, Array]:
+        split, a = self.split, self.split.matrix(block)
+        # W must be made from the very numbers that are kept as Y, so they are rounded first.
+        y = split.sample(a, block, offset, split.random_map(self.width, self.seed, "range"), dtype).astype(
+            dtype
+        )
+        terms = {"y": split.by_rows(y, block)}
+        if self.fused:
+            terms["w"] = split.transposed.by_rows(adjoint_times(a, y, dtype), block)
+        if self.probe:
+            terms["p"] = self.probe.term(a, block, offset, dtype)
+        return terms
+
+
+@dataclass(frozen=True)
+class LinearRecipe:
+    """Y = A Ω, X = Aᵀ Υ and Z = Φᵀ A Ψ, after Tropp, Yurtsever, Udell and Cevher.
+
+    It is linear in A, so it takes any blocks, also overlapping ones.
+    """
+
+    split: Split
+    width: int
+    seed: int
+    probe: ErrorProbe
+
+    @property
+    def outputs(self) -> dict[str, tuple[Axes, int]]:
+        """The axes that each sum keeps, and its width."""
+        rows, columns = self.split.rows, self.split.columns
+        return {
+            "y": (rows, self.width),
+            "x": (columns, self.width),
+            "z": ((), self.core),
+            "p": (rows, PROBES),
+        }
+
+    @property
+    def core(self) -> int:
+        return 2 * self.width + 1
+
+    def _core_maps(self) -> tuple[RandomMap, RandomMap]:
+        phi = self.split.transposed.random_map(self.core, self.seed, "core rows")
+        return phi, self.split.random_map(self.core, self.seed, "core columns")
+
+    def __call__(self, block: Array, offset: Offset, dtype: Any) -> dict[str, Array]:
+        split, flipped, a = self.split, self.split.transposed, self.split.matrix(block)
+        phi, psi = self._core_maps()
+        y = split.sample(a, block, offset, split.random_map(self.width, self.seed, "range"), dtype)
+        x = flipped.sample(a.T, block, offset, flipped.random_map(self.width, self.seed, "co-range"), dtype)
+        z = flipped.sample(split.sample(a, block, offset, psi, dtype).T, block, offset, phi, y.dtype).T
+        p = self.probe.term(a, block, offset, dtype)
+        return {"y": split.by_rows(y, block), "x": flipped.by_rows(x, block), "z": z, "p": p}
+
+    def recover(self, sums: dict[str, Any]) -> Approximation:
+        """With bases Q of Y and V of X̄, solve Z = (Φᵀ Q) C (Ψᵀ V)ᴴ for the core of A ≈ Q C Vᴴ."""
+        q, v = Basis(), Basis()
+        q.extend(sums["y"])
+        v.extend(tall.scale(sums["x"], 1.0, sums["x"].dtype, conjugate=True))
+        if not q.width or not v.width:
+            return Approximation.of(q, np.zeros((q.width, v.width)), v)
+        phi, psi = self._core_maps()
+        left, right = contract_tall(q.blocks[0], phi).T, contract_tall(v.blocks[0], psi).T
+        return Approximation.of(q, np.linalg.pinv(left) @ sums["z"] @ adjoint(np.linalg.pinv(right)), v)

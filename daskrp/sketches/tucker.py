@@ -1,0 +1,146 @@
+"""The one-pass Tucker sketch of Sun, Guo, Luo, Tropp and Udell, with Kronecker factor sketches added."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from daskrp.linalg.products import Array, Axes, Offset, squared_norm
+from daskrp.linalg.tensor import all_but_one, leading, multi_mode_dot, unfold
+from daskrp.maps import KhatriRaoMap, derive_seed
+from daskrp.maps.entries import Table
+from daskrp.maps.factors import factor_rows
+
+_PROBE_ENTRIES = 2**15
+
+
+@dataclass(frozen=True)
+class TuckerRecipe:
+    """A sketch Yₙ of each mode, from which come the bases Qₙ, and optionally sketches of core and error.
+
+    Yₙ is the Kronecker sketch X ×ⱼ Gⱼᵀ over all j ≠ n or, where that would be too large, the unfolding
+    of X times a Khatri-Rao map. The core sketch is H = X ×ₙ Φₙᵀ and the error sketch E = X ×ₙ Θₙᵀ.
+    All are linear in X.
+    """
+
+    shape: tuple[int, ...]
+    seed: int
+    k: tuple[int, ...]  # columns of each Qₙ
+    g: tuple[int, ...]  # columns of each Gₙ
+    khatri_rao: tuple[int, ...]  # columns of Yₙ in the modes that use this sketch, and otherwise 0
+    s: tuple[int, ...] | None  # columns of each Φₙ
+    q: tuple[int, ...] | None  # columns of each Θₙ
+
+    @classmethod
+    def sized(
+        cls, shape: tuple[int, ...], ranks: Sequence[int], seed: int, entries: int, *, core: bool, probe: bool
+    ) -> "TuckerRecipe":
+        """Choose the most accurate sizes for `ranks` that keep the sketch near `entries` numbers.
+
+        With room, k = 2r + 1, g = 2k + 1 and s = 4k + 1. Half of the room is for the core.
+        """
+
+        def capped(widths: Sequence[int], times: int = 1, plus: int = 0) -> tuple[int, ...]:
+            return tuple(min(times * width + plus, n) for width, n in zip(widths, shape, strict=True))
+
+        roomy = capped(ranks, 2, 1)
+        ladder = [(roomy, capped(roomy, 4, 1)), (roomy, capped(roomy, 3, 1))]
+        for spare in range(max(ranks) + 1, 0, -1):
+            k = capped([rank + min(spare, rank + 1) for rank in ranks])
+            ladder.append((k, capped(k, 2, 1)))
+        k, s = next((pair for pair in ladder if math.prod(pair[core]) <= entries // 2), ladder[-1])
+
+        share = entries // (2 * len(shape))
+        g = min((capped(k, 2, 1), k), key=lambda g: sum(too_wide(shape, g, share)))
+        khatri_rao = tuple(
+            min(max(share // n, width), 4 * width) if wide else 0
+            for n, width, wide in zip(shape, k, too_wide(shape, g, share), strict=True)
+        )
+        q = capped([max(3, min(32, int(_PROBE_ENTRIES ** (1 / len(shape)) + 1e-9)))] * len(shape))
+        return cls(shape, seed, k, g, khatri_rao, s if core else None, q if probe else None)
+
+    @property
+    def outputs(self) -> dict[str, tuple[Axes, int]]:
+        """The axes that each sum keeps, and how many numbers it has for each index of them."""
+        outputs: dict[str, tuple[Axes, int]] = {
+            f"y{n}": ((n,), columns or math.prod(self.g) // self.g[n])
+            for n, columns in enumerate(self.khatri_rao)
+        }
+        for name, widths in (("core", self.s), ("error", self.q)):
+            if widths:
+                outputs[name] = ((), math.prod(widths))
+        return outputs
+
+    def __call__(self, block: Array, offset: Offset, dtype: Any) -> dict[str, Array]:
+        block, terms = np.ascontiguousarray(block), {}
+        kronecker = [n for n, columns in enumerate(self.khatri_rao) if not columns]
+        if kronecker:
+            for n, y in all_but_one(
+                block, self._maps("factor", self.g, offset, block.shape), kronecker, dtype
+            ):
+                terms[f"y{n}"] = unfold(y, n or 0)
+        for n, columns in enumerate(self.khatri_rao):
+            if columns:
+                others = self.shape[:n] + self.shape[n + 1 :]
+                omega = KhatriRaoMap(others, columns, seed=derive_seed(self.seed, f"mode {n}"), modes=others)
+                terms[f"y{n}"] = omega._apply(np.moveaxis(block, n, 0), offset[:n] + offset[n + 1 :], dtype)
+        for name, widths in (("core", self.s), ("error", self.q)):
+            if widths:
+                terms[name] = multi_mode_dot(block, self._maps(name, widths, offset, block.shape), dtype)
+        return terms
+
+    def bases(self, sums: dict[str, Array]) -> list[Array]:
+        """Return the Qₙ: the leading left singular vectors of the Yₙ."""
+        return [leading(sums[f"y{n}"], k) for n, k in enumerate(self.k)]
+
+    def core(self, sums: dict[str, Array], bases: Sequence[Array]) -> Array:
+        """Return the core H ×ₙ (Φₙᵀ Qₙ)⁺ that goes with the bases."""
+        assert self.s
+        return multi_mode_dot(
+            sums["core"], [np.linalg.pinv(m).T for m in self._images("core", self.s, bases)]
+        )
+
+    def squared_error(self, sums: dict[str, Array], core: Array, factors: Sequence[Array]) -> float:
+        """Return an unbiased estimate of ‖X - core ×ₙ factors[n]‖²."""
+        assert self.q
+        predicted = multi_mode_dot(core, [m.T for m in self._images("error", self.q, factors)])
+        return squared_norm(sums["error"] - predicted)
+
+    def _images(self, purpose: str, widths: Sequence[int], factors: Sequence[Array]) -> list[Array]:
+        maps = self._maps(purpose, widths, (0,) * len(self.shape), self.shape)
+        return [m.T @ factor for m, factor in zip(maps, factors, strict=True)]
+
+    def _maps(
+        self, purpose: str, widths: Sequence[int], offset: Offset, extent: Sequence[int]
+    ) -> list[Array]:
+        """Return the rows of each mode's map that lie beside a block. Every map has E[M Mᵀ] = I."""
+        seed, maps = derive_seed(self.seed, purpose), []
+        for n, (length, width) in enumerate(zip(self.shape, widths, strict=True)):
+            table, index = (
+                Table(seed, n, "gaussian", length, width),
+                np.arange(offset[n], offset[n] + extent[n]),
+            )
+            if length <= 8 * width:
+                maps.append(_orthogonal(table)[index])
+            else:
+                maps.append(factor_rows(table, index) / math.sqrt(width))
+        return maps
+
+
+def too_wide(shape: Sequence[int], widths: Sequence[int], share: int) -> list[bool]:
+    """Tell for each mode whether X, with all its other modes cut to `widths`, exceeds `share` numbers."""
+    others = [math.prod(widths) // width for width in widths]
+    return [
+        n * columns > share and columns > 4 * k for n, columns, k in zip(shape, others, widths, strict=True)
+    ]
+
+
+@lru_cache(maxsize=32)
+def _orthogonal(table: Table) -> Array:
+    """A Gaussian matrix that is nearly square is ill-conditioned, so a short mode gets its Q factor."""
+    q, r = np.linalg.qr(table.rows(np.arange(table.length)))
+    orthogonal: Array = q * np.sign(r.diagonal()) * math.sqrt(table.length / table.width)
+    return orthogonal

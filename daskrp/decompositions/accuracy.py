@@ -16,8 +16,6 @@ MOST_PASSES = 24  # where `passes` is left out
 # so that a later one seldom has to change its mind.
 SINGLE_ERROR = 0.015
 
-ESTIMATE_MARGIN = 1.2  # on a squared error that is only estimated, where `tol` rests on it
-
 
 def if_trusted(squared_error: float, energy: float, precise: bool) -> float | None:
     """Return a squared error found as ‖x‖² - ‖x̂‖², if 0.1% or so of accuracy has survived the cancellation."""

@@ -44,7 +44,7 @@ def _st_hosvd(x: Array, ranks: Sequence[int]) -> list[Array]:
 def _hooi(x: Array, factors: list[Array], outside: float) -> Fit:
     """Replace each factor in turn by the best one given the others, until that stops paying."""
     fit = Fit.of(x, factors)
-    for _ in range(_MOST_SWEEPS):
+    for _ in range(0 if fit.core.shape == x.shape else _MOST_SWEEPS):
         factors = list(fit.factors)
         for mode, factor in enumerate(factors):
             factors[mode] = leading(unfold(compress(x, factors, skip=mode), mode), factor.shape[1])

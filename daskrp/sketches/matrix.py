@@ -14,6 +14,7 @@ from daskrp.linalg.krylov import Approximation
 from daskrp.linalg.products import Array, Axes, Offset, adjoint, adjoint_times, as_matrix, pick
 from daskrp.linalg.tall import Tall
 from daskrp.maps import DenseMap, RandomMap, default_map, derive_seed
+from daskrp.sketches.estimate import Estimate
 
 PROBES = 16
 
@@ -71,16 +72,15 @@ class ErrorProbe:
     def term(self, a: Array, block: Array, offset: Offset, dtype: Any) -> Array:
         return self.split.by_rows(self.split.sample(a, block, offset, self.theta, dtype), block)
 
-    def squared_errors(self, p: Tall, u: Tall, s: Array, w: Tall) -> Array:
+    def squared_errors(self, p: Tall, u: Tall, s: Array, w: Tall) -> list[Estimate]:
         """Estimate ‖A - Â‖² for Â = u diag(s) wᵀ cut to each rank from 0 to len(s)."""
         predicted = s[:, None] * contract_tall(w, self.theta)
-        residual = tall.combine([p, u], np.concatenate([np.eye(PROBES), -predicted]))
-        products = tall.inner([u], residual)
-        along, full = products[: len(s)], np.trace(products[len(s) :]).real
+        products = tall.inner([u], tall.combine([p, u], np.concatenate([np.eye(PROBES), -predicted])))
+        along, full = products[: len(s)], products[len(s) :].diagonal().real
         # Leaving a triplet out puts its prediction back into the residual, along its own column of u.
-        extra = (np.abs(along + predicted) ** 2 - np.abs(along) ** 2).sum(axis=1)
-        errors: Array = full + np.append(np.cumsum(extra[::-1])[::-1], 0)
-        return np.maximum(errors, 0)
+        extra = np.abs(along + predicted) ** 2 - np.abs(along) ** 2
+        by_probe = np.maximum(np.cumsum(np.vstack([full, extra[::-1]]), axis=0)[::-1], 0)
+        return [Estimate(float(row.sum()), math.sqrt(PROBES * row.var(ddof=1))) for row in by_probe]
 
 
 @dataclass(frozen=True)

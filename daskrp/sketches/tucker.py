@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from daskrp.linalg.products import Array, Axes, Offset, squared_norm
+from daskrp.linalg.products import Array, Axes, Offset
 from daskrp.linalg.tensor import all_but_one, leading, multi_mode_dot, unfold
 from daskrp.maps import KhatriRaoMap, derive_seed
 from daskrp.maps.entries import Table
 from daskrp.maps.factors import factor_rows
+from daskrp.sketches.estimate import Estimate
 
 _PROBE_ENTRIES = 2**15
 
@@ -53,12 +54,10 @@ class TuckerRecipe:
             ladder.append((k, capped(k, 2, 1)))
         k, s = next((pair for pair in ladder if math.prod(pair[core]) <= entries // 2), ladder[-1])
 
-        share = entries // (2 * len(shape))
-        g = min((capped(k, 2, 1), k), key=lambda g: sum(too_wide(shape, g, share)))
-        khatri_rao = tuple(
-            min(max(share // n, width), 4 * width) if wide else 0
-            for n, width, wide in zip(shape, k, too_wide(shape, g, share), strict=True)
-        )
+        room = entries // 2 if core else entries
+        g = min((capped(k, 2, 1), k), key=lambda g: len(too_wide(shape, g, room)))
+        wide = too_wide(shape, g, room)
+        khatri_rao = tuple(min(max(wide[n], k[n]), 8 * k[n]) if n in wide else 0 for n in range(len(shape)))
         q = capped([max(3, min(32, int(_PROBE_ENTRIES ** (1 / len(shape)) + 1e-9)))] * len(shape))
         return cls(shape, seed, k, g, khatri_rao, s if core else None, q if probe else None)
 
@@ -103,11 +102,18 @@ class TuckerRecipe:
             sums["core"], [np.linalg.pinv(m).T for m in self._images("core", self.s, bases)]
         )
 
-    def squared_error(self, sums: dict[str, Array], core: Array, factors: Sequence[Array]) -> float:
-        """Return an unbiased estimate of ‖X - core ×ₙ factors[n]‖²."""
+    def squared_error(self, sums: dict[str, Array], core: Array, factors: Sequence[Array]) -> Estimate:
+        """Estimate ‖X - core ×ₙ factors[n]‖²."""
         assert self.q
         predicted = multi_mode_dot(core, [m.T for m in self._images("error", self.q, factors)])
-        return squared_norm(sums["error"] - predicted)
+        squares = np.square(np.abs(sums["error"] - predicted))
+        # Each mode's map adds a variance of its own, which shows in the spread of that mode's slices.
+        variance = sum(
+            q * float(unfold(squares, n).sum(axis=1).var(ddof=1)) * (1 - q / length)
+            for n, (q, length) in enumerate(zip(self.q, self.shape, strict=True))
+            if q < length
+        )
+        return Estimate(float(squares.sum()), math.sqrt(variance))
 
     def _images(self, purpose: str, widths: Sequence[int], factors: Sequence[Array]) -> list[Array]:
         maps = self._maps(purpose, widths, (0,) * len(self.shape), self.shape)
@@ -130,12 +136,19 @@ class TuckerRecipe:
         return maps
 
 
-def too_wide(shape: Sequence[int], widths: Sequence[int], share: int) -> list[bool]:
-    """Tell for each mode whether X, with all its other modes cut to `widths`, exceeds `share` numbers."""
-    others = [math.prod(widths) // width for width in widths]
-    return [
-        n * columns > share and columns > 4 * k for n, columns, k in zip(shape, others, widths, strict=True)
-    ]
+def too_wide(shape: Sequence[int], widths: Sequence[int], room: int) -> dict[int, int]:
+    """Share `room` numbers among the Kronecker sketches of all modes, the smallest first.
+
+    Return the modes whose sketch does not fit, each with the columns that would.
+    """
+    columns = [math.prod(widths) // width for width in widths]
+    wide = {}
+    for done, n in enumerate(sorted(range(len(shape)), key=lambda n: shape[n] * columns[n])):
+        affordable = room // (len(shape) - done) // shape[n]
+        if columns[n] > max(affordable, 2 * widths[n]):
+            wide[n] = affordable
+        room = max(0, room - shape[n] * min(columns[n], affordable))
+    return wide
 
 
 @lru_cache(maxsize=32)

@@ -21,7 +21,7 @@ from daskrp.linalg.krylov import Approximation, KrylovSpace
 from daskrp.linalg.products import Array, squared_norm
 from daskrp.linalg.tall import Tall
 
-TARGET = 3e-4  # for the estimated relative error of each σ, with room to spare for the promised 1e-3
+TARGET = 5e-4  # for the estimated relative error of each σ, with room to spare for the promised 1e-3
 
 
 class Iteration:
@@ -125,7 +125,7 @@ class Iteration:
             rank = goal.rank
         if not 0 < rank <= len(s):
             return False
-        return bool(energy - squared_norm(s[:rank]) >= floor**2 * energy and s[rank - 1] >= floor / 2 * s[0])
+        return bool(energy - squared_norm(s[:rank]) >= floor**2 * energy and s[rank - 1] >= floor / 4 * s[0])
 
     def _converged(self, best: Approximation, rank: int) -> bool:
         a, s = self.a, best.values(rank)
@@ -134,20 +134,28 @@ class Iteration:
             return True
         # Weyl: no σ² can grow by more than the energy that lies outside.
         unseen = self._outside(best) + (1e-14 if self.space.precise else 1e-6) * a.energy
-        if unseen <= 2 * TARGET * s[-1] ** 2:
+        if unseen <= TARGET * s[-1] ** 2:
             return True
         if len(self._history) < 3:
             return False
-
-        # Otherwise the values rise like a geometric series, whose remainder the last two steps foretell.
         # Values as small as the rounding error of the data itself need no relative accuracy.
-        noise = accuracy.resolution(self.job.source.dtype) * (
-            1 / math.sqrt(a.split.m) + 1 / math.sqrt(a.split.n)
-        )
-        scale = s + max(noise, 1e-15) * math.sqrt(a.energy) / TARGET
-        values = [step.values(rank) for step in self._history[-3:]]
-        earlier, later = np.abs(np.diff(values, axis=0) / scale).max(axis=1)
-        if later <= TARGET / 100:
-            return True
-        ratio = max(later / earlier, 0.1) if earlier else 1.0
-        return bool(ratio < 1 and later * ratio / (1 - ratio) <= TARGET)
+        noise = accuracy.resolution(self.job.source.dtype) * (a.split.m**-0.5 + a.split.n**-0.5)
+        allowed = TARGET * s + max(noise, 2e-14) * math.sqrt(a.energy)
+        return bool(np.all(self._remaining(rank) <= allowed))
+
+    def _remaining(self, rank: int) -> Array:
+        """Estimate how far each singular value has yet to rise, from its rise in the last product.
+
+        With a block of b columns and ρ = (σ_b/σᵢ)², each product cuts the error of σᵢ by the Chebyshev
+        factor ρ/(1 + √(1 - ρ))². Within a cluster wider than the block, progress pauses before it goes
+        on, and the error is then the rise over the gap 1 - ρ. However close the cluster, the residual
+        √(2 σ rise) bounds the distance to a true singular value.
+        """
+        before, best = self._history[-2:]
+        s, rounding = best.values(rank), 1e-15 if self.space.precise else 1e-7
+        rise = np.maximum(np.abs(s - before.values(rank)) - rounding * s, 0)
+        edge = best.values(max(self._width, rank))[-1]
+        rho = np.clip((edge / np.maximum(s, 1e-300)) ** 2, 0.3, 1 - 1e-12)
+        remaining = rise * rho / (1 + np.sqrt(1 - rho)) ** 2 / (1 - rho)
+        bounded: Array = np.minimum(remaining, np.sqrt(2 * s * rise))
+        return bounded

@@ -11,6 +11,7 @@ from daskrp.engine.sweep import Operand, Output, Sweeper
 from daskrp.linalg import products
 from daskrp.linalg.products import Array, Axes, Offset, adjoint_times, pick, times
 from daskrp.linalg.tall import Tall, rows_of
+from daskrp.sketches.estimate import Estimate
 from daskrp.sketches.matrix import ErrorProbe, LinearRecipe, RangeRecipe, Split
 
 
@@ -74,13 +75,13 @@ class Matrix:
         if self._gathered is not None:
             return _squared_error(self._gathered, u, s, w), False
         if not may_read:
-            return float(self.estimate(u, s, w)[-1]), True
+            return self.estimate(u, s, w)[-1].value, True
         self.sweeper.precise = True
         operands = {"u": Operand(u, self.split.rows), "w": Operand(w, self.split.columns)}
         sums = self.sweeper.sweep("error", partial(_residual, self.split, s), {"e": Output()}, **operands)
         return float(sums["e"][0]), False
 
-    def estimate(self, u: Tall, s: Array, w: Tall) -> Array:
+    def estimate(self, u: Tall, s: Array, w: Tall) -> list[Estimate]:
         """Return estimates of the squared error at each rank up to len(s), with no pass."""
         assert self._probe
         probe, p = self._probe

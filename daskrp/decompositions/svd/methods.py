@@ -73,10 +73,8 @@ def sketch(a: Matrix, job: Job) -> Triplets:
     if job.goal.tol is not None:
         most = max(1, min(rank, len(best.s)))
         whole = _triplets(a, job, best, most, precise=True, converged=False)
-        errors = a.estimate(whole.u, whole.s, whole.w)
-        rank = job.goal.lowest_rank(accuracy.ESTIMATE_MARGIN * errors, a.energy) or max(
-            1, int(errors.argmin())
-        )
+        errors = np.array([error.upper for error in a.estimate(whole.u, whole.s, whole.w)])
+        rank = job.goal.lowest_rank(errors, a.energy) or max(1, int(errors.argmin()))
     # This approximation is no projection of A, so ‖A‖² - Σσ² is not its error.
     return _triplets(a, job, best, rank, precise=True, converged=False)._replace(squared_error=None)
 

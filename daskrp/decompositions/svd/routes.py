@@ -26,7 +26,7 @@ class MatrixRoute(Route):
 
 def block_width(rank: int) -> int:
     """Return a width that converges in three passes even where σᵢ falls only like 1/√i."""
-    return -(-(rank + min(rank, 100) + 24) // 8) * 8
+    return -(-(rank + min(rank, 100) + 16) // 8) * 8
 
 
 def options(

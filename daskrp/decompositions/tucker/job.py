@@ -54,8 +54,7 @@ class Job:
         itemsize = double(source.dtype).itemsize
         most_entries = budget.nbytes // 8 // itemsize
         entries = min(most_entries, max(2**23, source.nbytes // 4 // itemsize))
-        guess = 12 if passes is None or passes > 3 else 24  # given passes enough, the bases grow as they need
-        sized_for = checked if tol is None else _guess(checked, guess, entries, passes == 1)
+        sized_for = checked if tol is None else _guess(source.shape, checked, entries, passes)
         recipe = TuckerRecipe.sized(
             source.shape, sized_for, seed, entries, core=passes == 1, probe=bool(passes)
         )
@@ -96,11 +95,18 @@ def _checked_ranks(ranks: Ranks, view: View, shape: tuple[int, ...]) -> tuple[in
     return tuple(map(int, each))
 
 
-def _guess(most: tuple[int, ...], guess: int, entries: int, one_pass: bool) -> list[int]:
-    """Return ranks of up to `guess` for which the core, or its sketch, fits with full oversampling."""
-    while guess > 1 and math.prod(min((4 if one_pass else 2) * guess + 3, n) for n in most) > entries // 2:
-        guess -= 1
-    return [min(rank, guess) for rank in most]
+def _guess(shape: tuple[int, ...], most: tuple[int, ...], entries: int, passes: int | None) -> list[int]:
+    """Return the ranks to sketch for when only `tol` is known: as high as an accurate sketch allows."""
+    guess = 12 if passes is None or passes > 3 else 24  # given passes enough, the bases grow as they need
+    for ceiling in range(guess, 0, -1):
+        ranks = [min(rank, ceiling) for rank in most]
+        recipe = TuckerRecipe.sized(shape, ranks, 0, entries, core=passes == 1, probe=False)
+        oversampled = all(
+            k == min(2 * rank + 1, n) for k, rank, n in zip(recipe.k, ranks, shape, strict=True)
+        )
+        if oversampled and sum(map(bool, recipe.khatri_rao)) <= 1:
+            break
+    return ranks
 
 
 def _route(source: Source, recipe: TuckerRecipe, budget: Budget) -> Route:

@@ -30,19 +30,19 @@ def one_pass(x: Tensor, job: Job) -> Found:
     sums = x.sketch()
     bases = x.recipe.bases(sums)
     core = x.recipe.core(sums, bases)
-    outside = x.estimate(core, bases)
+    outside = x.estimate(core, bases).value
     if job.tol is None:
         fit = fit_ranks(core, job.ranks, outside)
         return Found(fit.core, _lift(bases, fit), None, False)
 
     # The sketched core carries noise, which truncation removes, so lower ranks can have less error than
     # `outside`. Hence the loss allowed is found by bisection, with the probe as the judge.
-    allowed = accuracy.allowance(job.tol, x.energy, job.source.dtype) / accuracy.ESTIMATE_MARGIN
+    allowed = accuracy.allowance(job.tol, x.energy, job.source.dtype)
     most, low, high, tried = list(map(min, job.ranks, core.shape)), 0.0, allowed, []
     for step in range(6):
         loss = high if step == 0 else (low + high) / 2
         fit = fit_loss(core, loss, most, job.source.shape, outside)
-        error = x.estimate(fit.core, _lift(bases, fit))
+        error = x.estimate(fit.core, _lift(bases, fit)).upper
         tried.append((max(error, allowed), fit.core.size, step, fit))
         low, high = (loss, high) if error <= allowed else (low, loss)
         if low == high:

@@ -9,6 +9,7 @@ import numpy as np
 from daskrp.engine.sweep import Operand, Output, Sweeper
 from daskrp.linalg.products import STRIP, Array, Offset, slabs, squared_norm, times
 from daskrp.linalg.tensor import all_but_one, expand, unfold
+from daskrp.sketches.estimate import Estimate
 from daskrp.sketches.tucker import TuckerRecipe, too_wide
 
 
@@ -33,8 +34,7 @@ class Tensor:
 
     def too_wide(self, bases: Sequence[Array]) -> list[int]:
         """Return the modes whose image under the other bases would be too large to bring home."""
-        widths, shape = [basis.shape[1] for basis in bases], self.recipe.shape
-        return np.flatnonzero(too_wide(shape, widths, self._entries // (2 * len(shape)))).tolist()  # type: ignore[no-any-return]
+        return list(too_wide(self.recipe.shape, [basis.shape[1] for basis in bases], self._entries))
 
     def compress(
         self, bases: Sequence[Array], mixers: Mapping[int, Array] | None
@@ -53,14 +53,14 @@ class Tensor:
     def measure(self, core: Array, factors: Sequence[Array], *, may_read: bool) -> tuple[float, bool]:
         """Return ‖X - core ×ₙ factors[n]‖², and whether it is an estimate, as it is without a pass."""
         if not may_read:
-            return self.estimate(core, factors), True
+            return self.estimate(core, factors).value, True
         self.sweeper.precise = True
         operands = {f"u{n}": Operand(factor, (n,)) for n, factor in enumerate(factors)}
         return float(
             self.sweeper.sweep("error", _residual, {"e": Output()}, core=Operand(core), **operands)["e"][0]
         ), False
 
-    def estimate(self, core: Array, factors: Sequence[Array]) -> float:
+    def estimate(self, core: Array, factors: Sequence[Array]) -> Estimate:
         """Return an estimate of the squared error, with no pass."""
         return self.recipe.squared_error(self._error_sketch, core, factors)
 

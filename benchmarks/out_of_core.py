@@ -1,0 +1,84 @@
+"""A Zarr array of 4.3 GB through two workers of 750 MB."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import dask
+import dask.array as da
+import psutil
+import zarr
+
+import daskrp as rp
+from benchmarks import matrices
+from benchmarks.harness import faster, race, target
+from daskrp.checks import byte_size
+from daskrp.cli.cluster import local_cluster
+
+SHAPE, ROWS = (16384, 256, 256), 128
+
+
+def write(path: Path) -> None:
+    left, right = matrices.factors(SHAPE[0], SHAPE[1] * SHAPE[2])
+    store = zarr.create_array(path, shape=SHAPE, chunks=(ROWS, *SHAPE[1:]), dtype="float32")
+    for start in range(0, SHAPE[0], 4 * ROWS):
+        store[start : start + 4 * ROWS] = (left[start : start + 4 * ROWS] @ right).reshape(-1, *SHAPE[1:])
+
+
+def _state(dask_worker: Any) -> tuple[int, float, int]:
+    """Return a worker's process id, the bytes that it has spilled, and its peak resident memory."""
+    spilled = dask_worker.data.cumulative_metrics.get(("disk-write", "bytes"), 0)
+    return psutil.Process().pid, spilled, max(dask_worker.monitor.quantities["memory"])
+
+
+def run() -> bool:
+    print("\nout of core: 16384 x 256 x 256 float32 in Zarr, two workers of 750 MB")
+    with tempfile.TemporaryDirectory() as folder:
+        write(Path(folder) / "x.zarr")
+        x = da.from_zarr(Path(folder) / "x.zarr")
+        return all([_within_memory(x), _beside_peer(x)])
+
+
+def _within_memory(x: da.Array) -> bool:
+    with local_cluster(2, "750MB") as client:
+        before = client.run(_state)
+        for function, size, passes in ((rp.svd, matrices.RANK, 3), (rp.tucker, 20, 1)):
+            print("  " + str(rp.plan(function, x, size, passes=passes)).replace("\n", "\n  "))
+        scores = race(
+            {
+                "svd, rank 20, 3 passes": matrices.ours(x, passes=3),
+                "tucker, ranks 20, 1 pass": lambda: rp.tucker(x, 20, passes=1).error,
+                "one plain read (sum)": lambda: 0 * float(x.sum()),
+            },
+            rounds=1,
+        )
+        after = client.run(_state)
+    spilled = sum(state[1] for state in after.values())
+    same = {state[0] for state in before.values()} == {state[0] for state in after.values()}
+    idle, peak = (byte_size(max(state[2] for state in states.values())) for states in (before, after))
+    return all(
+        [
+            target("every singular value within 2e-3", scores["svd, rank 20, 3 passes"].error <= 2e-3),
+            target(
+                f"{byte_size(spilled)} spilled; a worker held {peak} at most, and {idle} idle", spilled == 0
+            ),
+            target("no worker restarted", same),
+        ]
+    )
+
+
+def _beside_peer(x: da.Array) -> bool:
+    mine, peer = "daskrp, 3 passes", "svd_compressed, 4 iterations"
+    # compute=True makes the peer read again in each pass; otherwise it holds the whole array, and spills.
+    flat = x.reshape(SHAPE[0], -1)
+    with (
+        dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}),
+        local_cluster(2, "750MB"),
+    ):
+        contenders = {
+            mine: matrices.ours(x, passes=3),
+            peer: matrices.peer(flat, n_power_iter=4, compute=True),
+        }
+        scores = race(contenders, rounds=3)
+    accurate = target("at equal or better accuracy", scores[mine].error <= scores[peer].error)
+    return faster(mine, peer, scores, 2) and accurate

@@ -18,10 +18,12 @@ def main(names: list[str]) -> int:
         sys.exit(f"unknown benchmark {unknown[0]!r}; choose from {', '.join(BENCHMARKS)}")
     blas = next(pool for pool in threadpool_info() if pool["user_api"] == "blas")
     print(
-        f"{CPU_COUNT} cores, {platform.machine()}, Python {platform.python_version()}, NumPy {np.__version__}, "
-        f"Dask {dask.__version__}, {blas['internal_api']} {blas['version']} ({blas.get('architecture')})"
+        f"{CPU_COUNT} cores, {platform.machine()}, Python {platform.python_version()}, "
+        f"NumPy {np.__version__}, Dask {dask.__version__}, "
+        f"{blas['internal_api']} {blas['version']} ({blas.get('architecture')})"
     )
-    return 0 if all([BENCHMARKS[name]() for name in names or BENCHMARKS]) else 1
+    met = [BENCHMARKS[name]() for name in names or BENCHMARKS]
+    return 0 if all(met) else 1
 
 
 if __name__ == "__main__":

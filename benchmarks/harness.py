@@ -25,7 +25,7 @@ def race(contenders: Mapping[str, Callable[[], float]], rounds: int) -> dict[str
         scores[name] = Score(statistics.median(times), max(score.error for score in found))
         spread = f"({min(times):.2f} to {max(times):.2f})"
         print(
-            f"  {name:<62} {scores[name].seconds:6.2f} s {spread:<18} error {scores[name].error:.1e}",
+            f"  {name:<66} {scores[name].seconds:6.2f} s {spread:<18} error {scores[name].error:.1e}",
             flush=True,
         )
     return scores

@@ -6,6 +6,7 @@ from typing import Any
 
 import dask
 import dask.array as da
+import numpy as np
 import psutil
 import zarr
 
@@ -19,7 +20,11 @@ SHAPE, ROWS = (16384, 256, 256), 128
 
 
 def write(path: Path) -> None:
-    left, right = matrices.factors(SHAPE[0], SHAPE[1] * SHAPE[2])
+    """Write the test matrix, with right vectors of multilinear rank (20, 20), so that it suits Tucker too."""
+    left, mixing = matrices.factors(SHAPE[0], 400)
+    rng = np.random.default_rng(1)
+    a, b = (np.linalg.qr(rng.standard_normal((n, 20))).Q.astype(np.float32) for n in SHAPE[1:])
+    right = mixing @ np.kron(a, b).T
     store = zarr.create_array(path, shape=SHAPE, chunks=(ROWS, *SHAPE[1:]), dtype="float32")
     for start in range(0, SHAPE[0], 4 * ROWS):
         store[start : start + 4 * ROWS] = (left[start : start + 4 * ROWS] @ right).reshape(-1, *SHAPE[1:])
@@ -40,6 +45,7 @@ def run() -> bool:
 
 
 def _within_memory(x: da.Array) -> bool:
+    best = np.linalg.norm(matrices.SPECTRUM[20:]) / np.linalg.norm(matrices.SPECTRUM)
     with local_cluster(2, "750MB") as client:
         before = client.run(_state)
         for function, size, passes in ((rp.svd, matrices.RANK, 3), (rp.tucker, 20, 1)):
@@ -47,7 +53,9 @@ def _within_memory(x: da.Array) -> bool:
         scores = race(
             {
                 "svd, rank 20, 3 passes": matrices.ours(x, passes=3),
-                "tucker, ranks 20, 1 pass": lambda: rp.tucker(x, 20, passes=1).error,
+                "tucker, ranks 20, 1 pass (error: estimated excess over the best)": lambda: (
+                    rp.tucker(x, 20, passes=1).error / best - 1
+                ),
                 "one plain read (sum)": lambda: 0 * float(x.sum()),
             },
             rounds=1,
@@ -79,6 +87,6 @@ def _beside_peer(x: da.Array) -> bool:
             mine: matrices.ours(x, passes=3),
             peer: matrices.peer(flat, n_power_iter=4, compute=True),
         }
-        scores = race(contenders, rounds=3)
+        scores = race(contenders, rounds=1)
     accurate = target("at equal or better accuracy", scores[mine].error <= scores[peer].error)
     return faster(mine, peer, scores, 2) and accurate

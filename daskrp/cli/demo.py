@@ -32,17 +32,12 @@ def demo() -> None:
     import xarray as xr  # slow to import, and not needed for --help
 
     click.echo(CREDIT)
-    chunks = {"time": 60, "latitude": 19, "longitude": 25}
-    with local_cluster(workers=2) as client:
-        # The file's own chunks are single time steps; these are chunks on every axis.
-        with xr.open_dataset(folder / "A1B_north_america.nc") as dataset:
-            x = dataset["air_temperature"].chunk(chunks)
-            sizes = ", ".join(f"{dim}: {n}" for dim, n in x.sizes.items())
-            click.echo(
-                f"\n{x.name} ({sizes}), {x.data.npartitions} chunks, {len(client.nthreads())} workers\n"
-            )
-            rp.project(x, 1).compute()  # so that no timing includes the workers' imports
-            _show(x)
+    with local_cluster(workers=2) as client, xr.open_dataset(folder / "A1B_north_america.nc") as dataset:
+        x = dataset["air_temperature"].chunk(time=60, latitude=19, longitude=25)
+        sizes = ", ".join(f"{dim}: {n}" for dim, n in x.sizes.items())
+        click.echo(f"\n{x.name} ({sizes}), {x.data.npartitions} chunks, {len(client.nthreads())} workers\n")
+        rp.project(x, 1).compute()  # so that no timing includes the workers' imports
+        _show(x)
 
 
 def _show(x: Any) -> None:

@@ -18,7 +18,7 @@ SINGLE_ERROR = 0.015
 
 
 def if_trusted(squared_error: float, energy: float, precise: bool) -> float | None:
-    """Return a squared error found as ‖x‖² - ‖x̂‖², if 0.1% or so of accuracy has survived the cancellation."""
+    """Return a squared error found as ‖x‖² - ‖x̂‖², if the cancellation has left it good to 0.1% or so."""
     return squared_error if squared_error >= (2e-6 if precise else SINGLE_ERROR) ** 2 * energy else None
 
 

@@ -1,7 +1,9 @@
 """One BLAS thread per Dask thread.
 
 Dask's threaded scheduler runs a task on every core, and BLAS would start a thread per core for each.
-The limit acts on the whole process, so the first task to arrive sets it and the last to leave lifts it.
+In most builds the limit acts on the whole process, so the first task to arrive sets it and the last to
+leave lifts it. These are different threads, and threadpoolctl lets only the thread that set a limit
+lift it; hence a keeper thread does both.
 """
 
 import threading
@@ -12,31 +14,51 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-_lock = threading.Lock()
-_tasks = 0
-_limiter: Any = None
-
 
 @cache
-def _controller() -> Any:
-    return ThreadpoolController()
+def _libraries() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _Keeper(threading.Thread):
+    """Holds the limit from when it is made until `release`."""
+
+    def __init__(self) -> None:
+        super().__init__(name="daskrp-blas-limit", daemon=True)
+        self._holding, self._released = threading.Event(), threading.Event()
+        self.start()
+        self._holding.wait()
+
+    def run(self) -> None:
+        try:
+            with _libraries().limit(limits=1):
+                self._holding.set()
+                self._released.wait()
+        finally:
+            self._holding.set()
+
+    def release(self) -> None:
+        self._released.set()
+        self.join()
+
+
+_lock = threading.Lock()
+_tasks: list[_Keeper] = []  # the one keeper, once for each running task
 
 
 @contextmanager
 def sharing_cores(shared: bool = True) -> Iterator[None]:
     """Hold BLAS to one thread, if this task is one of several and runs in a pool of threads."""
-    global _tasks, _limiter
     if not shared or threading.current_thread() is threading.main_thread():
         yield
         return
     with _lock:
-        if _tasks == 0:
-            _limiter = _controller().limit(limits=1, user_api="blas")
-        _tasks += 1
+        _tasks.append(_tasks[0] if _tasks else _Keeper())
     try:
-        yield
+        with _libraries().limit(limits=1):  # for the builds whose limit acts on one thread
+            yield
     finally:
         with _lock:
-            _tasks -= 1
-            if _tasks == 0:
-                _limiter.restore_original_limits()
+            keeper = _tasks.pop()
+            if not _tasks:
+                keeper.release()

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
+import dask
 from dask.utils import parse_bytes
 
 from daskrp import checks
@@ -102,7 +103,10 @@ def choose(source: Source, routes: Sequence[_R], passes: int | None, budget: Bud
         )
     room = budget.nbytes if leanest <= budget.nbytes else 1.5 * leanest
     route = min((route for route in allowed if need(route) <= room), key=lambda r: (r.last_resort, cost(r)))
-    checks.fits_machine(f"route {route.name!r}", route.client_bytes, remedy)
+    here = route.client_bytes
+    if Scheduler(source.lazy).is_local:
+        here += task_bytes(source, route) + route.kept_bytes
+    checks.fits_machine(f"route {route.name!r}", here, f"{remedy}, or use smaller chunks or a cluster")
     return route
 
 
@@ -142,7 +146,8 @@ class Plan:
         per_task = task_bytes(source, route)
         per_worker = per_task * min(capacity.worker_threads, count(route.tiles))
         working = per_task * min(capacity.threads, count(route.tiles)) + route.kept_bytes
-        cached = min(route.passes, max_passes) > 1 and 2 * source.nbytes + working <= capacity.free
+        fits = 2 * source.nbytes + working <= capacity.free
+        cached = fits and min(route.passes, max_passes) > 1 and bool(dask.config.get("daskrp.cache", True))
         if 0 < capacity.worker_memory < per_worker / 0.8:
             warnings.warn(
                 f"{title} needs about {byte_size(per_worker)} per worker, and a worker has "
@@ -174,12 +179,13 @@ class Plan:
 
     def __repr__(self) -> str:
         limit = "" if self.passes == self.max_passes else f" expected, {self.max_passes} at most"
+        per_worker, per_task = byte_size(self.memory_per_worker), byte_size(self.memory_per_task)
         rows = {
             **self._notes,
             "route": f"{self.route}: {self._notes['route']}",
             "passes": f"{self.passes}{limit}",
             "bytes read": byte_size(self.bytes_read) + (", then kept in memory" if self.cached else ""),
-            "memory per worker": f"{byte_size(self.memory_per_worker)} ({byte_size(self.memory_per_task)} a thread)",
+            "memory per worker": f"{per_worker} ({per_task} a thread)",
             "memory on client": byte_size(self.client_memory),
         }
         return "\n".join([f"Plan for {self.title}", *(f"  {name:<18} {text}" for name, text in rows.items())])

@@ -136,7 +136,8 @@ def _recipes(array: da.Array) -> tuple[dict[Key, Any], Graph, list[da.Array]]:
     uses = Counter(itertools.chain(keys, *(getattr(node, "dependencies", ()) for node in graph.values())))
     recipes, shared = {}, {}
     for chunk in keys:
-        steps, waiting = [], [chunk]
+        steps: list[tuple[Key, GraphNode]] = []
+        waiting = [chunk]
         while waiting:
             key = waiting.pop()
             node = graph.get(key)

@@ -42,6 +42,10 @@ class Scheduler:
         self._client: Any = owner if hasattr(owner, "scheduler_info") else None
         self._lazy = lazy
 
+    @property
+    def is_local(self) -> bool:
+        return self._client is None
+
     def capacity(self) -> Capacity:
         available = psutil.virtual_memory().available
         if self._client is None:

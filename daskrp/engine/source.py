@@ -78,7 +78,7 @@ class Source:
         """
         nbytes = self.tile_bytes if nbytes is None else nbytes
         extent = list(self.least_tile(whole))
-        tiles = [(length,) for length in self.shape]
+        tiles: list[tuple[int, ...]] = [(length,) for length in self.shape]
         for axis in sorted(set(range(len(tiles))) - set(whole), key=lambda axis: (axis not in first, -axis)):
             most = nbytes * extent[axis] // (math.prod(extent) * self.dtype.itemsize)
             if self.lazy:

@@ -1,27 +1,33 @@
 """Partial sums: what a task knows of each output after some of the tiles."""
 
-from collections.abc import Mapping
-from typing import TypeAlias
+from collections.abc import Collection
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from daskrp.engine.reading import box
-from daskrp.linalg.products import Array, Axes, Offset, double, pick
+from daskrp.linalg.products import Array, Offset, double
 
 # An output keeps some axes of the data and is summed over the others. Its slots are the pieces that
 # tiles touch, named by their offset along the axes kept, so that a task holds only those that it met.
 Sums: TypeAlias = dict[tuple[str, Offset], Array]
 
 
-def accumulate(sums: Sums, owned: set[tuple[str, Offset]], slot: tuple[str, Offset], term: Array) -> None:
-    """Add `term` to a slot, in double precision. Only the slots in `owned` may be written in place."""
-    if slot not in sums:
-        sums[slot] = term
-    elif slot in owned:
-        sums[slot] += term
-    else:
-        sums[slot] = add(sums[slot], term)
-        owned.add(slot)
+class Accumulator:
+    """Sums in double precision. A slot's first term may be anyone's array, so it is never written to."""
+
+    def __init__(self) -> None:
+        self.sums: Sums = {}
+        self._owned: set[tuple[str, Offset]] = set()
+
+    def add(self, slot: tuple[str, Offset], term: Array) -> None:
+        if slot not in self.sums:
+            self.sums[slot] = term
+        elif slot in self._owned:
+            self.sums[slot] += term
+        else:
+            self.sums[slot] = add(self.sums[slot], term)
+            self._owned.add(slot)
 
 
 def add(a: Array, b: Array) -> Array:
@@ -34,18 +40,23 @@ def merge(a: Sums, b: Sums) -> Sums:
     return {**a, **b, **{slot: add(a[slot], b[slot]) for slot in a.keys() & b.keys()}}
 
 
-def assemble(sums: Sums, outputs: Mapping[str, Axes], shape: tuple[int, ...]) -> dict[str, Array]:
-    """Put the slots of each output together, as an array of shape (*axes kept, *its own axes)."""
-    whole: dict[str, Array] = {}
-    while sums:
-        (name, offset), piece = sums.popitem()
-        full = pick(shape, outputs[name]) + piece.shape[len(offset) :]
-        if piece.shape == full:
-            whole[name] = piece.astype(double(piece.dtype), copy=False)
-            continue
-        if name not in whole:
-            whole[name] = np.zeros(full, double(piece.dtype))
-        elif not np.can_cast(piece.dtype, whole[name].dtype):
-            whole[name] = whole[name].astype(double(piece.dtype))
-        whole[name][box(offset, piece.shape[: len(offset)])] = piece
+def without(sums: Sums, names: Collection[str]) -> Sums:
+    return {slot: term for slot, term in sums.items() if slot[0] not in names}
+
+
+def finish(term: Array, dtype: Any) -> Array:
+    """Return a complete sum as `dtype`, by default in double precision."""
+    return term.astype(dtype or double(term.dtype), copy=False)
+
+
+def assemble(sums: Sums, name: str, lengths: tuple[int, ...], dtype: Any = None) -> Array:
+    """Take the slots of one output out of `sums`, and join them to shape (*lengths, *its own axes)."""
+    offsets = [offset for output, offset in sums if output == name]
+    if len(offsets) == 1:
+        return finish(sums.pop((name, offsets[0])), dtype)
+    first = sums[name, offsets[0]]
+    whole = np.empty(lengths + first.shape[len(lengths) :], dtype or double(first.dtype))
+    for offset in offsets:
+        piece = sums.pop((name, offset))
+        whole[box(offset, piece.shape[: len(offset)])] = piece
     return whole

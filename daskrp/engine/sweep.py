@@ -1,11 +1,9 @@
 """One pass over an array: read each tile once, run a kernel on it, and add up what it returns."""
 
-import itertools
 import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -13,20 +11,14 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.typing import Key
 
 from daskrp.engine import sums, values
-from daskrp.engine.blas import sharing_cores
+from daskrp.engine.job import SURVEY, Job, Kernel, read_all
 from daskrp.engine.reading import Tile, box, prepare
 from daskrp.engine.scheduler import Graph, Scheduler, add_tree, kept_array, unique
 from daskrp.engine.source import Chunks, Source
-from daskrp.engine.sums import Sums
-from daskrp.linalg.products import Array, Axes, double, floating, pick
+from daskrp.linalg.products import Axes, double, floating, pick
 
-# kernel(block, offset, dtype, **operands) -> {output: term}. It multiplies in `dtype`, and must not
-# write to its arguments. A term has the block's lengths along the output's axes, then axes of its own.
-Kernel: TypeAlias = Callable[..., Mapping[str, Array]]
-
-_TASKS_PER_THREAD = 4  # enough to balance the load
+_TASKS_PER_THREAD = 3  # above two, a distributed scheduler queues them, and gives each to a free worker
 _TASK_BYTES = 2**30  # at most this much is read again when a task fails
-_SURVEY = "survey"
 
 
 class Operand(NamedTuple):
@@ -41,6 +33,7 @@ class Output(NamedTuple):
 
     axes: Axes = ()
     width: int | None = None
+    dtype: Any = None  # of the finished sum; by default double precision
 
 
 class Sweeper:
@@ -62,7 +55,8 @@ class Sweeper:
         self._scheduler = Scheduler(source.lazy)
         self._reading = prepare(source, grid)
         self._groups = self._group(self._reading.tiles)
-        self._cache_name = unique("read") if cache else None
+        name = unique("read")
+        self._cache_keys: list[Key] = [(name, i) for i in range(len(self._groups) if cache else 0)]
         self._cached: Graph = {}
 
     def __enter__(self) -> "Sweeper":
@@ -82,33 +76,35 @@ class Sweeper:
         """Run `kernel` on every tile, and return the sum of its terms for each output."""
         survey = self._survey and (self.passes == 0 or self.precise != self.was_precise)
         axes = {name: output.axes for name, output in outputs.items()}
-        job = _Job(kernel, axes, self.dtype, survey, shared=len(self._groups) > 1)
+        job = Job(kernel, axes, self.dtype, survey, shared=len(self._groups) > 1)
         graph, inputs, partials = self._graph(label, job, operands)
 
+        caching = [key for key in self._cache_keys if key not in self._cached]
         away = {name: unique(name) for name, output in outputs.items() if output.width is not None}
-        keep = (
-            []
-            if self._cached or not self._cache_name
-            else [(self._cache_name, i) for i in range(len(partials))]
-        )
-        caching = list(keep)
-        for name, target in away.items():
-            keep += self._add_slots(graph, partials, name, axes[name], target)
+        blocks = [
+            key for name in away for key in self._add_slots(graph, partials, name, outputs[name], away[name])
+        ]
         if away:
-            partials = [_add(graph, (f"{key[0]}-home", key[1]), _without, key, set(away)) for key in partials]
+            partials = [
+                _add(graph, (f"{key[0]}-home", key[1]), sums.without, key, set(away)) for key in partials
+            ]
         total = add_tree(graph, "sum", partials, sums.merge)
 
-        (home,), kept = self._scheduler.run(graph, inputs, [total], keep)
+        (home,), kept = self._scheduler.run(graph, inputs, fetch=[total], keep=caching + blocks)
         self.passes += 1
         self._cached.update({key: kept[key] for key in caching})
-        results: dict[str, Any] = sums.assemble(home, {**axes, _SURVEY: ()}, self.source.shape)
         if survey:
-            self.energy, singles, doubles = results.pop(_SURVEY).tolist()
+            self.energy, singles, doubles = sums.assemble(home, SURVEY, ()).tolist()
             values.check_range(self.energy)
             self.was_precise, self.precise = not singles, self.precise or bool(doubles) or not singles
-        for name, target in away.items():
-            chunks = (*pick(self.grid, axes[name]), (outputs[name].width or 0,))
-            results[name] = kept_array(kept, target, chunks, double(self.source.dtype))
+
+        results: dict[str, Any] = {}
+        for name, (kept_axes, width, dtype) in outputs.items():
+            if width is None:
+                results[name] = sums.assemble(home, name, pick(self.source.shape, kept_axes), dtype)
+            else:
+                chunks = (*pick(self.grid, kept_axes), (width,))
+                results[name] = kept_array(kept, away[name], chunks, dtype or double(self.source.dtype))
         return results
 
     def _group(self, tiles: list[Tile]) -> list[list[Tile]]:
@@ -122,7 +118,7 @@ class Sweeper:
         return [tiles[i * len(tiles) // count : (i + 1) * len(tiles) // count] for i in range(count)]
 
     def _graph(
-        self, label: str, job: "_Job", operands: Mapping[str, Operand]
+        self, label: str, job: Job, operands: Mapping[str, Operand]
     ) -> tuple[Graph, list[Any], list[Any]]:
         """Return a graph with one task per group, the collections it refers to, and those tasks' keys."""
         graph = dict(self._cached or self._reading.shared)
@@ -133,29 +129,37 @@ class Sweeper:
         for i, group in enumerate(self._groups):
             wiring = [{operand: key(tile) for operand, key in operand_key.items()} for tile in group]
             needs = {key for keys in wiring for key in keys.values()}
-            if self._cache_name is None:
+            if not self._cache_keys:
                 blocks, tiles = None, group
                 needs.update(*(tile.needs() for tile in group))
             else:
-                blocks, tiles = (self._cache_name, i), [tile.without_steps() for tile in group]
+                blocks, tiles = self._cache_keys[i], [tile.without_steps() for tile in group]
                 needs.add(blocks)
                 if not self._cached:
                     reads = set().union(*(tile.needs() for tile in group))
-                    graph[blocks] = _task(blocks, _read_all, reads, group)
-            graph[name, i] = _task((name, i), _run, needs, job, tiles, blocks, wiring)
+                    graph[blocks] = _task(blocks, read_all, reads, group)
+            graph[name, i] = _task((name, i), job, needs, tiles, blocks, wiring)
             partials.append((name, i))
         return graph, inputs, partials
 
-    def _add_slots(self, graph: Graph, partials: list[Any], name: str, axes: Axes, target: str) -> list[Key]:
+    def _add_slots(
+        self, graph: Graph, partials: list[Any], name: str, output: Output, target: str
+    ) -> list[Key]:
         """Add tasks that make each slot of output `name` a block of the array `target`."""
         terms: dict[tuple[int, ...], dict[Key, None]] = defaultdict(dict)
         for partial, group in zip(partials, self._groups, strict=True):
             for tile in group:
-                index, slot = pick(tile.index, axes), (name, pick(tile.offset, axes))
+                index, slot = pick(tile.index, output.axes), (name, pick(tile.offset, output.axes))
                 key = _add(graph, (f"{target}-term", partial[1], *index), operator.getitem, partial, slot)
                 terms[index][key] = None
         return [
-            _add(graph, (target, *index, 0), _in_double, add_tree(graph, "sum", list(keys), sums.add))
+            _add(
+                graph,
+                (target, *index, 0),
+                sums.finish,
+                add_tree(graph, "sum", list(keys), sums.add),
+                output.dtype,
+            )
             for index, keys in terms.items()
         ]
 
@@ -168,7 +172,7 @@ def _operand_keys(graph: Graph, label: str, operand: Operand) -> Callable[[Tile]
     name = unique(label)
 
     def key_for(tile: Tile) -> Key:
-        key = (name, *pick(tile.index, axes), 0)
+        key: Key = (name, *pick(tile.index, axes), 0)
         if key not in graph:
             graph[key] = DataNode(key, array[box(pick(tile.offset, axes), pick(tile.extent, axes))])
         return key
@@ -186,59 +190,5 @@ def _task(key: Key, function: Callable[..., Any], needs: Iterable[Key], *argumen
     return Task(key, _supply, function, keys, List(*map(TaskRef, keys)), *arguments)
 
 
-# What follows runs on the workers.
-
-
-@dataclass(frozen=True)
-class _Job:
-    kernel: Kernel
-    axes: Mapping[str, Axes]
-    dtype: np.dtype[Any]
-    survey: bool
-    shared: bool  # whether other tasks run beside this one
-
-
 def _supply(function: Callable[..., Any], keys: Sequence[Key], found: Sequence[Any], *arguments: Any) -> Any:
     return function(dict(zip(keys, found, strict=True)), *arguments)
-
-
-def _read_all(supplied: Mapping[Key, Any], tiles: Sequence[Tile]) -> list[Array]:
-    return [tile.read(supplied) for tile in tiles]
-
-
-def _run(
-    supplied: Mapping[Key, Any],
-    job: _Job,
-    tiles: Sequence[Tile],
-    cached: Key | None,
-    wiring: Sequence[Mapping[str, Key]],
-) -> Sums:
-    total: Sums = {}
-    owned: set[Any] = set()
-    for i, tile, keys in zip(itertools.count(), tiles, wiring):
-        block = tile.read(supplied) if cached is None else supplied[cached][i]
-        with sharing_cores(job.shared):
-            dtype = job.dtype
-            if job.survey:
-                dtype, squares = values.survey(block, precise=dtype == double(dtype))
-                if not squares < 0.9 * values.NETCDF_FILL**2:
-                    tile.refuse_bad_values(block)
-                    values.check_range(np.inf if np.isnan(squares) else squares)
-                precise = dtype == double(dtype)
-                found = np.array([squares, not precise, precise and squares > 0])
-                sums.accumulate(total, owned, (_SURVEY, ()), found)
-            terms = job.kernel(
-                block, tile.offset, dtype, **{name: supplied[key] for name, key in keys.items()}
-            )
-        for name, term in terms.items():
-            sums.accumulate(total, owned, (name, pick(tile.offset, job.axes[name])), term)
-        del block, terms, term  # before the next read
-    return total
-
-
-def _without(partial: Sums, names: set[str]) -> Sums:
-    return {slot: term for slot, term in partial.items() if slot[0] not in names}
-
-
-def _in_double(term: Array) -> Array:
-    return term.astype(double(term.dtype), copy=False)

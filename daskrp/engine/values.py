@@ -54,7 +54,7 @@ def as_block(chunk: Any, extent: tuple[int, ...], dtype: np.dtype[Any], place: P
 
 
 def refuse_bad_values(block: Array, place: Place) -> None:
-    """Raise if the block holds NaN, an infinity or netCDF's fill value. This is slow; call it on suspicion."""
+    """Raise if the block has NaN, an infinity or netCDF's fill value. It is slow: call it on suspicion."""
     if block.dtype.kind not in "fc":
         return
     if (found := np.isnan(block)).any():

@@ -90,7 +90,7 @@ def leading(matrix: Array, count: int) -> Array:
             top = vectors[:, : -count - 1 : -1]
             return top if wide else np.linalg.qr(matrix @ top).Q
     if columns > rows:
-        matrix = adjoint(np.linalg.qr(adjoint(matrix), mode="r"))
+        matrix = adjoint(np.asarray(np.linalg.qr(adjoint(matrix), mode="r")))
     return complete(np.linalg.svd(matrix, full_matrices=False).U[:, :count], count)
 
 

@@ -75,7 +75,8 @@ class Box(NamedTuple):
             rest, within = np.divmod(rest, extent[axis])
             flat += (within + offset[axis]) * stride
             stride *= shape[axis]
-        return flat + (rest + offset[0]) * stride
+        flat += (rest + offset[0]) * stride
+        return flat
 
     def merged(self) -> "Box":
         """Return the same entries, with each axis that the box spans joined to the one before it."""

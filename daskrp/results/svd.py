@@ -26,7 +26,9 @@ class SVDResult(Result):
         Orthonormal right singular vectors, conjugated. In each, the largest entry is real and positive.
     """
 
-    def __init__(self, u: Tall, s: Array, w: Tall, rows: Axes, columns: Axes, layout: Layout, report: Report):
+    def __init__(
+        self, u: Tall, s: Array, w: Tall, rows: Axes, columns: Axes, layout: Layout, report: Report
+    ) -> None:
         super().__init__(layout, report)
         self._u, self._s, self._w, self._rows, self._columns = u, s, w, rows, columns
         labels, chunks, mode = layout.labels, layout.chunks, ((len(s),),)

@@ -51,6 +51,10 @@ class Split:
         """Give the rows of y the block's row axes again."""
         return y.reshape(*pick(block.shape, self.rows), y.shape[1])
 
+    def unflatten(self, y: Array) -> Array:
+        """Give the m rows of y the row axes of the whole array."""
+        return y.reshape(*pick(self.shape, self.rows), y.shape[1])
+
     def random_map(self, width: int, seed: int, purpose: str) -> RandomMap:
         """Return a Khatri-Rao map that multiplies A from the right."""
         return default_map(pick(self.shape, self.columns), width, derive_seed(seed, purpose))

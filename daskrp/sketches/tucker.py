@@ -41,7 +41,8 @@ class TuckerRecipe:
     ) -> "TuckerRecipe":
         """Choose the most accurate sizes for `ranks` that keep the sketch near `entries` numbers.
 
-        With room, k = 2r + 1, g = 2k + 1 and s = 4k + 1. Half of the room is for the core.
+        With room, k = 2r + 1, g = 2k + 1 and s = 4k + 1. Every task holds the core and the Kronecker
+        sketches whole, and their partial sums queue up on a worker, so each gets an eighth of the room.
         """
 
         def capped(widths: Sequence[int], times: int = 1, plus: int = 0) -> tuple[int, ...]:
@@ -52,12 +53,17 @@ class TuckerRecipe:
         for spare in range(max(ranks) + 1, 0, -1):
             k = capped([rank + min(spare, rank + 1) for rank in ranks])
             ladder.append((k, capped(k, 2, 1)))
-        k, s = next((pair for pair in ladder if math.prod(pair[core]) <= entries // 2), ladder[-1])
+        k, s = next(
+            (pair for pair in ladder if math.prod(pair[core]) <= entries // (8 if core else 2)), ladder[-1]
+        )
 
-        room = entries // 2 if core else entries
-        g = min((capped(k, 2, 1), k), key=lambda g: len(too_wide(shape, g, room)))
-        wide = too_wide(shape, g, room)
-        khatri_rao = tuple(min(max(wide[n], k[n]), 8 * k[n]) if n in wide else 0 for n in range(len(shape)))
+        halfway = capped([3 * width // 2 for width in k])
+        g = min((capped(k, 2, 1), halfway, k), key=lambda g: len(too_wide(shape, g, entries)))
+        wide = too_wide(shape, g, entries)
+        khatri_rao = tuple(
+            max(width, min(entries // 2 // len(wide) // shape[n], max(4 * width, 96))) if n in wide else 0
+            for n, width in enumerate(k)
+        )
         q = capped([max(3, min(32, int(_PROBE_ENTRIES ** (1 / len(shape)) + 1e-9)))] * len(shape))
         return cls(shape, seed, k, g, khatri_rao, s if core else None, q if probe else None)
 
@@ -136,19 +142,11 @@ class TuckerRecipe:
         return maps
 
 
-def too_wide(shape: Sequence[int], widths: Sequence[int], room: int) -> dict[int, int]:
-    """Share `room` numbers among the Kronecker sketches of all modes, the smallest first.
-
-    Return the modes whose sketch does not fit, each with the columns that would.
-    """
+def too_wide(shape: Sequence[int], widths: Sequence[int], entries: int) -> list[int]:
+    """Return the modes n for which X, with every other mode cut to its width, is too large a sketch."""
+    most = entries // max(8, 2 * len(shape))
     columns = [math.prod(widths) // width for width in widths]
-    wide = {}
-    for done, n in enumerate(sorted(range(len(shape)), key=lambda n: shape[n] * columns[n])):
-        affordable = room // (len(shape) - done) // shape[n]
-        if columns[n] > max(affordable, 2 * widths[n]):
-            wide[n] = affordable
-        room = max(0, room - shape[n] * min(columns[n], affordable))
-    return wide
+    return [n for n, length in enumerate(shape) if columns[n] > max(most // length, 2 * widths[n])]
 
 
 @lru_cache(maxsize=32)

@@ -132,14 +132,15 @@ class Iteration:
         spans_range = self.space.q.width >= self._matrix_rank and not self.space.adjoint_is_next
         if (spans_range and len(best.s) >= min(rank, self._matrix_rank)) or not self.space.waiting:
             return True
-        # Weyl: no σ² can grow by more than the energy that lies outside.
+        # Weyl: no σ² can grow by more than the energy that lies outside. Nor do values count that cannot
+        # grow beyond the rounding error of the data.
+        eps = accuracy.resolution(self.job.source.dtype)
         unseen = self._outside(best) + (1e-14 if self.space.precise else 1e-6) * a.energy
-        if unseen <= TARGET * s[-1] ** 2:
+        if np.all((unseen <= TARGET * s**2) | (s**2 + unseen <= 4 * eps**2 * a.energy)):
             return True
         if len(self._history) < 3:
             return False
-        # Values as small as the rounding error of the data itself need no relative accuracy.
-        noise = accuracy.resolution(self.job.source.dtype) * (a.split.m**-0.5 + a.split.n**-0.5)
+        noise = eps * (a.split.m**-0.5 + a.split.n**-0.5)  # the largest σ that rounding the data adds
         allowed = TARGET * s + max(noise, 2e-14) * math.sqrt(a.energy)
         return bool(np.all(self._remaining(rank) <= allowed))
 

@@ -33,7 +33,7 @@ class Goal:
         return self.lowest_rank(errors, energy)
 
     def lowest_rank(self, squared_errors: Array, energy: float) -> int | None:
-        """Return the first rank whose entry in `squared_errors` meets `tol`, or else the cap if it is there."""
+        """Return the first rank whose squared error meets `tol`, or else the cap if it is among them."""
         assert self.tol is not None
         enough = np.flatnonzero(squared_errors <= accuracy.allowance(self.tol, energy, self.dtype))
         if len(enough):

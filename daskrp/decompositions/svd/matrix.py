@@ -42,7 +42,7 @@ class Matrix:
         """Return Aᴴ A."""
         outputs = {"g": Output()} | ({"p": self._output(self.split.rows, probe.theta.k)} if probe else {})
         sums = self.sweeper.sweep("gram", partial(_gram, self.split, probe), outputs)
-        self._probe = probe and (probe, sums["p"])
+        self._probe = (probe, sums["p"]) if probe else None
         gram: Array = sums["g"]
         return gram
 
@@ -50,7 +50,7 @@ class Matrix:
         """Return the sums of a recipe."""
         outputs = {name: self._output(*form) for name, form in recipe.outputs.items()}
         sums = self.sweeper.sweep("sketch", recipe, outputs)
-        self._probe = recipe.probe and (recipe.probe, sums.pop("p"))
+        self._probe = (recipe.probe, sums.pop("p")) if recipe.probe else None
         return sums
 
     def times(self, v: Tall, *, fused: bool) -> tuple[Tall, Tall | None]:
@@ -61,6 +61,12 @@ class Matrix:
         kernel, operand = partial(_times, self.split, fused), self._operand(v, self.split.columns)
         sums = self.sweeper.sweep("multiply", kernel, outputs, v=operand)
         return sums["y"], sums.get("w")
+
+    def rounded_times(self, v: Tall, dtype: Any) -> Tall:
+        """Return A V as `dtype`. The tiles must be bands, so that nothing is added after the rounding."""
+        outputs = {"y": self._output(self.split.rows, v.shape[-1])._replace(dtype=dtype)}
+        kernel, operand = partial(_times, self.split, False), self._operand(v, self.split.columns)
+        return self.sweeper.sweep("multiply", kernel, outputs, v=operand)["y"]
 
     def adjoint_times(self, q: Tall) -> Tall:
         """Return Aᴴ Q."""
@@ -89,7 +95,7 @@ class Matrix:
 
     def no_columns(self) -> Tall:
         """Return Aᴴ Q for a Q without columns, with no pass."""
-        return self.place(np.zeros((*pick(self.split.shape, self.split.columns), 0)), self.split.columns)
+        return self.place(self.split.transposed.unflatten(np.zeros((self.split.n, 0))), self.split.columns)
 
     def place(self, x: Tall, axes: Axes) -> Tall:
         """Return a tall matrix in the kind that its side has: on the workers, or here."""

@@ -12,7 +12,7 @@ from daskrp.decompositions.svd.job import Job
 from daskrp.decompositions.svd.matrix import Matrix
 from daskrp.linalg import tall
 from daskrp.linalg.krylov import Approximation, KrylovSpace
-from daskrp.linalg.products import Array, floating, pick, squared_norm
+from daskrp.linalg.products import Array, floating, squared_norm
 from daskrp.linalg.tall import Tall
 from daskrp.sketches.matrix import ErrorProbe, LinearRecipe, RangeRecipe
 
@@ -34,8 +34,10 @@ def direct(a: Matrix, job: Job) -> Triplets:
     u, s, vh = np.linalg.svd(matrix.T if wide else matrix, full_matrices=False)
     u, w = (vh.T, u) if wide else (u, vh.T)
     rank = job.goal.rank_for(s, 0.0, a.energy) or len(s)
-    u = u[:, :rank].astype(dtype).reshape(*pick(a.split.shape, a.split.rows), rank)
-    w = w[:, :rank].astype(dtype).reshape(*pick(a.split.shape, a.split.columns), rank)
+    u, w = (
+        a.split.unflatten(u[:, :rank].astype(dtype)),
+        a.split.transposed.unflatten(w[:, :rank].astype(dtype)),
+    )
     return Triplets(u, s[:rank], w, accuracy.if_trusted(squared_norm(s[rank:]), a.energy, precise=True), True)
 
 
@@ -48,13 +50,20 @@ def gram(a: Matrix, job: Job) -> Triplets:
     rank = goal.rank_for(s, 0.0, a.energy) or n
 
     # Squaring blurs what lies near √ε σ₁. If that matters, V is only a very good start for the iteration.
-    resolved = s[rank - 1] >= 1e-6 * s[0] and (goal.tol or 1) >= 1e-6
-    width = rank if resolved else min(wanted, np.count_nonzero(s > 1e-6 * s[0]) + job.route.width)
-    space = KrylovSpace.from_rows(vectors[:, :width].reshape(*pick(a.split.shape, a.split.columns), width))
-    if resolved:
-        best = space.add_product(a.times(space.next_v(), fused=False)[0])
-        return _triplets(a, job, best, rank, precise=True, converged=True)
-    return _iterate(a, job, Iteration(a, job, space, fused=False))
+    if s[rank - 1] <= 1e-6 * s[0] or (goal.tol or 1) < 1e-6:
+        width = min(wanted, np.count_nonzero(s > 1e-6 * s[0]) + job.route.width)
+        space = KrylovSpace.from_rows(a.split.transposed.unflatten(vectors[:, :width]))
+        return _iterate(a, job, Iteration(a, job, space, fused=False))
+
+    # A V S⁻¹ is so nearly orthonormal that it can be kept in the dtype of the result, which halves the
+    # memory of the long side. One Cholesky step then makes it orthonormal to rounding.
+    dtype, s, v = floating(job.source.dtype), s[:rank], vectors[:, :rank]
+    y = a.rounded_times(a.split.transposed.unflatten(v / s), dtype)
+    r = np.linalg.cholesky(tall.inner([], y), upper=True)
+    left, refined, right = np.linalg.svd(r * s)
+    u = tall.combine([y], np.linalg.solve(r, left), dtype)
+    w = a.split.transposed.unflatten(v.conj() @ right.T).astype(dtype)
+    return Triplets(u, refined, w, accuracy.if_trusted(a.energy - squared_norm(s), a.energy, True), True)
 
 
 def krylov(a: Matrix, job: Job) -> Triplets:

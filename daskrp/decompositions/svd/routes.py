@@ -43,8 +43,8 @@ def options(
     if not found:
         band = min(math.prod(source.least_tile(axes)) for axes in (split.rows, split.columns))
         raise ValueError(
-            f"route {name!r} needs a band of whole rows or columns, here {byte_size(band * source.dtype.itemsize)}, "
-            "within an eighth of memory; raise memory, or leave route out"
+            f"route {name!r} needs a band of whole rows or columns to fit in an eighth of memory, and the "
+            f"smallest has {byte_size(band * source.dtype.itemsize)}; raise memory, or leave route out"
         )
     return found
 
@@ -126,10 +126,14 @@ class _Costs:
         return away, kept, sum(nbytes.values()) - kept
 
     def _task_bytes(self, tiles: Chunks, width: int, home: int) -> int:
-        """A tile's operand and terms, strips in the making, and the sums that pass through on their way home."""
+        """A tile's operand and terms, strips in the making, and the sums that pass on their way home."""
         sides = sum(math.prod(pick(largest(tiles), axes)) for axes in (self.split.rows, self.split.columns))
         strips = min(2**24, math.prod(largest(tiles)) * self.itemsize)
         return 2 * sides * width * self.itemsize + strips + home
+
+    def _small_bytes(self, width: int) -> int:
+        """The client's square matrices of coefficients, and its strips."""
+        return 6 * width**2 * self.itemsize + 2**23
 
     def _moving(self, tiles: Chunks, width: int) -> float:
         """Return the seconds that one pass spends on adding up and sending its terms."""
@@ -151,7 +155,7 @@ class _Costs:
             + count(bands) * n * n * _ENTRY_SECONDS,
             task_bytes=3 * square + self._task_bytes(bands, rank, home),
             client_bytes=3 * square + 4 * home,
-            kept_bytes=3 * kept,
+            kept_bytes=2 * kept * floating(self.source.dtype).itemsize // self.itemsize,
             exact=True,
             split=self.split,
             away=away,
@@ -182,7 +186,7 @@ class _Costs:
             least_passes=1 if fused else 2,
             seconds=steps * (products + bases),
             task_bytes=self._task_bytes(tiles, width, home),
-            client_bytes=held * home + 2**23,
+            client_bytes=held * home + self._small_bytes((held - 3) * width),
             kept_bytes=held * kept,
             last_resort=0 if steps <= 3 else 1,
             split=self.split,
@@ -203,7 +207,7 @@ class _Costs:
             seconds=2 * self.split.m * self.split.n * (4 * width + PROBES) / self.double_rate
             + self._moving(tiles, width),
             task_bytes=self._task_bytes(tiles, 2 * width, home),
-            client_bytes=4 * home + 2**23,
+            client_bytes=4 * home + self._small_bytes(2 * width),
             kept_bytes=3 * kept,
             last_resort=2,
             split=self.split,

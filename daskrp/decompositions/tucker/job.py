@@ -25,7 +25,6 @@ class Job:
     tol: float | None
     passes: int | None
     entries: int  # how many numbers the sums of one pass should hold
-    most_entries: int  # how many a core may grow to in search of `tol`
     recipe: TuckerRecipe
     route: Route
 
@@ -50,16 +49,13 @@ class Job:
         source = Source.of(view.array, view.labels.names)
         checked = _checked_ranks(ranks, view, source.shape)
 
-        # A sketch should be small beside the memory and, unless it is tiny anyway, beside the data.
-        itemsize = double(source.dtype).itemsize
-        most_entries = budget.nbytes // 8 // itemsize
-        entries = min(most_entries, max(2**23, source.nbytes // 4 // itemsize))
+        entries = budget.nbytes // 8 // double(source.dtype).itemsize
         sized_for = checked if tol is None else _guess(source.shape, checked, entries, passes)
         recipe = TuckerRecipe.sized(
             source.shape, sized_for, seed, entries, core=passes == 1, probe=bool(passes)
         )
         route = choose(source, [_route(source, recipe, budget)], passes, budget, remedy="lower ranks")
-        return cls(source, view.labels, checked, tol, passes, entries, most_entries, recipe, route)
+        return cls(source, view.labels, checked, tol, passes, entries, recipe, route)
 
     @property
     def max_passes(self) -> int:
@@ -90,7 +86,8 @@ def _checked_ranks(ranks: Ranks, view: View, shape: tuple[int, ...]) -> tuple[in
     for axis, (rank, length) in enumerate(zip(each, shape, strict=True)):
         if not 1 <= checks.integer("each rank", rank, least=None) <= length:
             raise ValueError(
-                f"the rank of {view.labels.describe(axis)} must lie between 1 and its length {length}, not {rank}"
+                f"the rank of {view.labels.describe(axis)} must lie between 1 and its length {length}, "
+                f"not {rank}"
             )
     return tuple(map(int, each))
 

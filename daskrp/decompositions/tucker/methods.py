@@ -125,7 +125,7 @@ def _next_widths(bases: Sequence[Array], fit: Fit, job: Job) -> list[int]:
     widths = [
         min(2 * rank + 1, length) for rank, length in zip(fit.core.shape, job.source.shape, strict=True)
     ]
-    while math.prod(widths) > job.most_entries and (grown := [n for n, k in enumerate(now) if widths[n] > k]):
+    while math.prod(widths) > job.entries and (grown := [n for n, k in enumerate(now) if widths[n] > k]):
         widths[max(grown, key=widths.__getitem__)] -= 1
     return widths
 

@@ -34,7 +34,7 @@ class Tensor:
 
     def too_wide(self, bases: Sequence[Array]) -> list[int]:
         """Return the modes whose image under the other bases would be too large to bring home."""
-        return list(too_wide(self.recipe.shape, [basis.shape[1] for basis in bases], self._entries))
+        return too_wide(self.recipe.shape, [basis.shape[1] for basis in bases], self._entries)
 
     def compress(
         self, bases: Sequence[Array], mixers: Mapping[int, Array] | None

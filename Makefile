@@ -1,0 +1,37 @@
+# Each target makes its own virtual environment, and makes it again when pyproject.toml changes.
+PYTHON ?= python3
+
+.PHONY: demo test lint bench check-wheel clean
+
+demo: .venv-demo/installed
+	.venv-demo/bin/daskrp demo
+
+test: .venv-test/installed
+	.venv-test/bin/pytest -q $(ARGS)
+
+lint: .venv-lint/installed
+	.venv-lint/bin/ruff check .
+	.venv-lint/bin/ruff format --check .
+	.venv-lint/bin/mypy
+
+bench: .venv-bench/installed
+	.venv-bench/bin/python -m benchmarks $(ARGS)
+
+# Build a wheel, install it afresh, and run it from outside the checkout.
+check-wheel:
+	set -e; folder=$$(mktemp -d); trap 'rm -rf "$$folder"' EXIT; \
+	$(PYTHON) -m venv "$$folder/venv"; \
+	"$$folder/venv/bin/pip" wheel --quiet --no-deps --wheel-dir "$$folder" .; \
+	cd "$$folder"; \
+	venv/bin/pip install --quiet daskrp-*.whl; \
+	venv/bin/python -c "import daskrp as rp; print(rp.svd([[3, 0], [0, 4]], 1))"; \
+	venv/bin/pip install --quiet "$$(echo daskrp-*.whl)[all]"; \
+	venv/bin/daskrp demo
+
+.venv-%/installed: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-$*
+	.venv-$*/bin/pip install --quiet --editable ".[$*]"
+	touch $@
+
+clean:
+	rm -rf .venv-demo .venv-test .venv-lint .venv-bench

@@ -1,0 +1,65 @@
+"""The part of a sweep that runs on a worker."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from dask.typing import Key
+
+from daskrp.engine import values
+from daskrp.engine.blas import sharing_cores
+from daskrp.engine.reading import Tile
+from daskrp.engine.sums import Accumulator, Sums
+from daskrp.linalg.products import Array, Axes, double, pick
+
+# kernel(block, offset, dtype, **operands) -> {output: term}. It multiplies in `dtype`, and must not
+# write to its arguments. A term has the block's lengths along the output's axes, then axes of its own.
+Kernel: TypeAlias = Callable[..., Mapping[str, Array]]
+
+# An output of every surveying sweep: ‖x‖², and how many tiles took single and double precision.
+SURVEY = "survey"
+
+
+@dataclass(frozen=True)
+class Job:
+    """What to do with each tile of one sweep."""
+
+    kernel: Kernel
+    axes: Mapping[str, Axes]  # that each output keeps
+    dtype: np.dtype[Any]
+    survey: bool
+    shared: bool  # whether other tasks run beside this one
+
+    def __call__(
+        self,
+        supplied: Mapping[Key, Any],
+        tiles: Sequence[Tile],
+        cached: Key | None,
+        operands: Sequence[Mapping[str, Key]],
+    ) -> Sums:
+        """Return the sums over a run of tiles, of which only one is in memory at a time."""
+        total = Accumulator()
+        with sharing_cores(self.shared):
+            for i, (tile, keys) in enumerate(zip(tiles, operands, strict=True)):
+                block = tile.read(supplied) if cached is None else supplied[cached][i]
+                self._add(total, tile, block, {name: supplied[key] for name, key in keys.items()})
+                del block
+        return total.sums
+
+    def _add(self, total: Accumulator, tile: Tile, block: Array, operands: Mapping[str, Array]) -> None:
+        dtype = self.dtype
+        if self.survey:
+            dtype, squares = values.survey(block, precise=dtype == double(dtype))
+            if not squares < 0.9 * values.NETCDF_FILL**2:
+                tile.refuse_bad_values(block)
+                values.check_range(np.inf if np.isnan(squares) else squares)
+            precise = dtype == double(dtype)  # a tile of zeros says nothing about the others
+            total.add((SURVEY, ()), np.array([squares, not precise, precise and squares > 0]))
+        for name, term in self.kernel(block, tile.offset, dtype, **operands).items():
+            total.add((name, pick(tile.offset, self.axes[name])), term)
+
+
+def read_all(supplied: Mapping[Key, Any], tiles: Sequence[Tile]) -> list[Array]:
+    """Return the values of a run of tiles, to be cached."""
+    return [tile.read(supplied) for tile in tiles]

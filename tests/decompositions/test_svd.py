@@ -1,0 +1,272 @@
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import daskrp as rp
+from tests.support import (
+    Counted,
+    assert_orthonormal,
+    assert_peaks_positive,
+    chunked_arrays,
+    exact,
+    gaussian,
+    relative_error,
+    rounding,
+    singular_values,
+    svd_error,
+    with_spectrum,
+)
+
+CONVERGING = ["direct", "gram", "krylov", "alternating"]
+every_route = pytest.mark.parametrize("route", [*CONVERGING, "sketch"])
+converging_routes = pytest.mark.parametrize("route", CONVERGING)
+SLOW = 1 / np.sqrt(np.arange(1, 401))
+
+
+def assert_accurate(x, result, s):
+    np.testing.assert_allclose(result.s, s[: result.rank], rtol=1e-3)
+    assert result.error == pytest.approx(svd_error(x, result), rel=0.01)
+    assert result.converged
+    assert not result.error_is_estimate
+
+
+@pytest.fixture(scope="module")
+def large():
+    return with_spectrum(5000, 6000, SLOW, "f4")
+
+
+@pytest.mark.parametrize("chunks", [None, (500, -1), (-1, 700), (1100, 1300)])
+def test_slow_decay_in_three_passes(large, chunks):
+    result = rp.svd(large if chunks is None else da.from_array(large, chunks=chunks, name=False), 20)
+    assert_accurate(large, result, SLOW)
+    assert (result.plan.route, result.passes) == ("krylov", 3)
+
+
+def test_slow_decay_where_no_band_fits(large):
+    result = rp.svd(da.from_array(large, chunks=1000, name=False), 20, memory="100MB")
+    assert_accurate(large, result, SLOW)
+    assert result.plan.route == "alternating"
+
+
+@converging_routes
+def test_fast_decay_in_single_precision(route):
+    x = with_spectrum(700, 600, 0.7 ** np.arange(60), "f4")
+    result = rp.svd(da.from_array(x, chunks=(150, 250)), 20, route=route)
+    assert_accurate(x, result, singular_values(x))
+    assert {result.u.dtype, result.s.dtype, result.vt.dtype} == {np.dtype("f4")}
+
+
+@converging_routes
+def test_values_far_below_the_root_of_machine_precision(route):
+    s = 0.1 ** np.arange(16)
+    x = with_spectrum(300, 200, s)
+    assert_accurate(x, rp.svd(x, 12, route=route), s)
+
+
+@pytest.mark.parametrize("route", ["auto", *CONVERGING])
+def test_air_temperature_with_its_large_mean(air, route):
+    result = rp.svd(air.chunk(time=70, latitude=20, longitude=30), 10, route=route)
+    assert_accurate(air, result, singular_values(air))
+    np.testing.assert_allclose(result.s[:3], [189099.17, 499.56, 215.21], rtol=3e-5)
+
+
+@converging_routes
+@pytest.mark.parametrize("background", ["constant", "pattern"])
+def test_a_faint_signal_on_a_large_background(route, background):
+    base = 288 if background == "constant" else 288 * np.sign(gaussian(300))
+    x = (base + with_spectrum(400, 300, SLOW[:100] ** 2)).astype("f4")
+    assert_accurate(x, rp.svd(da.from_array(x, chunks=(100, -1)), 8, route=route), singular_values(x))
+
+
+INDEX = np.arange(1, 601)
+HARD_SPECTRA = {
+    "noise": singular_values(gaussian((600, 700))),
+    "cluster wider than the block": np.where(INDEX <= 80, 1 - INDEX / 1000, 0.02),
+    "step above a plateau": np.where(INDEX <= 10, 1.02, 1 - INDEX / 2e4),
+    "all equal": np.ones(600),
+    "geometric": 0.98**INDEX,
+}
+
+
+@pytest.mark.parametrize("s", HARD_SPECTRA.values(), ids=HARD_SPECTRA)
+@pytest.mark.parametrize("rank", [1, 20])
+def test_does_not_stop_early_on_hard_spectra(s, rank):
+    x = with_spectrum(600, 700, s, "f4")
+    assert_accurate(x, rp.svd(x, rank, route="krylov"), s)
+
+
+def test_restarts_when_the_bases_outgrow_memory():
+    s = 0.99 ** np.arange(500)
+    x = with_spectrum(500, 6000, s)
+    assert_accurate(x, rp.svd(x, 10, route="krylov", memory="24MB"), s)
+
+
+def test_warns_when_it_gives_up():
+    x = np.diag(np.linspace(1, 0, 3000, dtype="f4"))
+    with pytest.warns(rp.AccuracyWarning, match="not converged"):
+        result = rp.svd(x, 10, route="alternating")
+    assert not result.converged
+    assert result.error == pytest.approx(svd_error(x, result), rel=1e-4)
+
+
+def test_leading_vector_of_tall_noise_is_exact():
+    x = gaussian((100_000, 20))
+    result = rp.svd(da.from_array(x, chunks=(9000, 7)), 1)
+    assert abs(exact(result.vt)[0] @ np.linalg.svd(x, full_matrices=False).Vh[0]) == pytest.approx(
+        1, abs=1e-10
+    )
+
+
+@settings(max_examples=150)
+@given(chunked_arrays(), st.sampled_from(["auto", *CONVERGING]), st.data())
+def test_equals_numpy(arrays, route, data):
+    x, lazy = arrays
+    order = data.draw(st.permutations(range(x.ndim)))
+    rows = order[: data.draw(st.integers(1, x.ndim - 1))]
+    moved = x.transpose([*rows, *sorted(order[len(rows) :])])
+    s, eps = singular_values(moved, len(rows)), rounding(x.dtype)
+    rank = data.draw(st.integers(1, len(s)))
+
+    result = rp.svd(lazy, rank, sample_dims=rows, route=route)
+    assert result.u.shape == (*moved.shape[: len(rows)], rank)
+    assert result.vt.shape == (rank, *moved.shape[len(rows) :])
+    np.testing.assert_allclose(result.s, s[:rank], rtol=1e-3, atol=eps * s[0])
+    assert_orthonormal(result.u, eps)
+    assert_orthonormal(np.moveaxis(exact(result.vt), 0, -1), eps)
+    assert_peaks_positive(np.moveaxis(np.asarray(result.vt), 0, -1))
+    assert result.error == pytest.approx(svd_error(moved, result), rel=0.01, abs=1e-14)
+    assert result.error == pytest.approx(relative_error(x, result.reconstruct()), rel=0.01, abs=eps)
+
+
+@every_route
+def test_complex_low_rank_is_rebuilt(route):
+    x = with_spectrum(100, 20, np.arange(5, 0, -1), complex)
+    assert relative_error(x, rp.svd(da.from_array(x, chunks=(30, 7)), 5, route=route).reconstruct()) < 1e-10
+
+
+@every_route
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("s", [[], [3, 2, 1]])
+def test_rank_beyond_the_data(route, dtype, s):
+    x = with_spectrum(90, 70, s, dtype)
+    result = rp.svd(da.from_array(x, chunks=40), 10, route=route)
+    np.testing.assert_allclose(result.s, np.pad(s, (0, 10 - len(s))), atol=rounding(dtype))
+    assert_orthonormal(result.u, rounding(dtype))
+    assert_orthonormal(result.vt.T, rounding(dtype))
+    assert result.error < rounding(dtype)
+
+
+@every_route
+@pytest.mark.parametrize("shape", [(1, 50), (50, 1), (1, 1)])
+def test_a_single_row_or_column(route, shape):
+    x = gaussian(shape)
+    np.testing.assert_allclose(rp.svd(x, 1, route=route).reconstruct(), x, atol=1e-12)
+
+
+@every_route
+def test_signs_of_antisymmetric_modes_do_not_depend_on_the_chunks(route):
+    modes = np.sin(np.outer([2, 4, 6], np.linspace(0, np.pi, 49)))
+    x = gaussian((60, 3)) * [9, 3, 1] @ modes
+    for chunks in (7, 13, (60, 5), (11, 49)):
+        vt = rp.svd(da.from_array(x, chunks=chunks), 3, route=route).vt
+        np.testing.assert_allclose(vt, rp.svd(x, 3).vt, atol=1e-10)
+
+
+@pytest.mark.usefixtures("uncached")
+@pytest.mark.parametrize("passes", [1, 2, 3, 5, None])
+@pytest.mark.parametrize("route", ["auto", "gram", "krylov", "alternating"])
+@pytest.mark.parametrize("s", [SLOW[:120], SLOW[:5], 0.3 ** np.arange(30)], ids=["slow", "exact", "fast"])
+def test_passes_count_reads_and_computes(passes, route, s):
+    if passes == 1 and route in ("gram", "alternating"):
+        route = "sketch"
+    x, computes = Counted(with_spectrum(120, 600, s, "f4").reshape(120, 20, 30), (50, 8, 11)), []
+
+    def counting(graph, keys, **options):
+        computes.append(keys)
+        return dask.get(graph, keys)
+
+    with dask.config.set(scheduler=counting):
+        result = rp.svd(x.lazy, 8, passes=passes, route=route)
+    dask.compute(result.u, result.vt, result.reconstruct())
+    assert set(x.reads.values()) == {result.passes} == {len(computes)}
+    assert result.passes <= (passes or 24)
+    true = svd_error(x.values, result)
+    # An estimate has the rounding error of single precision as its floor.
+    assert result.error == pytest.approx(true, rel=0.01) or (
+        result.error_is_estimate and result.error == pytest.approx(true, rel=0.4, abs=5e-7)
+    )
+
+
+@pytest.mark.parametrize(("route", "worst"), [("krylov", 1.1), ("sketch", 1.35)])
+def test_one_pass_is_near_the_best(route, worst):
+    x = with_spectrum(800, 900, SLOW**2, "f4")
+    result = rp.svd(da.from_array(x, chunks=(300, 400)), 10, passes=1, route=route)
+    true = svd_error(x, result)
+    assert true < worst * np.linalg.norm(SLOW[10:] ** 2) / np.linalg.norm(SLOW**2)
+    assert result.error_is_estimate == (route == "sketch")
+    assert result.error == pytest.approx(true, rel=0.15 if result.error_is_estimate else 0.01)
+
+
+@converging_routes
+@pytest.mark.parametrize(
+    ("s", "tol", "dtype"),
+    [(SLOW, 0.7, "f4"), (SLOW, 0.3, "f4"), (SLOW**4, 1e-3, "f4"), (0.5 ** np.arange(60), 1e-10, "f8")],
+)
+def test_tol_gives_the_lowest_rank(route, s, tol, dtype):
+    x = with_spectrum(500, 450, s, dtype)
+    result = rp.svd(x, tol=tol, route=route)
+    assert result.rank == np.sum(np.sqrt(np.cumsum(s[::-1] ** 2)) > tol * np.linalg.norm(s))
+    assert svd_error(x, result) <= tol
+    assert result.error == pytest.approx(svd_error(x, result), rel=0.01)
+
+
+@pytest.mark.parametrize("route", ["krylov", "sketch"])
+def test_tol_in_one_pass(route):
+    x = with_spectrum(500, 450, 0.8 ** np.arange(100))
+    result = rp.svd(x, tol=0.01, passes=1, route=route)
+    assert svd_error(x, result) <= 0.01
+    assert 21 <= result.rank <= 23
+
+
+@pytest.mark.parametrize(
+    ("options", "remedy"), [({"rank": 5}, "higher rank"), ({"passes": 1, "route": "krylov"}, "more passes")]
+)
+def test_a_missed_tol_warns(options, remedy):
+    x = gaussian((400, 400))
+    with pytest.warns(rp.AccuracyWarning, match=f"tol=0.01 was not met.*{remedy}") as caught:
+        result = rp.svd(x, tol=0.01, **options)
+    assert caught[0].filename == __file__
+    assert result.error == pytest.approx(svd_error(x, result), rel=0.01)
+
+
+def test_a_seed_fixes_the_result():
+    x = gaussian((200, 200))
+    first = rp.svd(x, 3, passes=1, route="krylov", seed=None)
+    np.testing.assert_array_equal(first.s, rp.svd(x, 3, passes=1, route="krylov", seed=first.seed).s)
+    assert not np.allclose(first.s, rp.svd(x, 3, passes=1, route="krylov").s, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("shape", "chunks", "route", "dtype"),
+    [
+        ((300, 200, 40), (50, 100, 40), "gram", "f4"),
+        ((300, 200, 80), (20, 100, 80), "krylov", "f4"),
+        ((300, 200, 80), (20, 100, 30), "alternating", "c16"),
+        ((300, 200, 80), (20, 100, 30), "sketch", "f8"),
+    ],
+)
+@pytest.mark.parametrize("sample_dims", [(0, 1), (2,)])
+@pytest.mark.usefixtures("uncached")
+def test_a_long_side_stays_in_blocks(shape, chunks, route, dtype, sample_dims):
+    s = np.array([5, 4, 3, 2, 1.0])
+    x = Counted(with_spectrum(60_000, shape[2], s, dtype).reshape(shape), chunks)
+    result = rp.svd(x.lazy, 8, sample_dims=sample_dims, route=route, memory="50MB")
+    assert "kept on workers" in str(result.plan)
+    np.testing.assert_allclose(result.s, np.pad(s, (0, 3)), atol=1e-5)
+    assert relative_error(x.values, result.reconstruct()) < 1e-5
+    assert_orthonormal(result.u, 1e-5)
+    assert_peaks_positive(np.moveaxis(np.asarray(result.vt), 0, -1))
+    assert x.most == result.passes

@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+import tensorly
+
+from daskrp.linalg.tensor import all_but_one, leading
+from tests.support import assert_orthonormal, gaussian, orthonormal
+
+
+@pytest.mark.parametrize("shape", [(7,), (9, 4), (5, 30, 3), (3, 12, 1, 20)])
+def test_the_dimension_tree_equals_tensorly(shape):
+    x, matrices = gaussian(shape, dtype=complex), [gaussian((n, 4), n) for n in shape]
+    found = dict(all_but_one(x, matrices, [*range(len(shape)), None], np.dtype(complex)))
+    assert len(found) == len(shape) + 1
+    for skip, product in found.items():
+        expected = tensorly.tenalg.multi_mode_dot(x, [m.T for m in matrices], skip=skip)
+        np.testing.assert_allclose(product, expected, atol=1e-11)
+
+
+@pytest.mark.parametrize("shape", [(40, 12), (12, 40)])
+@pytest.mark.parametrize("smallest", [1e-2, 1e-12])
+def test_leading_vectors_of_a_graded_matrix(shape, smallest):
+    u, s = orthonormal(shape[0], 6, 0), np.geomspace(1, smallest, 6)
+    found = leading(u * s @ orthonormal(shape[1], 6, 1).T, 6)
+    np.testing.assert_allclose(np.abs(np.sum(found * u, axis=0)), 1, atol=1e-6)
+
+
+def test_leading_vectors_are_completed():
+    found = leading(gaussian((20, 2)), 9)
+    assert found.shape == (20, 9)
+    assert_orthonormal(found, 1e-13)

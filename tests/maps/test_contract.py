@@ -1,0 +1,106 @@
+"""What every map must do."""
+
+import dataclasses
+import math
+import pickle
+from functools import partial
+
+import dask.array as da
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import daskrp as rp
+from daskrp.maps import RandomMap
+from tests.support import chunkings, gaussian
+
+KINDS = ["gaussian", "rademacher", "sparse", "very-sparse"]
+MAPS = {
+    **{f"khatri-rao {kind}": partial(rp.KhatriRaoMap, entries=kind) for kind in ["spherical", *KINDS]},
+    "khatri-rao replicated": partial(rp.KhatriRaoMap, replicates=3),
+    **{f"dense {kind}": partial(rp.DenseMap, entries=kind) for kind in KINDS},
+}
+every_map = pytest.mark.parametrize("make", MAPS.values(), ids=MAPS)
+
+
+@every_map
+@settings(max_examples=15)
+@given(data=st.data(), shape=st.sampled_from([(1,), (97,), (211,), (6, 7), (3, 1, 5), (2, 3, 4, 3)]))
+def test_projection_equals_the_matrix_on_any_chunking(make, data, shape):
+    omega, x = make(shape, 5), gaussian((data.draw(st.sampled_from([1, 4, 150])), *shape))
+    lazy = da.from_array(x, chunks=data.draw(chunkings(x.shape)))
+    expected = x.reshape(len(x), -1) @ omega.matrix()
+    np.testing.assert_allclose(rp.project(lazy, omega).compute(scheduler="sync"), expected, atol=1e-11)
+
+
+@every_map
+@pytest.mark.parametrize("shape", [(67,), (9, 8)])
+def test_squared_norms_are_unbiased(make, shape):
+    # The variance of one component is under 100 for every kind, so five standard errors are under 10%.
+    x, k = 1 + gaussian(shape), 2**18
+    assert np.sum(rp.project(x, make(shape, k)) ** 2) / np.sum(x**2) == pytest.approx(1, abs=0.1)
+
+
+@every_map
+def test_a_map_is_its_definition(make):
+    omega = make(10**10, 1000, seed=3)
+    assert len(pickle.dumps(omega)) < 1000
+    assert {omega, pickle.loads(pickle.dumps(omega)), make((10**10,), 1000, seed=3)} == {omega}
+    assert omega != make(10**10, 1000, seed=4)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        omega.k = 5
+
+
+@every_map
+def test_a_drawn_seed_is_recorded(make):
+    omega = make(70, 4, seed=None)
+    assert omega.seed != make(70, 4, seed=None).seed
+    np.testing.assert_array_equal(omega.matrix(), make(70, 4, seed=omega.seed).matrix())
+
+
+@every_map
+def test_a_chunk_of_a_huge_sample_makes_only_its_own_rows(make):
+    omega, x, start = make(10**10, 4), gaussian((2, 5000)), 7 * 10**9
+    expected = x @ omega._rows(np.arange(start, start + 5000))
+    np.testing.assert_allclose(omega._apply(x, (start,)), expected, atol=1e-9)
+
+
+@every_map
+def test_a_matrix_too_large_is_refused(make):
+    with pytest.raises(ValueError, match=r"needs 80 TB .* lower k"):
+        make(10**10, 1000).matrix()
+
+
+@every_map
+@pytest.mark.parametrize(
+    ("arguments", "error", "message"),
+    [
+        ({"k": 0}, ValueError, "k must be at least 1"),
+        ({"k": 2.5}, TypeError, "k must be an integer"),
+        ({"shape": (3, 0)}, ValueError, "shape"),
+        ({"shape": ()}, ValueError, "shape is empty"),
+        ({"seed": -1}, ValueError, "seed"),
+        ({"entries": "cauchy"}, ValueError, "'gaussian'"),
+    ],
+)
+def test_bad_arguments(make, arguments, error, message):
+    with pytest.raises(error, match=message):
+        make(**{"shape": 10, "k": 2, **arguments})
+
+
+def test_a_new_map_needs_only_to_contract_a_block():
+    class Picker(RandomMap):
+        stored = 0
+
+        def _contract(self, block, offset, dtype):
+            return block @ np.eye(math.prod(self.shape), self.k)[offset[0] : offset[0] + block.shape[1]]
+
+    omega, x = Picker(6, 2, 0), gaussian((3, 6))
+    np.testing.assert_array_equal(omega.matrix(), np.eye(6, 2))
+    np.testing.assert_array_equal(rp.project(da.from_array(x, chunks=(2, 1)), omega), x[:, :2])
+
+
+def test_dense_map_explains_why_it_is_not_spherical():
+    with pytest.raises(ValueError, match="whole length"):
+        rp.DenseMap(10, 2, entries="spherical")

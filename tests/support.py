@@ -1,0 +1,110 @@
+"""References and inputs that several test files use. Nothing here calls daskrp."""
+
+import math
+import threading
+from collections import Counter
+
+import dask.array as da
+import numpy as np
+from hypothesis import strategies as st
+
+
+def gaussian(shape, seed=0, dtype=float):
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal(shape)
+    return (x + 1j * rng.standard_normal(shape) if np.dtype(dtype).kind == "c" else x).astype(dtype)
+
+
+def orthonormal(rows, columns, seed, dtype=float):
+    return np.linalg.qr(gaussian((rows, columns), seed, complex if np.dtype(dtype).kind == "c" else float)).Q
+
+
+def with_spectrum(m, n, s, dtype=float, seed=0):
+    u, v = orthonormal(m, len(s), seed, dtype), orthonormal(n, len(s), seed + 1, dtype)
+    return (u * s @ v.T).astype(dtype)
+
+
+def expand(core, factors):
+    x = exact(core)
+    for factor in factors:
+        x = np.tensordot(x, exact(factor), (0, 1))
+    return x
+
+
+def low_rank_tensor(shape, ranks, noise=0.0, dtype=float, seed=0):
+    factors = [orthonormal(n, r, seed + i, dtype) for i, (n, r) in enumerate(zip(shape, ranks, strict=True))]
+    x, e = expand(gaussian(ranks, seed + 10, dtype), factors), gaussian(shape, seed + 11, dtype)
+    return (x + e * (noise * np.linalg.norm(x) / np.linalg.norm(e))).astype(dtype)
+
+
+def exact(x):
+    """Return any array in memory, in double precision."""
+    x = np.asarray(x)
+    return x.astype(complex if x.dtype.kind == "c" else float)
+
+
+def relative_error(x, approximation):
+    return np.linalg.norm(exact(x) - exact(approximation)) / (np.linalg.norm(exact(x)) or 1)
+
+
+def svd_error(x, result):
+    """Return the true error of an SVD whose sample axes come first."""
+    return relative_error(x, np.tensordot(exact(result.u) * exact(result.s), exact(result.vt), 1))
+
+
+def singular_values(x, rows=1):
+    return np.linalg.svd(exact(x).reshape(math.prod(x.shape[:rows]), -1), compute_uv=False)
+
+
+def assert_orthonormal(columns, atol):
+    columns = exact(columns).reshape(-1, columns.shape[-1])
+    np.testing.assert_allclose(columns.conj().T @ columns, np.eye(columns.shape[1]), atol=atol)
+
+
+def assert_peaks_positive(columns):
+    columns = np.asarray(columns).reshape(-1, columns.shape[-1])
+    peaks = columns[np.abs(columns).argmax(axis=0), range(columns.shape[1])]
+    assert np.all(peaks.real > 0)
+    np.testing.assert_allclose(peaks.imag, 0, atol=1e-7)
+
+
+class Counted:
+    """An array behind `lazy`, which counts how often each of its chunks is read."""
+
+    def __init__(self, values, chunks):
+        self.values, self.shape, self.dtype, self.ndim = values, values.shape, values.dtype, values.ndim
+        self.reads, self._lock = Counter(), threading.Lock()
+        self.lazy = da.from_array(self, chunks=chunks, name=False, meta=values[:0])
+
+    def __getitem__(self, box):
+        with self._lock:
+            self.reads[tuple(span.start for span in box)] += 1
+        return self.values[box]
+
+    @property
+    def most(self):
+        return max(self.reads.values(), default=0)
+
+
+@st.composite
+def chunkings(draw, shape):
+    """Uneven chunks on every axis, empty ones among them."""
+    cuts = (sorted(draw(st.lists(st.integers(0, n), max_size=3))) for n in shape)
+    return tuple(tuple(np.diff([0, *inner, n]).tolist()) for inner, n in zip(cuts, shape, strict=True))
+
+
+@st.composite
+def chunked_arrays(draw, min_dims=2):
+    """Return an array of any dtype, and the same as a Dask array."""
+    ndim = draw(st.integers(min_dims, 4))
+    shape = tuple(draw(st.lists(st.integers(1, [60, 40, 10, 6][ndim - 1]), min_size=ndim, max_size=ndim)))
+    dtype = np.dtype(draw(st.sampled_from(["f8", "f4", "c16", "c8", "f2", ">f4", "u1", "i2", "?"])))
+    x = gaussian(shape, draw(st.integers(0, 99)), dtype if dtype.kind == "c" else float)
+    x = (x > 0 if dtype.kind == "b" else np.abs(50 * x) if dtype.kind in "ui" else x).astype(dtype)
+    return x, da.from_array(x, chunks=draw(chunkings(shape)))
+
+
+def rounding(dtype):
+    """Return a tolerance for results from data of `dtype`."""
+    dtype = np.dtype(dtype)
+    return 1e-5 if (dtype.kind, dtype.itemsize) in {("f", 2), ("f", 4), ("c", 8)} else 1e-11

@@ -51,6 +51,7 @@ def svd() -> bool:
             mine: matrices.ours(x),
             # The fewest iterations that are as accurate as we are. Without QR they diverge in float32.
             peer: matrices.peer(x, n_power_iter=7, iterator="QR"),
+            "svd_compressed, 6 iterations": matrices.peer(x, n_power_iter=6, iterator="QR"),
             "svd_compressed, 4 iterations without QR": matrices.peer(x, n_power_iter=4),
             "svd_compressed, 3 iterations without QR, 64 columns": matrices.peer(
                 x, n_power_iter=3, n_oversamples=44

@@ -18,7 +18,7 @@ def local_cluster(workers: int, memory_limit: str = "auto", **options: Any) -> I
             # Even without a dashboard the scheduler serves HTTP, by default on every interface.
             dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
-            silence_logs=logging.ERROR,
+            silence_logs=logging.CRITICAL,  # a heartbeat that races the shutdown logs an error
         ) as cluster,
         Client(cluster) as client,
     ):

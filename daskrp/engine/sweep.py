@@ -114,8 +114,8 @@ class Sweeper:
         wanted = max(
             _TASKS_PER_THREAD * self._scheduler.capacity().threads, self.source.nbytes // _TASK_BYTES
         )
-        count = min(len(tiles), wanted)
-        return [tiles[i * len(tiles) // count : (i + 1) * len(tiles) // count] for i in range(count)]
+        length = -(-len(tiles) // wanted)
+        return [tiles[start : start + length] for start in range(0, len(tiles), length)]
 
     def _graph(
         self, label: str, job: Job, operands: Mapping[str, Operand]

@@ -17,6 +17,16 @@ MOST_PASSES = 24  # where `passes` is left out
 SINGLE_ERROR = 0.015
 
 
+def iteration_limit(passes: int | None) -> int:
+    """Return the passes that an iteration may use. Without a limit, one is saved for measuring the error."""
+    return passes or MOST_PASSES - 1
+
+
+def outside(energy: float, captured: float) -> float:
+    """Return the energy that a projection leaves out; 0 if that is lost in rounding."""
+    return energy - captured if energy - captured > 1e-14 * energy else 0.0
+
+
 def if_trusted(squared_error: float, energy: float, precise: bool) -> float | None:
     """Return a squared error found as ‖x‖² - ‖x̂‖², if the cancellation has left it good to 0.1% or so."""
     return squared_error if squared_error >= (2e-6 if precise else SINGLE_ERROR) ** 2 * energy else None

@@ -1,5 +1,6 @@
 """Seeing what a decomposition will do, before it does."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -29,5 +30,7 @@ def plan(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Plan:
         raise TypeError(
             f"plan takes svd or tucker first, as in plan(svd, x, 10), not {type(function).__name__}"
         )
-    planned: Plan = _JOBS[function].of(*args, **kwargs).plan()
+    call = inspect.signature(function).bind(*args, **kwargs)
+    call.apply_defaults()
+    planned: Plan = _JOBS[function].of(**call.arguments).plan()
     return planned

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import dask
 from dask.utils import parse_bytes
@@ -13,6 +13,8 @@ from daskrp import checks
 from daskrp.checks import byte_size
 from daskrp.engine.scheduler import Scheduler
 from daskrp.engine.source import Chunks, Source, count, largest
+
+Memory: TypeAlias = int | str | None
 
 DEFAULT_MEMORY = 2**30
 
@@ -33,7 +35,7 @@ class Budget:
     given: bool
 
     @classmethod
-    def of(cls, memory: int | str | None) -> "Budget":
+    def of(cls, memory: Memory) -> "Budget":
         if memory is None:
             return cls(DEFAULT_MEMORY, given=False)
         if isinstance(memory, float) and math.isfinite(memory):

@@ -27,6 +27,10 @@ class Fit(NamedTuple):
             loss = squared_norm(x - expand(core, factors))
         return cls(core, factors, loss)
 
+    def lift(self, bases: Sequence[Array]) -> list[Array]:
+        """Return the factors of the tensor of which x is the core under `bases`."""
+        return [basis @ factor for basis, factor in zip(bases, self.factors, strict=True)]
+
 
 def fit_ranks(x: Array, ranks: Sequence[int], outside: float) -> Fit:
     """Fit at `ranks`, by ST-HOSVD and then HOOI. `outside` is the squared error that x has already."""

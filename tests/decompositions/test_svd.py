@@ -223,6 +223,13 @@ def test_tol_gives_the_lowest_rank(route, s, tol, dtype):
     assert result.error == pytest.approx(svd_error(x, result), rel=0.01)
 
 
+@pytest.mark.parametrize("route", ["krylov", "alternating"])
+def test_tol_finds_a_value_that_repeats_more_often_than_the_block_is_wide(route):
+    x = with_spectrum(500, 450, np.repeat([2.0, 1.0], 200))
+    result = rp.svd(x, tol=0.87, route=route)
+    np.testing.assert_allclose(result.s, [2] * 61, rtol=1e-3)
+
+
 @pytest.mark.parametrize("route", ["krylov", "sketch"])
 def test_tol_in_one_pass(route):
     x = with_spectrum(500, 450, 0.8 ** np.arange(100))

@@ -10,7 +10,6 @@ from daskrp.decompositions.svd import methods
 from daskrp.decompositions.svd.job import Job
 from daskrp.decompositions.svd.matrix import Matrix
 from daskrp.engine.sweep import Sweeper
-from daskrp.linalg.products import floating
 from daskrp.results import Layout, Report, SVDResult
 from daskrp.results.svd import fix_signs
 
@@ -65,29 +64,22 @@ def svd(
     >>> r.s, round(r.error, 4)
     (array([4., 3.]), 0.0995)
     """
-    job = Job.of(
-        x, rank, tol=tol, passes=passes, sample_dims=sample_dims, seed=seed, memory=memory, route=route
-    )
-    plan, dtype = job.plan(), floating(job.source.dtype)
+    job = Job.of(x, rank, tol, passes, sample_dims, seed, memory, route)
+    plan = job.plan()
 
     with Sweeper(job.source, job.route.tiles, cache=plan.cached, precise=job.starts_precise) as sweeper:
         a = Matrix(sweeper, job.route.split, job.route.away)
         found = methods.ROUTES[job.route.name](a, job)
-        u, w = (a.bring_home(factor, job.budget) for factor in (found.u, found.w))
-        if a.split == job.split:
-            u, w = fix_signs(u, w)
-        else:  # the route worked on the transpose
-            w, u = fix_signs(w, u)
-        s = found.s.astype(np.finfo(dtype).dtype)
+        # The route may have worked on the transpose, for which u and w change places.
+        order = 1 if a.split == job.split else -1
+        u, w = fix_signs(*(a.bring_home(factor, job.budget) for factor in (found.u, found.w)[::order]))
+        s = found.s.astype(np.finfo(u.dtype).dtype)
         squared_error, estimated = found.squared_error, False
         if squared_error is None:
-            squared_error, estimated = a.measure(u, s, w, may_read=a.passes < job.max_passes)
+            left, right = (u, w)[::order]
+            squared_error, estimated = a.measure(left, s, right, may_read=a.passes < job.max_passes)
 
-    if a.split != job.split:
-        u, w = w, u
     error = accuracy.relative(squared_error, sweeper.energy)
     report = Report(error, estimated, a.passes, found.converged, job.seed, plan)
-    accuracy.warn_if_short(
-        report, job.goal.tol, 1 if job.route.name == "sketch" else passes, f"rank {len(s)}"
-    )
+    accuracy.warn_if_short(report, job.goal.tol, job.passes, f"rank {len(s)}")
     return SVDResult(u, s, w, job.split.rows, job.split.columns, Layout.of(job.source, job.labels), report)

@@ -32,8 +32,7 @@ class Iteration:
         self._history: list[Approximation] = []  # one for each product since the last restart
         self._width = job.route.width
         self._matrix_rank = min(a.split.m, a.split.n)  # an upper bound
-        # Without a pass limit, the last pass is saved for measuring the error.
-        self._limit = job.passes or job.max_passes - 1
+        self._limit = accuracy.iteration_limit(job.passes)
 
     def start(self, y: Tall, w: Tall | None) -> None:
         """Take the sums of the first pass: Y = A Ω and, if it was fused, W = Aᴴ Y."""
@@ -97,9 +96,7 @@ class Iteration:
         self.space, self._history = KrylovSpace.from_columns(left), []
 
     def _outside(self, best: Approximation) -> float:
-        """Return the energy that `best` leaves out altogether; 0 if it is lost in rounding."""
-        outside = self.a.energy - squared_norm(best.s)
-        return outside if outside > 1e-14 * self.a.energy else 0.0
+        return accuracy.outside(self.a.energy, squared_norm(best.s))
 
     def _rank(self, best: Approximation) -> int | None:
         return self.job.goal.rank_for(best.s, self._outside(best), self.a.energy)
@@ -130,13 +127,17 @@ class Iteration:
     def _converged(self, best: Approximation, rank: int) -> bool:
         a, s = self.a, best.values(rank)
         spans_range = self.space.q.width >= self._matrix_rank and not self.space.adjoint_is_next
-        if (spans_range and len(best.s) >= min(rank, self._matrix_rank)) or not self.space.waiting:
+        if spans_range and len(best.s) >= min(rank, self._matrix_rank):
             return True
         # Weyl: no σ² can grow by more than the energy that lies outside. Nor do values count that cannot
         # grow beyond the rounding error of the data.
         eps = accuracy.resolution(self.job.source.dtype)
         unseen = self._outside(best) + (1e-14 if self.space.precise else 1e-6) * a.energy
         if np.all((unseen <= TARGET * s**2) | (s**2 + unseen <= 4 * eps**2 * a.energy)):
+            return True
+        if rank > self._width:  # a block finds no more copies of a repeated value than it has columns
+            return False
+        if not self.space.waiting:
             return True
         if len(self._history) < 3:
             return False

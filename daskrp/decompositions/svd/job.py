@@ -11,7 +11,7 @@ from daskrp.data.view import Dims
 from daskrp.decompositions import accuracy
 from daskrp.decompositions.svd import routes
 from daskrp.decompositions.svd.routes import MatrixRoute
-from daskrp.engine.plan import Budget, Plan, choose
+from daskrp.engine.plan import Budget, Memory, Plan, choose
 from daskrp.engine.source import Source
 from daskrp.linalg.products import Array
 from daskrp.sketches.matrix import Split
@@ -57,14 +57,13 @@ class Job:
     def of(
         cls,
         x: Any,
-        rank: int | None = None,
-        *,
-        tol: float | None = None,
-        passes: int | None = None,
-        sample_dims: Dims = None,
-        seed: int | None = 0,
-        memory: int | str | None = None,
-        route: str = "auto",
+        rank: int | None,
+        tol: float | None,
+        passes: int | None,
+        sample_dims: Dims,
+        seed: int | None,
+        memory: Memory,
+        route: str,
     ) -> "Job":
         if rank is None and tol is None:
             raise ValueError("give a rank, or a relative error as tol, such as tol=0.01")
@@ -85,6 +84,7 @@ class Job:
                 + " and ".join(map(view.labels.describe, axes))
             )
         goal = Goal(most if rank is None else int(rank), tol, source.dtype)
+        passes = 1 if route == "sketch" else passes
         options = routes.options(source, split, goal.rank, tol is not None, passes, budget, route)
         chosen = choose(source, options, passes, budget, remedy="lower rank")
         title = "svd " + (f"at rank {rank}" if tol is None else f"to tol {tol:g}")

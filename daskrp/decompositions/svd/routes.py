@@ -38,7 +38,7 @@ def options(
     found = [_direct(source, split)]
     for side in (split, split.transposed):
         costs = _Costs(source, side, budget)
-        found += costs.routes(rank, passes, forced=name == "sketch")
+        found += costs.routes(rank, passes)
     found = [route for route in found if name in ("auto", route.name)]
     if not found:
         band = min(math.prod(source.least_tile(axes)) for axes in (split.rows, split.columns))
@@ -78,7 +78,7 @@ class _Costs:
             self.double_rate if floating(source.dtype) == double(source.dtype) else SINGLE_FLOPS / per_add
         )
 
-    def routes(self, rank: int, passes: int | None, forced: bool) -> Iterator[MatrixRoute]:
+    def routes(self, rank: int, passes: int | None) -> Iterator[MatrixRoute]:
         bands = self._bands()
         boxes = self.source.tiles(
             nbytes=min(self.source.tile_bytes, self.budget.nbytes // 16), first=self._thin_side()
@@ -93,7 +93,7 @@ class _Costs:
             if bands:
                 yield self._krylov(bands, width, expected, passes, fused=True)
             yield self._krylov(boxes, width, 2 * expected, passes, fused=False)
-        if passes == 1 or forced:
+        if passes == 1:
             yield self._sketch(boxes, rank)
 
     def _thin_side(self) -> Axes:

@@ -3,8 +3,9 @@
 from typing import Any
 
 from daskrp.decompositions import accuracy
-from daskrp.decompositions.tucker import methods
 from daskrp.decompositions.tucker.job import Job, Ranks
+from daskrp.decompositions.tucker.one_pass import one_pass
+from daskrp.decompositions.tucker.refine import refine
 from daskrp.decompositions.tucker.tensor import Tensor
 from daskrp.engine.sweep import Sweeper
 from daskrp.results import Layout, Report, TuckerResult
@@ -55,12 +56,12 @@ def tucker(
     >>> rp.tucker(np.sin(0.1 * i + 0.2 * j + 0.3 * k), tol=1e-8).ranks
     (2, 2, 2)
     """
-    job = Job.of(x, ranks, tol=tol, passes=passes, seed=seed, memory=memory)
+    job = Job.of(x, ranks, tol, passes, seed, memory)
     plan = job.plan()
 
     with Sweeper(job.source, job.route.tiles, cache=plan.cached, precise=job.starts_precise) as sweeper:
         tensor = Tensor(sweeper, job.recipe, job.entries)
-        found = (methods.one_pass if job.passes == 1 else methods.refine)(tensor, job)
+        found = one_pass(tensor, job) if job.passes == 1 else refine(tensor, job)
         core, factors = round_off(found.core, found.factors, job.source.dtype)
         squared_error, estimated = found.squared_error, False
         if squared_error is None:

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 from daskrp import checks
 from daskrp.data import Labels, View
 from daskrp.decompositions import accuracy
-from daskrp.engine.plan import Budget, Plan, Route, choose
+from daskrp.engine.plan import Budget, Memory, Plan, Route, choose
 from daskrp.engine.source import Source, largest
 from daskrp.linalg.products import double, pick
 from daskrp.results.tucker import mode_names
@@ -30,14 +30,7 @@ class Job:
 
     @classmethod
     def of(
-        cls,
-        x: Any,
-        ranks: Ranks = None,
-        *,
-        tol: float | None = None,
-        passes: int | None = None,
-        seed: int | None = 0,
-        memory: int | str | None = None,
+        cls, x: Any, ranks: Ranks, tol: float | None, passes: int | None, seed: int | None, memory: Memory
     ) -> "Job":
         if ranks is None and tol is None:
             raise ValueError("give ranks, or a relative error as tol, such as tol=0.01")

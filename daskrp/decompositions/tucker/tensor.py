@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,15 @@ from daskrp.linalg.products import STRIP, Array, Offset, slabs, squared_norm, ti
 from daskrp.linalg.tensor import all_but_one, expand, unfold
 from daskrp.sketches.estimate import Estimate
 from daskrp.sketches.tucker import TuckerRecipe, too_wide
+
+
+class Found(NamedTuple):
+    """X ≈ core ×ₙ factors[n], in double precision. An unknown squared error is None."""
+
+    core: Array
+    factors: list[Array]
+    squared_error: float | None = None
+    converged: bool = False
 
 
 class Tensor:

@@ -1,4 +1,4 @@
-"""From the sketch to the decomposition: at once, or through passes that refine the bases."""
+"""From the sketch to the decomposition, through passes that improve the bases of all modes at once."""
 
 import math
 from collections.abc import Sequence
@@ -8,94 +8,56 @@ import numpy as np
 
 from daskrp.decompositions import accuracy
 from daskrp.decompositions.tucker.job import Job
-from daskrp.decompositions.tucker.tensor import Tensor
+from daskrp.decompositions.tucker.tensor import Found, Tensor
 from daskrp.linalg.hooi import Fit, fit_loss, fit_ranks
 from daskrp.linalg.products import Array, adjoint, squared_norm
 from daskrp.linalg.tensor import compress, enlarge, leading, multi_mode_dot, unfold
+from daskrp.maps import DenseMap, derive_seed
 
 SETTLED = 2e-3  # the iteration stops when a pass promises less than this share of the squared error
 
 
-class Found(NamedTuple):
-    """X ≈ core ×ₙ factors[n], in double precision. An unknown squared error is None."""
-
-    core: Array
-    factors: list[Array]
-    squared_error: float | None
-    converged: bool
-
-
-def one_pass(x: Tensor, job: Job) -> Found:
-    """Take the bases and the core from the sketch, and truncate."""
-    sums = x.sketch()
-    bases = x.recipe.bases(sums)
-    core = x.recipe.core(sums, bases)
-    outside = x.estimate(core, bases).value
-    if job.tol is None:
-        fit = fit_ranks(core, job.ranks, outside)
-        return Found(fit.core, _lift(bases, fit), None, False)
-
-    # The sketched core carries noise, which truncation removes, so lower ranks can have less error than
-    # `outside`. Hence the loss allowed is found by bisection, with the probe as the judge.
-    allowed = accuracy.allowance(job.tol, x.energy, job.source.dtype)
-    most, low, high, tried = list(map(min, job.ranks, core.shape)), 0.0, allowed, []
-    for step in range(6):
-        loss = high if step == 0 else (low + high) / 2
-        fit = fit_loss(core, loss, most, job.source.shape, outside)
-        error = x.estimate(fit.core, _lift(bases, fit)).upper
-        tried.append((max(error, allowed), fit.core.size, step, fit))
-        low, high = (loss, high) if error <= allowed else (low, loss)
-        if low == high:
-            break
-    fit = min(tried)[-1]
-    return Found(fit.core, _lift(bases, fit), None, False)
-
-
 def refine(x: Tensor, job: Job) -> Found:
-    """Sketch the bases, then improve all of them at once in each pass, until the error has settled."""
-    sweeper, limit = x.sweeper, job.passes or job.max_passes - 1  # a pass is saved for the error
-    sums = x.sketch()
+    """Sketch the bases, then compress X by them, fit the small core and improve them, until it settles."""
+    sweeper, sums = x.sweeper, x.sketch()
     bases = x.recipe.bases(sums)
     sweeper.precise = sweeper.precise or _looks_exact(sums, bases, job)
     del sums
-    mixers = {n: _random_mixer(bases, n) for n in x.too_wide(bases)}
-    best, least, ranks = None, math.inf, None
+    mixers = {n: _random_mixer(bases, n, job.recipe.seed) for n in x.too_wide(bases)}
+    best: Found | None = None
 
     while True:
-        last = sweeper.passes + 1 == limit
+        last = sweeper.passes + 1 == accuracy.iteration_limit(job.passes)
         core, images = x.compress(bases, None if last else mixers)
-        outside = max(0.0, x.energy - squared_norm(core))
-        fit = _truncate(core, outside if outside > 1e-14 * x.energy else 0.0, x, job)
-        error, factors = outside + fit.loss, _lift(bases, fit)
-        trusted = accuracy.if_trusted(error, x.energy, sweeper.was_precise) is not None
-        # Under `tol` the ranks change, and so the errors of two passes do not compare.
-        gained = least - error if fit.core.shape == ranks else math.inf
-        if best is None or gained >= 0 or not trusted or best.squared_error is None:
-            best, least, ranks = (
-                Found(fit.core, factors, error if trusted else None, False),
-                error,
-                fit.core.shape,
-            )
+        outside = accuracy.outside(x.energy, squared_norm(core))
+        fit = _truncate(core, outside, x, job)
+        found = Found(
+            fit.core, fit.lift(bases), accuracy.if_trusted(outside + fit.loss, x.energy, sweeper.was_precise)
+        )
+        gained = _gain(best, found)
+        best = found if best is None or gained >= 0 else best
         if last:
             return best
 
+        steps = [_step(image, n, fit, found.factors[n], n in mixers) for n, image in enumerate(images)]
+        promised = min(gained, sum(step.gain for step in steps))
+        squared_error = found.squared_error or max(fit.loss, *(step.missed for step in steps))
+        rounding = max(4 * accuracy.resolution(job.source.dtype), 1e-14) ** 2 * x.energy
         widths = _next_widths(bases, fit, job)
-        steps = [_step(image, n, fit, factors[n], n in mixers) for n, image in enumerate(images)]
-        # Rounding hides what lies below this; it is also what the subtraction above may have missed.
-        floor = (4 * accuracy.resolution(job.source.dtype)) ** 2 * x.energy + 1e-28 * x.energy
-        size = (error if trusted else max(fit.loss, *(step.missed for step in steps))) * SETTLED + floor
-        promised = gained if mixers else min(gained, sum(step.gain for step in steps))
-        if promised <= size and not _must_widen(widths, fit):
+        if promised <= SETTLED * squared_error + rounding and not _must_widen(widths, fit):
             return best._replace(converged=True)
 
-        sweeper.precise = sweeper.precise or not trusted
+        sweeper.precise = sweeper.precise or found.squared_error is None
         new = [enlarge(step.factor, image, k) for step, image, k in zip(steps, images, widths, strict=True)]
         mixers = {n: _mixer(core, fit, bases, new, n) for n in x.too_wide(new)}
         bases = new
 
 
-def _lift(bases: Sequence[Array], fit: Fit) -> list[Array]:
-    return [basis @ factor for basis, factor in zip(bases, fit.factors, strict=True)]
+def _gain(before: Found | None, now: Found) -> float:
+    """Return the fall in squared error since an earlier pass; infinite where the two do not compare."""
+    if before is None or before.squared_error is None or now.squared_error is None:
+        return math.inf
+    return before.squared_error - now.squared_error if before.core.shape == now.core.shape else math.inf
 
 
 def _looks_exact(sums: dict[str, Array], bases: Sequence[Array], job: Job) -> bool:
@@ -154,10 +116,11 @@ def _step(image: Array, mode: int, fit: Fit, factor: Array, mixed: bool) -> _Ste
     return _Step(better, before - after, before)
 
 
-def _random_mixer(bases: Sequence[Array], mode: int) -> Array:
+def _random_mixer(bases: Sequence[Array], mode: int, seed: int) -> Array:
     """Before any core is known, random columns do: the pass is then a power step in this mode."""
     widths = [basis.shape[1] for basis in bases]
-    return np.random.default_rng(mode).standard_normal((math.prod(widths) // widths[mode], 4 * widths[mode]))
+    rows, seed = math.prod(widths) // widths[mode], derive_seed(seed, f"mixer {mode}")
+    return DenseMap(rows, min(4 * widths[mode], rows), seed=seed, entries="gaussian").matrix()
 
 
 def _mixer(core: Array, fit: Fit, old: Sequence[Array], new: Sequence[Array], mode: int) -> Array:

@@ -95,7 +95,7 @@ def test_a_file_is_not_loaded_as_a_whole(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
-@pytest.mark.parametrize("wrap", [pd.DataFrame, np.matrix])
+@pytest.mark.parametrize("wrap", [pd.DataFrame, lambda x: pd.DataFrame(x, dtype="Float64"), np.matrix])
 def test_tables_are_arrays(wrap):
     np.testing.assert_allclose(rp.svd(wrap(X[0]), 3).reconstruct(), X[0], atol=1e-12)
 
@@ -195,6 +195,7 @@ def test_what_is_no_array_of_numbers(call, x, error, message):
         (lambda x: rp.svd(x, 2, sample_dims=["t", 0]), ValueError, "twice"),
         (lambda x: rp.svd(x, 2, sample_dims=x.dims), ValueError, "no axis .* for the features"),
         (lambda x: rp.svd(x.rename(y="mode"), 2), ValueError, "rename"),
+        (lambda x: rp.svd(x.assign_coords(mode=x.y), 2), ValueError, "rename"),
         (lambda x: rp.project(x.rename(t="component"), 2), ValueError, "rename"),
         (lambda x: rp.tucker(x, (4, 6, 3)), ValueError, r"axis 1 \('y'\).*length 5, not 6"),
         (lambda x: rp.tucker(x, (4, 0, 3)), ValueError, "axis 1"),

@@ -29,8 +29,12 @@ class Labels:
         return f"axis {axis}" if self.dims is None else f"axis {axis} ({self.dims[axis]!r})"
 
     def reserve(self, new: str, axes: Sequence[int]) -> None:
-        """Refuse a dimension among `axes` that bears the name of a result's new one."""
-        if self.dims is not None and new in (self.dims[axis] for axis in axes):
+        """Refuse a dimension among `axes`, or a coordinate along them, named like a result's new one."""
+        if self.dims is None:
+            return
+        kept = {self.dims[axis] for axis in axes}
+        along = set(self.coords[new].dims) if new in self.coords.variables else set()
+        if new in kept or (along and along <= kept):
             raise ValueError(
                 f"the result needs the dimension name {new!r}, which the input already has; "
                 f"rename it first, as in x.rename({{{new!r}: 'old_{new}'}})"

@@ -36,6 +36,9 @@ class View:
             isinstance(getattr(x, "dtype", None), np.dtype) and hasattr(x, "shape") and not hasattr(x, "iloc")
         ):
             view = cls(np.asarray(x) if isinstance(x, np.matrix) else x, Labels())
+        elif hasattr(x, "columns") and all(dtype.kind in "biuf" for dtype in x.dtypes):
+            plain = x.to_numpy()  # of objects, if a pandas table has nullable columns
+            view = cls(x.to_numpy(float, na_value=np.nan) if plain.dtype == object else plain, Labels())
         else:
             view = cls(np.asarray(x), Labels())
         if view.array.dtype.kind not in "biufc":

@@ -47,15 +47,25 @@ def allowance(tol: float, energy: float, dtype: Any) -> float:
     return max(0.9995 * tol**2 - eps**2, eps**2) * energy
 
 
-def warn_if_short(report: Report, tol: float | None, passes: int | None, size: str) -> None:
-    """Warn if `tol` was missed, or if an iteration without a pass limit gave up."""
+def warn_if_short(
+    report: Report, tol: float | None, passes: int | None, dtype: Any, size: str, *, capped: bool
+) -> None:
+    """Warn if `tol` was missed, or an unlimited iteration gave up. `capped` is by the user's own rank."""
+    spent = report.passes >= iteration_limit(passes)
     if tol is not None and report.error > tol:
-        more = "allow more passes" if report.passes == passes else "allow a higher rank or more memory"
-        message = f"tol={tol:g} was not met: the error is {report.error:.3g} at {size}. Raise tol, or {more}"
+        if report.error < 20 * resolution(dtype):
+            remedy = f"use a wider dtype: this is the rounding error of {floating(dtype)}"
+        else:
+            remedy = "allow " + ("a higher rank" if capped else "more passes" if spent else "more memory")
+        message = (
+            f"tol={tol:g} was not met: the error is {report.error:.3g} at {size}. Raise tol, or {remedy}"
+        )
     elif passes is None and not report.converged:
         message = (
             f"not converged after {report.passes} passes, so the factors may be inaccurate, though the error "
-            f"of {report.error:.3g} is true. The spectrum is flat near {size}; set passes to go on longer"
+            f"of {report.error:.3g} is true. "
+        ) + (
+            f"The spectrum is flat near {size}; set passes to go on longer" if spent else "Allow more memory"
         )
     else:
         return

@@ -98,6 +98,13 @@ def test_does_not_stop_early_on_hard_spectra(s, rank):
     assert_accurate(x, rp.svd(x, rank, route="krylov"), s)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_finds_a_lone_value_just_above_a_wide_plateau(seed):
+    x = np.eye(6000, dtype="f4")
+    x[0, 0] = 1.002
+    assert rp.svd(x, 1, seed=seed).s[0] == pytest.approx(1.002, rel=1e-4)
+
+
 def test_restarts_when_the_bases_outgrow_memory():
     s = 0.99 ** np.arange(500)
     x = with_spectrum(500, 6000, s)
@@ -228,6 +235,20 @@ def test_tol_finds_a_value_that_repeats_more_often_than_the_block_is_wide(route)
     x = with_spectrum(500, 450, np.repeat([2.0, 1.0], 200))
     result = rp.svd(x, tol=0.87, route=route)
     np.testing.assert_allclose(result.s, [2] * 61, rtol=1e-3)
+
+
+def test_tol_reaches_as_high_a_rank_as_memory_allows():
+    s = np.r_[np.linspace(2, 1, 450), np.full(750, 1e-3)]
+    x = np.diag(s.astype("f4"))
+    np.testing.assert_allclose(rp.svd(x, tol=0.01, route="krylov").s, s[:450], rtol=1e-3)
+    with pytest.warns(rp.AccuracyWarning, match="more memory"):
+        rp.svd(x, tol=0.01, route="krylov", memory="24MB")
+
+
+@pytest.mark.parametrize("function", [rp.svd, rp.tucker])
+def test_a_tol_below_the_rounding_of_the_dtype_says_so(function):
+    with pytest.warns(rp.AccuracyWarning, match="rounding error of float32"):
+        function(gaussian((30, 20), dtype="f4"), tol=1e-9)
 
 
 @pytest.mark.parametrize("route", ["krylov", "sketch"])

@@ -75,6 +75,15 @@ def test_error_beside_hooi(tensors, name, ranks):
             assert result.passes <= (passes or 3)
 
 
+@pytest.mark.parametrize(
+    ("shape", "ranks"), [((1000, 40), (6, 3)), ((2000, 100), (3, 3)), ((1000, 40, 2), (6, 3, 1))]
+)
+@pytest.mark.filterwarnings("ignore:Trying to compute SVD")
+def test_does_not_stop_early_on_noise(shape, ranks):
+    x = gaussian(shape)
+    assert rp.tucker(x, ranks).error <= 1.005 * hooi_error(x, ranks)
+
+
 def test_a_long_mode_is_sketched_by_khatri_rao():
     x = low_rank_tensor((8000, 24, 24), (4, 4, 4), 0.1, "f4")
     for passes, limit in LIMITS.items():

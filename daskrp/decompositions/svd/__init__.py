@@ -81,5 +81,5 @@ def svd(
 
     error = accuracy.relative(squared_error, sweeper.energy)
     report = Report(error, estimated, a.passes, found.converged, job.seed, plan)
-    accuracy.warn_if_short(report, job.goal.tol, job.passes, f"rank {len(s)}")
+    accuracy.warn_if_short(report, job.goal.tol, job.passes, u.dtype, f"rank {len(s)}", capped=len(s) == rank)
     return SVDResult(u, s, w, job.split.rows, job.split.columns, Layout.of(job.source, job.labels), report)

@@ -82,9 +82,9 @@ class Iteration:
             wanted = 2 * self._width if rank is None else block_width(rank)
             self._width = max(self._width, min(wanted, route.most_width // 2, self._matrix_rank))
         if space.q.width + self._width > route.most_width and route.most_width < self._matrix_rank:
-            if rank is None:
+            if rank is None or rank > self._width:
                 return False
-            self.space, self._history = space.shrunk(best, max(rank, self._width)), []
+            self.space, self._history = space.shrunk(best, self._width), []
         if self.job.goal.tol is not None:
             self.space.widen(self._width, self.job.seed)
         return self.space.waiting > 0
@@ -139,7 +139,9 @@ class Iteration:
             return False
         if not self.space.waiting:
             return True
-        if len(self._history) < 3:
+        # A lone value just above a wide plateau shows first in V, and in the values only a pass later.
+        on_plateau = best.values(self._width)[-1] > 0.99 * s[-1]
+        if len(self._history) < (5 if on_plateau else 3):
             return False
         noise = eps * (a.split.m**-0.5 + a.split.n**-0.5)  # the largest σ that rounding the data adds
         allowed = TARGET * s + max(noise, 2e-14) * math.sqrt(a.energy)
@@ -156,7 +158,7 @@ class Iteration:
         before, best = self._history[-2:]
         s, rounding = best.values(rank), 1e-15 if self.space.precise else 1e-7
         rise = np.maximum(np.abs(s - before.values(rank)) - rounding * s, 0)
-        edge = best.values(max(self._width, rank))[-1]
+        edge = best.values(self._width)[-1]
         rho = np.clip((edge / np.maximum(s, 1e-300)) ** 2, 0.3, 1 - 1e-12)
         remaining = rise * rho / (1 + np.sqrt(1 - rho)) ** 2 / (1 - rho)
         bounded: Array = np.minimum(remaining, np.sqrt(2 * s * rise))

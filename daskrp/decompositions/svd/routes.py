@@ -37,7 +37,7 @@ def options(
         rank = min(rank, 20 if passes is None or passes > 3 else 50)
     found = [_direct(source, split)]
     for side in (split, split.transposed):
-        costs = _Costs(source, side, budget)
+        costs = _Costs(source, side, budget, by_tol)
         found += costs.routes(rank, passes)
     found = [route for route in found if name in ("auto", route.name)]
     if not found:
@@ -69,8 +69,8 @@ def _direct(source: Source, split: Split) -> MatrixRoute:
 class _Costs:
     """The routes that read the array with the rows of `split` as its rows."""
 
-    def __init__(self, source: Source, split: Split, budget: Budget) -> None:
-        self.source, self.split, self.budget = source, split, budget
+    def __init__(self, source: Source, split: Split, budget: Budget, by_tol: bool) -> None:
+        self.source, self.split, self.budget, self.by_tol = source, split, budget, by_tol
         self.itemsize = double(source.dtype).itemsize
         per_add = 4 if source.dtype.kind == "c" else 1
         self.double_rate = DOUBLE_FLOPS / per_add
@@ -135,6 +135,12 @@ class _Costs:
         """The client's square matrices of coefficients, and its strips."""
         return 6 * width**2 * self.itemsize + 2**23
 
+    def _widest(self, column_bytes: int, away: bool) -> int:
+        """Return how far the bases may grow in search of `tol`. On the workers, that is a column per MiB."""
+        nbytes = self.budget.nbytes
+        squares = math.isqrt(nbytes // (12 * self.itemsize))
+        return min(squares, nbytes // max(2 * column_bytes, 1), nbytes // 2**20 if away else squares)
+
     def _moving(self, tiles: Chunks, width: int) -> float:
         """Return the seconds that one pass spends on adding up and sending its terms."""
         rows, columns = count(pick(tiles, self.split.rows)), count(pick(tiles, self.split.columns))
@@ -192,11 +198,11 @@ class _Costs:
             split=self.split,
             away=away,
             width=width,
-            most_width=blocks * width,
+            most_width=max(blocks * width, self._widest(home // width, bool(away)) if self.by_tol else 0),
         )
 
     def _sketch(self, tiles: Chunks, rank: int) -> MatrixRoute:
-        width = min(4 * rank + 1, min(self.split.m, self.split.n) + 8)
+        width = min(4 * max(rank, 10) + 1, min(self.split.m, self.split.n) + 8)
         away, kept, home = self._sides(tiles, width + PROBES)
         return MatrixRoute(
             name="sketch",

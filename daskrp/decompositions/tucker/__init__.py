@@ -69,5 +69,6 @@ def tucker(
 
     error = accuracy.relative(squared_error, sweeper.energy)
     report = Report(error, estimated, sweeper.passes, found.converged, job.recipe.seed, plan)
-    accuracy.warn_if_short(report, job.tol, passes, f"ranks {core.shape}")
+    capped = any(r == cap < n for r, cap, n in zip(core.shape, job.ranks, job.source.shape, strict=True))
+    accuracy.warn_if_short(report, job.tol, passes, core.dtype, f"ranks {core.shape}", capped=capped)
     return TuckerResult(core, factors, Layout.of(job.source, job.labels), report)

@@ -13,6 +13,7 @@ from daskrp.linalg.hooi import Fit, fit_loss, fit_ranks
 from daskrp.linalg.products import Array, adjoint, squared_norm
 from daskrp.linalg.tensor import compress, enlarge, leading, multi_mode_dot, unfold
 from daskrp.maps import DenseMap, derive_seed
+from daskrp.sketches.tucker import too_wide
 
 SETTLED = 2e-3  # the iteration stops when a pass promises less than this share of the squared error
 
@@ -40,15 +41,17 @@ def refine(x: Tensor, job: Job) -> Found:
             return best
 
         steps = [_step(image, n, fit, found.factors[n], n in mixers) for n, image in enumerate(images)]
-        promised = min(gained, sum(step.gain for step in steps))
+        promised = min(2 * abs(gained), sum(step.gain for step in steps))
         squared_error = found.squared_error or max(fit.loss, *(step.missed for step in steps))
         rounding = max(4 * accuracy.resolution(job.source.dtype), 1e-14) ** 2 * x.energy
         widths = _next_widths(bases, fit, job)
-        if promised <= SETTLED * squared_error + rounding and not _must_widen(widths, fit):
+        # Where the error is most of the data, the spectrum is flat and many small steps add up.
+        stake = min(squared_error, max(2 * squared_norm(fit.core), squared_error / 5))
+        if promised <= SETTLED * stake + rounding and not _must_widen(widths, fit):
             return best._replace(converged=True)
 
         sweeper.precise = sweeper.precise or found.squared_error is None
-        new = [enlarge(step.factor, image, k) for step, image, k in zip(steps, images, widths, strict=True)]
+        new = list(map(_next_basis, steps, found.factors, images, _with_room(widths, fit, job)))
         mixers = {n: _mixer(core, fit, bases, new, n) for n in x.too_wide(new)}
         bases = new
 
@@ -92,6 +95,14 @@ def _next_widths(bases: Sequence[Array], fit: Fit, job: Job) -> list[int]:
     return widths
 
 
+def _with_room(widths: list[int], fit: Fit, job: Job) -> list[int]:
+    """Add columns for the old factors, if that costs neither too much memory nor the image of a mode."""
+    shape = job.source.shape
+    wider = [min(k + rank, n) for k, rank, n in zip(widths, fit.core.shape, shape, strict=True)]
+    same_images = too_wide(shape, wider, job.entries) == too_wide(shape, widths, job.entries)
+    return wider if same_images and math.prod(wider) <= job.entries // 2 else widths
+
+
 def _must_widen(widths: Sequence[int], fit: Fit) -> bool:
     """Tell whether some rank has nearly filled a basis that could be wider."""
     shapes = (factor.shape for factor in fit.factors)
@@ -114,6 +125,15 @@ def _step(image: Array, mode: int, fit: Fit, factor: Array, mixed: bool) -> _Ste
     better = leading(target, factor.shape[1])
     before, after = (squared_norm(target - u @ (adjoint(u) @ target)) for u in (factor, better))
     return _Step(better, before - after, before)
+
+
+def _next_basis(step: _Step, old: Array, image: Array, width: int) -> Array:
+    """Return a basis of the better factor, the old one, and the most that the image adds to these.
+
+    Each better factor suits the old factors of the other modes. Were those not kept, the error could rise.
+    """
+    both = step.factor if step.factor is old else enlarge(step.factor, old, min(width, 2 * old.shape[1]))
+    return enlarge(both, image, width)
 
 
 def _random_mixer(bases: Sequence[Array], mode: int, seed: int) -> Array:

@@ -4,7 +4,7 @@ from typing import Any
 
 from daskrp import checks
 from daskrp.data.view import Dims, View
-from daskrp.engine.lazy import contract
+from daskrp.engine.contract import contract
 from daskrp.engine.source import Source
 from daskrp.linalg.products import pick
 from daskrp.maps import RandomMap, default_map

@@ -1,7 +1,7 @@
 """The part of a sweep that runs on a worker."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,7 +11,9 @@ from daskrp.engine import values
 from daskrp.engine.blas import sharing_cores
 from daskrp.engine.reading import Tile
 from daskrp.engine.sums import Accumulator, Sums
+from daskrp.engine.workers import check_maps
 from daskrp.linalg.products import Array, Axes, double, pick
+from daskrp.maps import entries
 
 # kernel(block, offset, dtype, **operands) -> {output: term}. It multiplies in `dtype`, and must not
 # write to its arguments. A term has the block's lengths along the output's axes, then axes of its own.
@@ -30,6 +32,7 @@ class Job:
     dtype: np.dtype[Any]
     survey: bool
     shared: bool  # whether other tasks run beside this one
+    maps_version: int = field(default_factory=lambda: entries.VERSION)
 
     def __call__(
         self,
@@ -39,6 +42,7 @@ class Job:
         operands: Sequence[Mapping[str, Key]],
     ) -> Sums:
         """Return the sums over a run of tiles, of which only one is in memory at a time."""
+        check_maps(self.maps_version)
         total = Accumulator()
         with sharing_cores(self.shared):
             for i, (tile, keys) in enumerate(zip(tiles, operands, strict=True)):

@@ -19,6 +19,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 
 from daskrp.engine.source import Chunks
+from daskrp.engine.workers import ask
 
 Graph: TypeAlias = dict[Key, Any]
 
@@ -54,7 +55,7 @@ class Scheduler:
             )
             # A pool of processes keeps nothing between computes.
             return Capacity(threads, 0 if self._get is dask.multiprocessing.get else available, threads, 0)
-        workers = self._client.sync(self._client.scheduler.identity, n_workers=-1)["workers"].values()
+        workers = ask(self._client).values()
         limits = [(worker["memory_limit"] or 0, worker["nthreads"]) for worker in workers]
         memory, threads = min(limits, key=lambda pair: (pair[0] or np.inf) / pair[1], default=(0, 1))
         # Workers start to spill at 60% of their limit.

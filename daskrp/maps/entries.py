@@ -17,6 +17,8 @@ from scipy.special import ndtri
 
 from daskrp.linalg.products import Array
 
+VERSION = 1  # of the way from a seed to a map; tasks compare it with their client's
+
 INDEPENDENT_KINDS = ("gaussian", "rademacher", "sparse", "very-sparse")
 
 _WORDS_PER_STEP = 4  # of the Philox counter

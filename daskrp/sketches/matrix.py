@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrp.engine.lazy import contract_tall
+from daskrp.engine.contract import contract_tall
 from daskrp.linalg import tall
 from daskrp.linalg.basis import Basis
 from daskrp.linalg.krylov import Approximation

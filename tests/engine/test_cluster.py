@@ -13,6 +13,7 @@ from distributed import futures_of
 
 import daskrp as rp
 from daskrp.cli.cluster import local_cluster
+from daskrp.maps import entries
 from tests.support import low_rank_tensor, relative_error, with_spectrum
 
 X = low_rank_tensor((150, 30, 40), (12, 9, 9), 0.1, "f4")
@@ -107,6 +108,36 @@ def test_bad_values_reach_the_client_and_leave_nothing_behind(client, stored):
         rp.tucker(stored.where(stored < 0.1), 3)
     assert_soon_empty(client)  # although the traceback is still held, as a notebook holds it
     assert raised.traceback
+
+
+@pytest.mark.parametrize("call", [CALLS["project"], CALLS["krylov"], CALLS["tucker"]])
+def test_a_worker_with_other_maps_is_named(client, stored, call):
+    def set_version(version):
+        from daskrp.maps import entries
+
+        entries.VERSION = version
+
+    client.run(set_version, 0)
+    try:
+        with pytest.raises(ValueError, match=r"worker at tcp://127\.0\.0\.1:\d+ has version 0"):
+            call(stored).compute()
+    finally:
+        client.run(set_version, entries.VERSION)
+
+
+def test_a_worker_without_daskrp_and_a_silent_scheduler_are_named(stored):
+    with local_cluster(1) as client:
+        (worker,) = client.run(exec, "import sys; sys.modules['daskrp'] = None")
+        with pytest.raises(ValueError, match=f"not installed on the worker at {worker}"):
+            rp.svd(stored, 2)
+        address = client.scheduler.address
+        client.cluster.sync(client.cluster.scheduler.close)
+        impatient = {"distributed.comm.timeouts.connect": "1s", "scheduler": client}
+        with (
+            dask.config.set(impatient),
+            pytest.raises(OSError, match=f"scheduler at {address} did not answer"),
+        ):
+            rp.tucker(stored, 2)
 
 
 def test_small_workers_get_a_warning(client):

@@ -23,15 +23,15 @@ def ask(client: Any) -> dict[str, Any]:
         if client.scheduler is None:
             raise OSError("the client has lost its connection")
         identity = client.sync(client.scheduler.identity, n_workers=-1, callback_timeout=seconds)
-    except (TimeoutError, OSError) as error:
+    except OSError as error:
         raise OSError(
             f"the Dask scheduler{f' at {address}' if address else ''} did not answer within {seconds:g} s; "
             "check that it is running, and connect a new Client"
         ) from error
 
     found = {}
-    with contextlib.suppress(OSError):  # a worker that is just dying is the scheduler's business
-        found = client.run(has_daskrp, on_error="ignore")
+    with contextlib.suppress(OSError):  # a worker that is dying or stalled is the scheduler's business
+        found = client.run(has_daskrp, on_error="ignore", callback_timeout=seconds)
     if missing := sorted(worker for worker, has in found.items() if not has):
         raise ValueError(f"daskrp is not installed on the worker at {', '.join(missing)}; install it there")
     workers: dict[str, Any] = identity["workers"]

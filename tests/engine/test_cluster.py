@@ -125,18 +125,19 @@ def test_a_worker_with_other_maps_is_named(client, stored, call):
         client.run(set_version, entries.VERSION)
 
 
-def test_a_worker_without_daskrp_and_a_silent_scheduler_are_named(stored):
+def test_a_worker_without_daskrp_is_named(stored):
     with local_cluster(1) as client:
         (worker,) = client.run(exec, "import sys; sys.modules['daskrp'] = None")
         with pytest.raises(ValueError, match=f"not installed on the worker at {worker}"):
             rp.svd(stored, 2)
-        address = client.scheduler.address
+
+
+def test_a_silent_scheduler_is_named(stored):
+    with local_cluster(0) as client:
+        message = f"scheduler at {client.scheduler.address} did not answer within 1 s"
         client.cluster.sync(client.cluster.scheduler.close)
-        impatient = {"distributed.comm.timeouts.connect": "1s", "scheduler": client}
-        with (
-            dask.config.set(impatient),
-            pytest.raises(OSError, match=f"scheduler at {address} did not answer"),
-        ):
+        impatient = dask.config.set({"distributed.comm.timeouts.connect": "1s", "scheduler": client})
+        with impatient, pytest.raises(OSError, match=message):
             rp.tucker(stored, 2)
 
 

@@ -56,7 +56,7 @@ def _within_memory(x: da.Array) -> bool:
                 "tucker, ranks 20, 1 pass (error: estimated excess over the best)": lambda: (
                     rp.tucker(x, 20, passes=1).error / best - 1
                 ),
-                "one plain read (sum)": lambda: 0 * float(x.sum()),
+                "one plain read (sum)": lambda: 0 * abs(float(x.sum())),
             },
             rounds=1,
         )

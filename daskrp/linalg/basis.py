@@ -43,7 +43,7 @@ class Basis:
                 unit = norms = np.where(norms > 0, norms, 1.0)
             else:
                 unit = np.ones(len(gram))
-            overlap = float(np.linalg.norm(along / unit))
+            overlap = float(np.linalg.norm(along / unit, 2)) if along.size else 0.0
             rounding = _EPS * max(1.0, len(gram) / 8) + self._loss * overlap**2
             values, vectors = np.linalg.eigh((gram - adjoint(along) @ along) / np.outer(unit, unit))
             lengths = np.sqrt(np.maximum(values, 8 * rounding))

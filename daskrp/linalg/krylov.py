@@ -60,7 +60,7 @@ class KrylovSpace:
     def __init__(self, precise: bool) -> None:
         self.precise = precise  # whether all products were in double precision
         # What orthogonality is lost lies in the weakest directions, which hardly enter the result.
-        self.q, self.v = (Basis() if precise else Basis(accuracy=1e-5) for _ in range(2))
+        self.q, self.v = (Basis() if precise else Basis(accuracy=1e-4) for _ in range(2))
         self.squared = False  # whether any was fused, which squares the spectrum
         self.adjoint_is_next = False
         self._f: list[Array] = []

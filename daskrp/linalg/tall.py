@@ -70,8 +70,14 @@ def combine(blocks: Sequence[Tall], coefficients: Array, dtype: Any = None) -> T
     return rowwise(*blocks, apply=apply, width=coefficients.shape[1], dtype=dtype)
 
 
-def _combine(coefficients: Array, *blocks: Array) -> Array:
-    product: Array = (blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1)) @ coefficients
+def _combine(coefficients: Array, first: Array, *others: Array) -> Array:
+    stop = first.shape[1]
+    product: Array = (first @ coefficients[:stop]).astype(
+        np.result_type(coefficients, first, *others), copy=False
+    )
+    for block in others:
+        start, stop = stop, stop + block.shape[1]
+        product += block @ coefficients[start:stop]
     return product
 
 

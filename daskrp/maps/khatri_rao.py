@@ -154,10 +154,7 @@ class KhatriRaoMap(RandomMap):
         right = np.ascontiguousarray(right.reshape(inner, self.k, -1).transpose(1, 2, 0))
         for span in spans(outer, STRIP // (self.k * inner)):
             omega = left[:, span] @ right if self.replicates > 1 else left[:, span] * right
-            omega = omega.reshape(self.k, -1).T
-            if samples > 4 * _ELEMENTWISE:  # then a row-major copy pays for itself in the GEMM
-                omega = np.ascontiguousarray(omega)
-            total += times(part[:, span].reshape(samples, -1), omega, right.dtype)
+            total += times(part[:, span].reshape(samples, -1), omega.reshape(self.k, -1).T, right.dtype)
 
 
 def default_map(shape: tuple[int, ...], k: int, seed: int | None) -> KhatriRaoMap:

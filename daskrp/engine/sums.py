@@ -1,23 +1,35 @@
 """Partial sums: what a task knows of each output after some of the tiles."""
 
 from collections.abc import Collection
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
+from dask.sizeof import sizeof
 
 from daskrp.engine.reading import box
 from daskrp.linalg.products import Array, Offset, double
 
-# An output keeps some axes of the data and is summed over the others. Its slots are the pieces that
-# tiles touch, named by their offset along the axes kept, so that a task holds only those that it met.
-Sums: TypeAlias = dict[tuple[str, Offset], Array]
+
+class Sums(dict[tuple[str, Offset], Array]):
+    """The slots that a task has met.
+
+    An output keeps some axes of the data and is summed over the others. Its slots are the pieces that
+    tiles touch, named by the output and their offset along the axes kept.
+    """
+
+
+@sizeof.register(Sums)
+def _exact_size(sums: Sums) -> int:
+    # Dask sizes a dict from a sample of its values. Among many small slots, hitting the one large slot
+    # would multiply its size, and make a worker spill for nothing.
+    return sum(term.nbytes for term in sums.values())
 
 
 class Accumulator:
     """Sums in double precision. A slot's first term may be anyone's array, so it is never written to."""
 
     def __init__(self) -> None:
-        self.sums: Sums = {}
+        self.sums = Sums()
         self._owned: set[tuple[str, Offset]] = set()
 
     def add(self, slot: tuple[str, Offset], term: Array) -> None:
@@ -37,11 +49,11 @@ def add(a: Array, b: Array) -> Array:
 
 def merge(a: Sums, b: Sums) -> Sums:
     """Add two tasks' sums, leaving both as they are: a retry may need them again."""
-    return {**a, **b, **{slot: add(a[slot], b[slot]) for slot in a.keys() & b.keys()}}
+    return Sums({**a, **b, **{slot: add(a[slot], b[slot]) for slot in a.keys() & b.keys()}})
 
 
 def without(sums: Sums, names: Collection[str]) -> Sums:
-    return {slot: term for slot, term in sums.items() if slot[0] not in names}
+    return Sums({slot: term for slot, term in sums.items() if slot[0] not in names})
 
 
 def finish(term: Array, dtype: Any) -> Array:

@@ -5,6 +5,8 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+from dask.callbacks import Callback
+from dask.sizeof import sizeof
 from hypothesis import given
 from hypothesis import strategies as st
 from threadpoolctl import threadpool_info
@@ -55,6 +57,21 @@ def test_many_chunks_make_few_tasks_and_an_operand_is_one_of_them():
         )
     np.testing.assert_array_equal(found["y"], 5000 * np.arange(4))
     assert sizes == [12 + 11 + 1]  # runs, their sums, and the operand
+
+
+def test_workers_see_the_true_size_of_partial_sums():
+    sizes, x = [], da.ones((300, 4), chunks=(1, 4))
+
+    def kernel(block, *_):
+        return {"y": block[:, :1], "w": np.ones(10**5)}
+
+    with (
+        dask.config.set(scheduler="sync"),
+        Callback(posttask=lambda _, sums, *__: sizes.append(sizeof(sums))),
+    ):
+        Sweeper(Source.of(x), x.chunks).sweep("test", kernel, {"y": Output((0,)), "w": Output()})
+    assert len(sizes) == 5
+    assert sizes == pytest.approx([8 * 10**5] * 5, rel=0.01)
 
 
 def test_blas_gets_one_thread_per_task_and_all_of_them_afterwards():

@@ -25,8 +25,8 @@ class MatrixRoute(Route):
 
 
 def block_width(rank: int) -> int:
-    """Return a width that converges in three passes even if σᵢ = 1/√i, in the steps of 16 that GEMM likes."""
-    return -(-(rank + min(rank, 100) + 16) // 16) * 16
+    """Return a width that converges in three passes even where σᵢ falls only like 1/√i."""
+    return -(-(rank + min(rank, 100) + 16) // 8) * 8
 
 
 def options(

@@ -1,6 +1,8 @@
 """Real worker processes, on loopback."""
 
 import gc
+import subprocess
+import sys
 import time
 
 import dask
@@ -9,7 +11,7 @@ import numpy as np
 import psutil
 import pytest
 import xarray as xr
-from distributed import futures_of
+from distributed import Client, futures_of
 
 import daskrp as rp
 from daskrp.cli.cluster import local_cluster
@@ -132,13 +134,23 @@ def test_a_worker_without_daskrp_is_named(stored):
             rp.svd(stored, 2)
 
 
-def test_a_silent_scheduler_is_named(stored):
-    with local_cluster(0) as client:
-        message = f"scheduler at {client.scheduler.address} did not answer within 1 s"
-        client.cluster.sync(client.cluster.scheduler.close)
-        impatient = dask.config.set({"distributed.comm.timeouts.connect": "1s", "scheduler": client})
-        with impatient, pytest.raises(OSError, match=message):
-            rp.tucker(stored, 2)
+def test_a_silent_scheduler_is_named(stored, tmp_path):
+    loopback = ["--host", "127.0.0.1", "--port", "0", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    command = [sys.executable, "-m", "dask", "scheduler", *loopback, "--scheduler-file", tmp_path / "s.json"]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+        scheduler = psutil.Process(process.pid)
+        try:
+            with Client(scheduler_file=str(tmp_path / "s.json")) as client:
+                message = f"scheduler at {client.scheduler.address} did not answer within 1 s"
+                scheduler.suspend()
+                try:
+                    impatient = dask.config.set({"distributed.comm.timeouts.connect": "1s"})
+                    with impatient, pytest.raises(OSError, match=message):
+                        rp.tucker(stored, 2)
+                finally:
+                    scheduler.resume()
+        finally:
+            process.kill()
 
 
 def test_small_workers_get_a_warning(client):

@@ -18,11 +18,13 @@ class Sums(dict[tuple[str, Offset], Array]):
     """
 
 
-@sizeof.register(Sums)
 def _exact_size(sums: Sums) -> int:
     # Dask sizes a dict from a sample of its values. Among many small slots, hitting the one large slot
     # would multiply its size, and make a worker spill for nothing.
     return sum(term.nbytes for term in sums.values())
+
+
+sizeof.register(Sums, _exact_size)
 
 
 class Accumulator:

@@ -8,7 +8,19 @@ from daskrp.decompositions.svd import svd
 from daskrp.decompositions.tucker import tucker
 from daskrp.maps import DenseMap, KhatriRaoMap
 from daskrp.projection import project
+from daskrp.sketches.matrix_sketch import MatrixSketch
+from daskrp.sketches.tucker_sketch import TuckerSketch
 
 __version__ = _version("daskrp")
 
-__all__ = ["AccuracyWarning", "DenseMap", "KhatriRaoMap", "plan", "project", "svd", "tucker"]
+__all__ = [
+    "AccuracyWarning",
+    "DenseMap",
+    "KhatriRaoMap",
+    "MatrixSketch",
+    "TuckerSketch",
+    "plan",
+    "project",
+    "svd",
+    "tucker",
+]

@@ -1,5 +1,6 @@
 """The labels of an xarray input, and putting them on results."""
 
+import numbers
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -24,6 +25,20 @@ class Labels:
     def names(self) -> tuple[str, ...] | None:
         """The dimensions as text, for messages."""
         return None if self.dims is None else tuple(map(str, self.dims))
+
+    def axis(self, dim: Hashable, ndim: int) -> int:
+        """Return the position among `ndim` axes of a dimension that is given by name or number."""
+        if self.dims is not None and dim in self.dims:
+            return self.dims.index(dim)
+        if isinstance(dim, numbers.Integral) and not isinstance(dim, bool):
+            if not -ndim <= int(dim) < ndim:
+                raise ValueError(f"there is no axis {dim} in an array of {ndim} axes")
+            return int(dim) % ndim
+        if self.dims is None:
+            raise ValueError(
+                f"unknown dimension {dim!r}: this array has no names, only the axes 0 to {ndim - 1}"
+            )
+        raise ValueError(f"unknown dimension {dim!r}; the dimensions are {self.dims}")
 
     def describe(self, axis: int) -> str:
         return f"axis {axis}" if self.dims is None else f"axis {axis} ({self.dims[axis]!r})"

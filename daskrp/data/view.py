@@ -1,6 +1,5 @@
 """Any input as an array that can be sliced, its labels, and its sample and feature axes."""
 
-import numbers
 import sys
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
@@ -54,29 +53,14 @@ class View:
     def ndim(self) -> int:
         return len(self.array.shape)
 
-    def axis(self, dim: Hashable) -> int:
-        """Return the position of a dimension that is given by name or number."""
-        dims = self.labels.dims
-        if dims is not None and dim in dims:
-            return dims.index(dim)
-        if isinstance(dim, numbers.Integral) and not isinstance(dim, bool):
-            if not -self.ndim <= int(dim) < self.ndim:
-                raise ValueError(f"there is no axis {dim} in an array of shape {tuple(self.array.shape)}")
-            return int(dim) % self.ndim
-        if dims is None:
-            raise ValueError(
-                f"unknown dimension {dim!r}: this array has no names, only the axes 0 to {self.ndim - 1}"
-            )
-        raise ValueError(f"unknown dimension {dim!r}; the dimensions are {dims}")
-
     def split(self, sample_dims: Dims, default: int) -> tuple[Axes, Axes]:
         """Return the sample axes, in the order given or else the first `default`, and the feature axes."""
         if sample_dims is None:
             rows = tuple(range(default))
         elif isinstance(sample_dims, Iterable) and not isinstance(sample_dims, str):
-            rows = tuple(self.axis(dim) for dim in sample_dims)
+            rows = tuple(self.labels.axis(dim, self.ndim) for dim in sample_dims)
         else:
-            rows = (self.axis(sample_dims),)
+            rows = (self.labels.axis(sample_dims, self.ndim),)
         if len(set(rows)) < len(rows):
             raise ValueError(f"sample_dims={sample_dims!r} names an axis twice")
         if len(rows) == self.ndim:

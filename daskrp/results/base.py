@@ -30,7 +30,11 @@ class Report:
     passes: int
     converged: bool
     seed: int
-    plan: Plan
+    plan: Plan | None
+
+    @classmethod
+    def of_sketch(cls, error: float, passes: int, seed: int) -> "Report":
+        return cls(error, error_is_estimate=True, passes=passes, converged=False, seed=seed, plan=None)
 
 
 class Result:
@@ -65,10 +69,11 @@ class Result:
         return self._report.seed
 
     @property
-    def plan(self) -> Plan:
-        """The plan that was followed."""
+    def plan(self) -> Plan | None:
+        """The plan that was followed; None for a result from a sketch object."""
         return self._report.plan
 
     def _describe(self, size: str) -> str:
         error = f"error{'≈' if self.error_is_estimate else '='}{self.error:.3g}"
-        return f"<{type(self).__name__} {size}, {error}, passes={self.passes}, route={self.plan.route!r}>"
+        route = f", route={self.plan.route!r}" if self.plan else ""
+        return f"<{type(self).__name__} {size}, {error}, passes={self.passes}{route}>"

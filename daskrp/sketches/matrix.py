@@ -17,6 +17,7 @@ from daskrp.maps import DenseMap, RandomMap, default_map, derive_seed
 from daskrp.sketches.estimate import Estimate
 
 PROBES = 16
+UNBOUNDED = 2**31  # stands for the length of an axis that grows
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,16 @@ class Split:
         return y.reshape(*pick(self.shape, self.rows), y.shape[1])
 
     def random_map(self, width: int, seed: int, purpose: str) -> RandomMap:
-        """Return a Khatri-Rao map that multiplies A from the right."""
-        return default_map(pick(self.shape, self.columns), width, derive_seed(seed, purpose))
+        """Return a map that multiplies A from the right: a Khatri-Rao one, unless that side grows."""
+        shape, seed = pick(self.shape, self.columns), derive_seed(seed, purpose)
+        if UNBOUNDED in shape:
+            return DenseMap(shape, width, seed=seed, entries="gaussian")
+        return default_map(shape, width, seed)
+
+
+def one_pass_width(split: Split, rank: int) -> int:
+    """Return the columns of a sketch that no later pass will improve."""
+    return min(4 * max(rank, 10) + 1, min(split.m, split.n) + 8)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -34,6 +34,7 @@ class TuckerRecipe:
     khatri_rao: tuple[int, ...]  # columns of Yₙ in the modes that use this sketch, and otherwise 0
     s: tuple[int, ...] | None  # columns of each Φₙ
     q: tuple[int, ...] | None  # columns of each Θₙ
+    entries: str = "gaussian"
 
     @classmethod
     def sized(
@@ -90,7 +91,8 @@ class TuckerRecipe:
         for n, columns in enumerate(self.khatri_rao):
             if columns:
                 others = self.shape[:n] + self.shape[n + 1 :]
-                omega = KhatriRaoMap(others, columns, seed=derive_seed(self.seed, f"mode {n}"), modes=others)
+                seed = derive_seed(self.seed, f"mode {n}")
+                omega = KhatriRaoMap(others, columns, seed=seed, entries=self.entries, modes=others)
                 terms[f"y{n}"] = omega._apply(np.moveaxis(block, n, 0), offset[:n] + offset[n + 1 :], dtype)
         for name, widths in (("core", self.s), ("error", self.q)):
             if widths:
@@ -99,7 +101,7 @@ class TuckerRecipe:
 
     def bases(self, sums: dict[str, Array]) -> list[Array]:
         """Return the Qₙ: the leading left singular vectors of the Yₙ."""
-        return [leading(sums[f"y{n}"], k) for n, k in enumerate(self.k)]
+        return [leading(sums[f"y{n}"], min(k, len(sums[f"y{n}"]))) for n, k in enumerate(self.k)]
 
     def core(self, sums: dict[str, Array], bases: Sequence[Array]) -> Array:
         """Return the core H ×ₙ (Φₙᵀ Qₙ)⁺ that goes with the bases."""
@@ -122,7 +124,7 @@ class TuckerRecipe:
         return Estimate(float(squares.sum()), math.sqrt(variance))
 
     def _images(self, purpose: str, widths: Sequence[int], factors: Sequence[Array]) -> list[Array]:
-        maps = self._maps(purpose, widths, (0,) * len(self.shape), self.shape)
+        maps = self._maps(purpose, widths, (0,) * len(factors), [len(factor) for factor in factors])
         return [m.T @ factor for m, factor in zip(maps, factors, strict=True)]
 
     def _maps(
@@ -131,14 +133,12 @@ class TuckerRecipe:
         """Return the rows of each mode's map that lie beside a block. Every map has E[M Mᵀ] = I."""
         seed, maps = derive_seed(self.seed, purpose), []
         for n, (length, width) in enumerate(zip(self.shape, widths, strict=True)):
-            table, index = (
-                Table(seed, n, "gaussian", length, width),
-                np.arange(offset[n], offset[n] + extent[n]),
-            )
+            table, index = Table(seed, n, "gaussian", length, width), offset[n] + np.arange(extent[n])
             if length <= 8 * width:
                 maps.append(_orthogonal(table)[index])
-            else:
-                maps.append(factor_rows(table, index) / math.sqrt(width))
+            else:  # the error estimate needs its own entries to be well-behaved
+                kind = "gaussian" if purpose == "error" else self.entries
+                maps.append(factor_rows(replace(table, kind=kind), index) / math.sqrt(width))
         return maps
 
 

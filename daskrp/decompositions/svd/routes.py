@@ -8,7 +8,7 @@ from daskrp.checks import byte_size
 from daskrp.engine.plan import DOUBLE_FLOPS, LAPACK_FLOPS, SINGLE_FLOPS, Budget, Route
 from daskrp.engine.source import Chunks, Source, count, largest
 from daskrp.linalg.products import Axes, double, floating, pick
-from daskrp.sketches.matrix import PROBES, Split
+from daskrp.sketches.matrix import PROBES, Split, one_pass_width
 
 NAMES = ("direct", "gram", "krylov", "alternating", "sketch")
 
@@ -202,7 +202,7 @@ class _Costs:
         )
 
     def _sketch(self, tiles: Chunks, rank: int) -> MatrixRoute:
-        width = min(4 * max(rank, 10) + 1, min(self.split.m, self.split.n) + 8)
+        width = one_pass_width(self.split, rank)
         away, kept, home = self._sides(tiles, width + PROBES)
         return MatrixRoute(
             name="sketch",

@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from daskrp.data.ranks import Ranks
 from daskrp.decompositions import accuracy
-from daskrp.decompositions.tucker.job import Job, Ranks
+from daskrp.decompositions.tucker.job import Job
 from daskrp.decompositions.tucker.one_pass import one_pass
 from daskrp.decompositions.tucker.refine import refine
 from daskrp.decompositions.tucker.tensor import Tensor

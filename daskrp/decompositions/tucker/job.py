@@ -1,20 +1,18 @@
 """A checked request for a Tucker decomposition, with its sketch sizes. Making one reads no data."""
 
 import math
-from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 from daskrp import checks
 from daskrp.data import Labels, View
+from daskrp.data.ranks import Ranks, checked_ranks
 from daskrp.decompositions import accuracy
 from daskrp.engine.plan import Budget, Memory, Plan, Route, choose
 from daskrp.engine.source import Source, largest
 from daskrp.linalg.products import double, pick
 from daskrp.results.tucker import mode_names
 from daskrp.sketches.tucker import TuckerRecipe
-
-Ranks: TypeAlias = int | Iterable[int] | Mapping[Hashable, int] | None
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,7 @@ class Job:
         for axis, name in enumerate(mode_names(view.labels.names or ())):
             view.labels.reserve(name, [axis])
         source = Source.of(view.array, view.labels.names)
-        checked = _checked_ranks(ranks, view, source.shape)
+        checked = checked_ranks(ranks, view.labels, source.shape)
 
         entries = budget.nbytes // 8 // double(source.dtype).itemsize
         sized_for = checked if tol is None else _guess(source.shape, checked, entries, passes)
@@ -62,27 +60,6 @@ class Job:
     def plan(self) -> Plan:
         title = "tucker " + (f"at ranks {self.ranks}" if self.tol is None else f"to tol {self.tol:g}")
         return Plan.of(title, self.source, self.route, self.max_passes)
-
-
-def _checked_ranks(ranks: Ranks, view: View, shape: tuple[int, ...]) -> tuple[int, ...]:
-    if ranks is None:
-        return shape
-    if isinstance(ranks, Mapping):
-        by_axis = {view.axis(dim): rank for dim, rank in ranks.items()}
-        each = [by_axis.get(axis, length) for axis, length in enumerate(shape)]
-    else:
-        each = list(ranks) if isinstance(ranks, Iterable) else [ranks] * len(shape)
-    if len(each) != len(shape):
-        raise ValueError(
-            f"got {len(each)} ranks for an array of shape {shape}; give one, or one for each axis"
-        )
-    for axis, (rank, length) in enumerate(zip(each, shape, strict=True)):
-        if not 1 <= checks.integer("each rank", rank, least=None) <= length:
-            raise ValueError(
-                f"the rank of {view.labels.describe(axis)} must lie between 1 and its length {length}, "
-                f"not {rank}"
-            )
-    return tuple(map(int, each))
 
 
 def _guess(shape: tuple[int, ...], most: tuple[int, ...], entries: int, passes: int | None) -> list[int]:

@@ -1,0 +1,56 @@
+"""The sums that a sketch keeps."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from daskrp.linalg.products import Array, Offset
+
+_PAGE = 2**15  # entries
+
+
+class Sum:
+    """An array of zeros to which blocks are added, in double precision.
+
+    It is kept as pages of its first axis, which are made when first touched. So that axis can grow for
+    ever, and adding a block never copies the others.
+    """
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.shape = shape
+        self._rows = max(1, min(shape[0], _PAGE // int(np.prod(shape[1:]))))
+        self._pages: dict[int, Array] = {}
+
+    @property
+    def nbytes(self) -> int:
+        return sum(page.nbytes for page in self._pages.values())
+
+    def add(self, offset: Offset, term: Array) -> None:
+        """Add `term` at `offset`; axes beyond the offset are whole."""
+        start, *others = offset or (0,)
+        box = tuple(slice(at, at + n) for at, n in zip(others, term.shape[1:], strict=False))
+        for number, within, rows in self._cover(start, len(term)):
+            page = self._pages.get(number)
+            if page is None:
+                page = np.zeros((self._rows, *self.shape[1:]))
+            self._pages[number] = page = page.astype(np.result_type(page, term), copy=False)
+            page[(within, *box)] += term[rows]
+
+    def add_multiple(self, other: "Sum", factor: complex) -> None:
+        for number, page in other._pages.items():
+            self.add((number * self._rows,), factor * page)
+
+    def whole(self, length: int, dtype: np.dtype[np.generic]) -> Array:
+        """Return the first `length` rows as one array."""
+        whole = np.zeros((length, *self.shape[1:]), dtype)
+        for number, within, rows in self._cover(0, length):
+            if number in self._pages:
+                whole[rows] = self._pages[number][within]
+        return whole
+
+    def _cover(self, start: int, count: int) -> Iterator[tuple[int, slice, slice]]:
+        """Yield each page that `count` rows from `start` touch, with their place in it and among them."""
+        for number in range(start // self._rows, -(-(start + count) // self._rows)):
+            first = number * self._rows
+            low, high = max(start, first), min(start + count, first + self._rows)
+            yield number, slice(low - first, high - first), slice(low - start, high - start)

@@ -1,0 +1,168 @@
+"""A sketch from which a Tucker decomposition can be had afterwards."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+from daskrp import checks
+from daskrp.data import Labels, View
+from daskrp.data.pieces import PiecedLabels
+from daskrp.data.ranks import Ranks, checked_ranks
+from daskrp.engine.plan import Budget, Memory
+from daskrp.engine.source import Source
+from daskrp.engine.sweep import Operand, Output, Sweeper
+from daskrp.linalg.hooi import fit_ranks
+from daskrp.linalg.products import Array, Offset, floating, pick, squared_norm
+from daskrp.linalg.tensor import multi_mode_dot
+from daskrp.maps.factors import KINDS
+from daskrp.results import Report, TuckerResult
+from daskrp.results.tucker import round_off
+from daskrp.sketches.base import Sketch, checked_shape
+from daskrp.sketches.matrix import UNBOUNDED
+from daskrp.sketches.tucker import TuckerRecipe
+
+_NOMINAL_LENGTH = 4096  # a growing axis is given the sketch sizes of this length
+
+
+class TuckerSketch(Sketch):
+    """A linear one-pass summary of a tensor, for a later Tucker decomposition.
+
+    Parameters
+    ----------
+    shape : sequence of int
+        The shape of the whole array. The first length may be None, and then grows.
+    ranks : int or sequence of int
+        The highest ranks that will be asked for.
+    seed : int or None
+        Fixes the maps. None draws a seed, which the sketch records.
+    factors : {"auto", "khatri-rao", "kronecker"}
+        How each axis is sketched. Khatri-Rao sketches are the smallest, and Kronecker ones far more
+        accurate. "auto" takes the latter for each axis where `memory` allows.
+    k, s : int or sequence of int, optional
+        The sizes of the bases and of the core sketch, by default 2 ranks + 1 and up to 4 k + 1.
+    entries : str
+        The kind of random entries, as for `KhatriRaoMap`.
+    memory : int or str, optional
+        The budget by which sizes are chosen, as for `tucker`. The sketch takes up to an eighth of it.
+
+    Examples
+    --------
+    >>> import numpy as np, daskrp as rp
+    >>> sketch = rp.TuckerSketch((None, 30, 40), 2)
+    >>> y, z = np.ogrid[:30, :40]
+    >>> for step in range(50):
+    ...     sketch.append(np.sin(0.1 * step + 0.2 * y + 0.3 * z))
+    >>> sketch.tucker().error < 1e-10
+    True
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int | None],
+        ranks: int | Sequence[int],
+        *,
+        seed: int | None = 0,
+        factors: str = "auto",
+        k: int | Sequence[int] | None = None,
+        s: int | Sequence[int] | None = None,
+        entries: str = "gaussian",
+        memory: Memory = None,
+    ) -> None:
+        lengths, seed, budget = checked_shape(shape, least_axes=2), checks.seed(seed), Budget.of(memory)
+        self._ranks = checked_ranks(ranks, Labels(), lengths)
+        checks.choice("factors", factors, ("auto", "khatri-rao", "kronecker"))
+        grows = lengths[0] == UNBOUNDED
+        if checks.choice("entries", entries, KINDS) in ("spherical", "very-sparse") and grows:
+            raise ValueError(f"{entries} entries need the whole length of an axis; use entries='gaussian'")
+
+        nominal = (max(_NOMINAL_LENGTH, 16 * self._ranks[0]), *lengths[1:]) if grows else lengths
+        recipe = TuckerRecipe.sized(nominal, self._ranks, seed, budget.nbytes // 64, core=True, probe=True)
+        if k is not None or factors == "khatri-rao":
+            widths = recipe.k if k is None else _sizes("k", k, self._ranks, lengths)
+            twice = tuple(min(2 * width + 1, n) for width, n in zip(widths, lengths, strict=True))
+            wide = [
+                max(columns, width) if columns else 0
+                for columns, width in zip(recipe.khatri_rao, widths, strict=True)
+            ]
+            recipe = replace(recipe, k=widths, g=twice, s=twice, khatri_rao=tuple(wide))
+        if s is not None:
+            recipe = replace(recipe, s=_sizes("s", s, recipe.k, lengths))
+        if factors != "auto":
+            recipe = replace(recipe, khatri_rao=recipe.k if factors == "khatri-rao" else (0,) * len(lengths))
+
+        known = (0, *lengths[1:]) if grows else lengths
+        nbytes = 8 * sum(math.prod(pick(known, axes)) * width for axes, width in recipe.outputs.values())
+        remedy = "lower ranks, k or s, or use factors='khatri-rao'"
+        checks.fits_machine("this sketch", nbytes, remedy)
+        if budget.given and nbytes > budget.nbytes:
+            raise ValueError(
+                f"this sketch needs {checks.byte_size(nbytes)}, which is more than memory; {remedy}"
+            )
+        super().__init__(lengths, seed, replace(recipe, shape=lengths, entries=entries))
+
+    @classmethod
+    def like(cls, x: Any, ranks: Ranks, **options: Any) -> Self:
+        """Return an empty sketch with the shape, dtype and labels of x. The data is not read."""
+        view = View.of(x)
+        shape = Source.of(view.array).shape
+        sketch = cls(shape, checked_ranks(ranks, view.labels, shape), **options)
+        sketch._note(PiecedLabels.of(view.labels, (0,) * len(shape)), floating(view.array.dtype), 0)
+        return sketch
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The highest ranks that the sketch was made for."""
+        return self._ranks
+
+    def tucker(self, ranks: Ranks = None, *, data: Any = None, truncate: bool = True) -> TuckerResult:
+        """Return the decomposition of all that has arrived, at the sketch's ranks or lower ones.
+
+        With the whole array as `data`, a second pass finds the exact core. Without `truncate`, the result
+        keeps all k columns of each basis. Its error is an estimate.
+        """
+        sums, layout, dtype = self._finish()
+        most = tuple(map(min, self._ranks, self._extent))
+        wanted = checked_ranks(ranks, layout.labels, most, limit="the sketch's rank")
+        bases = self._recipe.bases(sums)
+        core = self._recipe.core(sums, bases) if data is None else self._second_pass(data, bases)
+        outside = self._recipe.squared_error(sums, core, bases).value
+        fit = fit_ranks(core, wanted if truncate else core.shape, outside)
+        core, factors = round_off(fit.core, fit.lift(bases), dtype)
+        missed = self._recipe.squared_error(sums, core, factors).value
+        error = math.sqrt(missed / (missed + squared_norm(fit.core) or 1))
+        return TuckerResult(
+            core, factors, layout, Report.of_sketch(error, 1 if data is None else 2, self._seed)
+        )
+
+    def _second_pass(self, data: Any, bases: Sequence[Array]) -> Array:
+        view = self._view(data)
+        source = Source.of(view.array, view.labels.names)
+        if source.shape != self._extent:
+            raise ValueError(f"data has shape {source.shape}, but the array sketched has {self._extent}")
+        self._labels.check(PiecedLabels.of(view.labels, (0,) * view.ndim))
+        operands = {f"q{n}": Operand(basis.conj(), (n,)) for n, basis in enumerate(bases)}
+        sweeper = Sweeper(source, source.tiles(), precise=True)
+        core: Array = sweeper.sweep("compress", _core, {"core": Output()}, **operands)["core"]
+        return core
+
+    def _settings(self) -> dict[str, Any]:
+        recipe = self._recipe
+        sketches = tuple(columns or "kronecker" for columns in recipe.khatri_rao)
+        settings = {"shape": self.shape, "ranks": self._ranks, "seed": self._seed, "entries": recipe.entries}
+        return settings | {"k": recipe.k, "s": recipe.s, "factors": sketches, "kronecker sizes": recipe.g}
+
+
+def _sizes(name: str, given: Any, least: Sequence[int], lengths: Sequence[int]) -> tuple[int, ...]:
+    """Return one size per axis, capped at its length."""
+    sizes = checks.sizes(name, given)
+    sizes = sizes * len(lengths) if len(sizes) == 1 else sizes
+    if len(sizes) != len(lengths) or any(size < low for size, low in zip(sizes, least, strict=True)):
+        raise ValueError(
+            f"{name} must be one size, or one for each axis, of at least {tuple(least)}; got {given}"
+        )
+    return tuple(map(min, sizes, lengths))
+
+
+def _core(block: Array, offset: Offset, dtype: Any, **bases: Array) -> dict[str, Array]:
+    return {"core": multi_mode_dot(block, [bases[f"q{n}"] for n in range(block.ndim)])}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from daskrp.data.labels import Labels
-from daskrp.linalg.products import Array, Axes, Offset, pick
+from daskrp.linalg.products import Array, Axes, Offset, box, pick
 
 
 @dataclass
@@ -22,8 +22,8 @@ class _Coordinate:
         values = np.empty(lengths, np.result_type(*{piece.dtype for piece in self.pieces.values()}))
         known = np.zeros(lengths, bool)
         for (offset, extent), piece in self.pieces.items():
-            box = tuple(slice(start, start + n) for start, n in zip(offset, extent, strict=True))
-            values[box], known[box] = piece, True
+            where = box(offset, extent)
+            values[where], known[where] = piece, True
         return values if known.all() else None
 
 

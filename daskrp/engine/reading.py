@@ -24,7 +24,7 @@ from dask.typing import Key
 from daskrp.engine.scheduler import Graph
 from daskrp.engine.source import Chunks, Source, starts
 from daskrp.engine.values import Place, as_block, refuse_bad_values
-from daskrp.linalg.products import Array, Offset
+from daskrp.linalg.products import Array, Offset, box
 
 _LONGEST_RECIPE = 16  # tasks; a longer one is a computation that deserves the scheduler
 
@@ -88,10 +88,6 @@ class Reading(NamedTuple):
     tiles: list[Tile]
     shared: Graph  # small objects that many reads use, such as an open file
     inputs: list[da.Array]  # collections whose keys the tiles need; empty if all reads are recipes
-
-
-def box(offset: Offset, extent: tuple[int, ...]) -> tuple[slice, ...]:
-    return tuple(slice(start, start + length) for start, length in zip(offset, extent, strict=True))
 
 
 def prepare(source: Source, grid: Chunks) -> Reading:

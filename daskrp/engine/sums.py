@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from dask.sizeof import sizeof
 
-from daskrp.engine.reading import box
-from daskrp.linalg.products import Array, Offset, double
+from daskrp.linalg.products import Array, Offset, box, double
 
 
 class Sums(dict[tuple[str, Offset], Array]):

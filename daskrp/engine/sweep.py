@@ -12,10 +12,10 @@ from dask.typing import Key
 
 from daskrp.engine import sums, values
 from daskrp.engine.job import SURVEY, Job, Kernel, read_all
-from daskrp.engine.reading import Tile, box, prepare
+from daskrp.engine.reading import Tile, prepare
 from daskrp.engine.scheduler import Graph, Scheduler, add_tree, kept_array, unique
 from daskrp.engine.source import Chunks, Source
-from daskrp.linalg.products import Axes, double, floating, pick
+from daskrp.linalg.products import Axes, box, double, floating, pick
 
 _TASKS_PER_THREAD = 3  # above two, a distributed scheduler queues them, and gives each to a free worker
 _TASK_BYTES = 2**30  # at most this much is read again when a task fails

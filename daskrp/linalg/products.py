@@ -54,6 +54,11 @@ def pick(items: Sequence[_T], axes: Axes) -> tuple[_T, ...]:
     return tuple(items[axis] for axis in axes)
 
 
+def box(offset: Sequence[int], extent: Sequence[int]) -> tuple[slice, ...]:
+    """Return the index of the block that starts at `offset` and has the lengths `extent`."""
+    return tuple(slice(start, start + length) for start, length in zip(offset, extent, strict=True))
+
+
 def spans(length: int, step: int) -> Iterator[slice]:
     """Cut range(length) into slices of `step`, or of one if that is more."""
     step = max(step, 1)

@@ -1,5 +1,6 @@
 """What all results share: a memory of the input's form, and a report on the run."""
 
+import math
 from dataclasses import dataclass
 
 from daskrp.data import Labels
@@ -33,7 +34,9 @@ class Report:
     plan: Plan | None
 
     @classmethod
-    def of_sketch(cls, error: float, passes: int, seed: int) -> "Report":
+    def of_sketch(cls, missed: float, kept: float, passes: int, seed: int) -> "Report":
+        """Report an estimated squared error. A sketch does not know ‖x‖², which is about `missed + kept`."""
+        error = math.sqrt(missed / (missed + kept or 1))
         return cls(error, error_is_estimate=True, passes=passes, converged=False, seed=seed, plan=None)
 
 

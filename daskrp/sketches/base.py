@@ -22,21 +22,19 @@ from daskrp.sketches.matrix import UNBOUNDED
 from daskrp.sketches.state import Sum
 
 
-def checked_shape(shape: Any, least_axes: int) -> tuple[int, ...]:
+def checked_shape(shape: Any) -> tuple[int, ...]:
     """Return a sketch's shape, with a first length of None as UNBOUNDED."""
     lengths = list(shape) if isinstance(shape, Iterable) else [shape]
-    if len(lengths) < least_axes or None in lengths[1:]:
-        raise ValueError(
-            f"shape needs {least_axes} or more axes, and only the first may be None; got {shape}"
-        )
+    if len(lengths) < 2 or None in lengths[1:]:
+        raise ValueError(f"shape needs 2 or more axes, and only the first may be None; got {shape}")
     return checks.sizes("shape", [UNBOUNDED if lengths[0] is None else lengths[0], *lengths[1:]])
 
 
 class Sketch(ABC):
     """A summary of an array that arrives in blocks, each of which is read once and can then be dropped."""
 
-    def __init__(self, shape: tuple[int, ...], seed: int, recipe: Any) -> None:
-        self._shape, self._seed, self._recipe = shape, seed, recipe
+    def __init__(self, shape: tuple[int, ...], recipe: Any) -> None:
+        self._shape, self._recipe = shape, recipe
         self._clear()
 
     def _clear(self) -> None:
@@ -53,7 +51,7 @@ class Sketch(ABC):
     @property
     def seed(self) -> int:
         """The seed of all the sketch's maps. Only sketches of one seed can be merged."""
-        return self._seed
+        return int(self._recipe.seed)
 
     @property
     def length(self) -> int:
@@ -70,7 +68,21 @@ class Sketch(ABC):
 
         x may be a NumPy, Dask or xarray array, and is read once. If anything fails, the sketch is unchanged.
         """
-        view, ndim = self._view(x), len(self._shape)
+        self._add_block(self._view(x), offset)
+
+    def append(self, x: Any) -> None:
+        """Add x after all that came before on the first axis. A single step may leave that axis out."""
+        view = self._view(x)
+        shape = tuple(view.array.shape)
+        if shape[1:] != self._shape[1:]:
+            raise ValueError(
+                f"append takes whole steps of shape {self._shape[1:]}, and got an array of shape {shape}; "
+                "use update for parts of a step"
+            )
+        self._add_block(view, (self._reached,) + (0,) * (len(shape) - 1))
+
+    def _add_block(self, view: View, offset: Sequence[int] | None) -> None:
+        ndim = len(self._shape)
         start = (0,) * ndim if offset is None else tuple(np.atleast_1d(offset).tolist())
         if len(start) != ndim or view.ndim != ndim:
             raise ValueError(
@@ -96,17 +108,6 @@ class Sketch(ABC):
             self._sums.setdefault(name, Sum(shape)).add(pick(start, axes), term)
         self._note(labels, floating(source.dtype), start[0] + source.shape[0])
         self._took(start[0], start[0] + source.shape[0])
-
-    def append(self, x: Any) -> None:
-        """Add x after all that came before on the first axis. A single step may leave that axis out."""
-        x = arrange(x, self._labels.dims, len(self._shape))
-        shape = tuple(View.of(x).array.shape)
-        if shape[1:] != self._shape[1:]:
-            raise ValueError(
-                f"append takes whole steps of shape {self._shape[1:]}, and got an array of shape {shape}; "
-                "use update for parts of a step"
-            )
-        self.update(x, (self._reached,) + (0,) * (len(shape) - 1))
 
     def _view(self, x: Any) -> View:
         return View.of(arrange(x, self._labels.dims, len(self._shape)))

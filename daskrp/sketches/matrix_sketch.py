@@ -1,7 +1,6 @@
 """A sketch from which an SVD can be had afterwards."""
 
 import bisect
-import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -48,7 +47,7 @@ class MatrixSketch(Sketch):
     def __init__(
         self, shape: Sequence[int | None], rank: int, *, seed: int | None = 0, method: str = "auto"
     ) -> None:
-        lengths, seed = checked_shape(shape, least_axes=2), checks.seed(seed)
+        lengths, seed = checked_shape(shape), checks.seed(seed)
         split = Split(lengths, (0,), tuple(range(1, len(lengths))))
         self._rank = _checked_rank(rank, min(split.m, split.n), f"the shape {tuple(shape)}")
         if checks.choice("method", method, ("auto", "linear", "rows")) == "auto":
@@ -58,7 +57,7 @@ class MatrixSketch(Sketch):
         checks.fits_machine("this sketch", 8 * numbers, "lower rank")
         linear = LinearRecipe(split, width, seed, probe)
         super().__init__(
-            lengths, seed, RangeRecipe(split, width, seed, True, probe) if method == "rows" else linear
+            lengths, RangeRecipe(split, width, seed, True, probe) if method == "rows" else linear
         )
 
     @property
@@ -89,8 +88,8 @@ class MatrixSketch(Sketch):
         u, w = fix_signs(u, v.conj())
         s = best.values(rank).astype(np.finfo(dtype).dtype)
         missed = self._recipe.probe.squared_errors(sums["p"], u, s, w)[-1].value
-        error = math.sqrt(missed / (missed + squared_norm(best.values(rank)) or 1))
-        return SVDResult(u, s, w, split.rows, split.columns, layout, Report.of_sketch(error, 1, self._seed))
+        report = Report.of_sketch(missed, squared_norm(best.values(rank)), 1, self.seed)
+        return SVDResult(u, s, w, split.rows, split.columns, layout, report)
 
     def _view(self, x: Any) -> View:
         view = super()._view(x)
@@ -98,7 +97,7 @@ class MatrixSketch(Sketch):
         return view
 
     def _settings(self) -> dict[str, Any]:
-        return {"shape": self.shape, "rank": self._rank, "seed": self._seed, "method": self._method}
+        return {"shape": self.shape, "rank": self._rank, "seed": self.seed, "method": self._method}
 
     # The rest guards the "rows" method. Its W = Aᴴ A Ω is a sum over rows, but not linear in any of them.
 

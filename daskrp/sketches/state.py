@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from daskrp.linalg.products import Array, Offset
+from daskrp.linalg.products import Array, Offset, box
 
 _PAGE = 2**15  # entries
 
@@ -28,13 +28,13 @@ class Sum:
     def add(self, offset: Offset, term: Array) -> None:
         """Add `term` at `offset`; axes beyond the offset are whole."""
         start, *others = offset or (0,)
-        box = tuple(slice(at, at + n) for at, n in zip(others, term.shape[1:], strict=False))
+        across = box(others, term.shape[1 : 1 + len(others)])
         for number, within, rows in self._cover(start, len(term)):
             page = self._pages.get(number)
             if page is None:
                 page = np.zeros((self._rows, *self.shape[1:]))
             self._pages[number] = page = page.astype(np.result_type(page, term), copy=False)
-            page[(within, *box)] += term[rows]
+            page[(within, *across)] += term[rows]
 
     def add_multiple(self, other: "Sum", factor: complex) -> None:
         for number, page in other._pages.items():

@@ -69,7 +69,7 @@ class TuckerSketch(Sketch):
         entries: str = "gaussian",
         memory: Memory = None,
     ) -> None:
-        lengths, seed, budget = checked_shape(shape, least_axes=2), checks.seed(seed), Budget.of(memory)
+        lengths, seed, budget = checked_shape(shape), checks.seed(seed), Budget.of(memory)
         self._ranks = checked_ranks(ranks, Labels(), lengths)
         checks.choice("factors", factors, ("auto", "khatri-rao", "kronecker"))
         grows = lengths[0] == UNBOUNDED
@@ -99,7 +99,7 @@ class TuckerSketch(Sketch):
             raise ValueError(
                 f"this sketch needs {checks.byte_size(nbytes)}, which is more than memory; {remedy}"
             )
-        super().__init__(lengths, seed, replace(recipe, shape=lengths, entries=entries))
+        super().__init__(lengths, replace(recipe, shape=lengths, entries=entries))
 
     @classmethod
     def like(cls, x: Any, ranks: Ranks, **options: Any) -> Self:
@@ -130,10 +130,8 @@ class TuckerSketch(Sketch):
         fit = fit_ranks(core, wanted if truncate else core.shape, outside)
         core, factors = round_off(fit.core, fit.lift(bases), dtype)
         missed = self._recipe.squared_error(sums, core, factors).value
-        error = math.sqrt(missed / (missed + squared_norm(fit.core) or 1))
-        return TuckerResult(
-            core, factors, layout, Report.of_sketch(error, 1 if data is None else 2, self._seed)
-        )
+        report = Report.of_sketch(missed, squared_norm(fit.core), 1 if data is None else 2, self.seed)
+        return TuckerResult(core, factors, layout, report)
 
     def _second_pass(self, data: Any, bases: Sequence[Array]) -> Array:
         view = self._view(data)
@@ -149,7 +147,7 @@ class TuckerSketch(Sketch):
     def _settings(self) -> dict[str, Any]:
         recipe = self._recipe
         sketches = tuple(columns or "kronecker" for columns in recipe.khatri_rao)
-        settings = {"shape": self.shape, "ranks": self._ranks, "seed": self._seed, "entries": recipe.entries}
+        settings = {"shape": self.shape, "ranks": self._ranks, "seed": self.seed, "entries": recipe.entries}
         return settings | {"k": recipe.k, "s": recipe.s, "factors": sketches, "kronecker sizes": recipe.g}
 
 

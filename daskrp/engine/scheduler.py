@@ -1,7 +1,9 @@
 """Running a graph on the active scheduler, local or distributed, and keeping results on it."""
 
+import threading
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -13,11 +15,13 @@ import dask.threaded
 import numpy as np
 import psutil
 from dask.base import get_scheduler
+from dask.callbacks import Callback
 from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 
+from daskrp.engine.progress import Tally
 from daskrp.engine.source import Chunks
 from daskrp.engine.workers import ask
 
@@ -67,33 +71,68 @@ class Scheduler:
         return Capacity(sum(threads for _, threads in limits) or 16, max(0.0, free), threads, memory)
 
     def run(
-        self, graph: Graph, inputs: Sequence[Any], fetch: Sequence[Key], keep: Sequence[Key] = ()
+        self,
+        graph: Graph,
+        inputs: Sequence[Any],
+        fetch: Sequence[Key],
+        keep: Sequence[Key] = (),
+        tally: Tally | None = None,
     ) -> tuple[list[Any], Graph]:
         """Compute `graph`, which may refer to the collections `inputs`, in one go.
 
         Return the values of `fetch`, and a graph that stands for the finished `keep`. On a cluster these
         stay on the workers until that graph is dropped, and are computed again if a worker dies.
+        `tally` is told of its tasks as they end.
         """
         keys = [*fetch, *keep]
         full = HighLevelGraph.from_collections(unique("graph"), graph, inputs) if inputs else graph
         if self._client is None:
             get = self._get if self._lazy or len(graph) > 3 else dask.local.get_sync
-            values = get(full, keys)
+            with nullcontext() if tally is None else _counting(tally):
+                values = get(full, keys)
             kept = {key: DataNode(key, value) for key, value in zip(keep, values[len(fetch) :], strict=True)}
             return list(values[: len(fetch)]), kept
+        watched = [] if tally is None else list(tally.waiting.difference(keys))
         # Operands travel in the graph, once each, so that they outlive any worker. Dask's advice against
         # large graphs is meant for data that is repeated in many tasks.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-            futures = self._client.get(full, keys, sync=False)
+            futures = self._client.get(full, keys + watched, sync=False)
         try:
+            if tally is not None:
+                self._follow(tally, futures, set(watched))
             return self._client.gather(futures[: len(fetch)]), dict(
-                zip(keep, futures[len(fetch) :], strict=True)
+                zip(keep, futures[len(fetch) : len(keys)], strict=True)
             )
         except BaseException:
             # A traceback would keep the futures alive, and with them the cluster's work.
             for future in futures:
                 future.release()
             raise
+
+    def _follow(self, tally: Tally, futures: Sequence[Any], watched: set[Key]) -> None:
+        """Count futures as they end. Those that are only `watched` are let go, to free their results."""
+        from distributed import as_completed  # slow to import, and not needed without a cluster
+
+        for future in as_completed([f for f in futures if f.key in tally.waiting], loop=self._client.loop):
+            if future.status in ("error", "cancelled"):
+                future.result()  # raises
+            tally.count(future.key)
+            if future.key in watched:
+                future.release()
+
+
+@contextmanager
+def _counting(tally: Tally) -> Iterator[None]:
+    """Count the tasks that a local scheduler ends."""
+    thread = threading.get_ident()
+
+    def ended(key: Key, *_: object) -> None:
+        if threading.get_ident() == thread:  # Dask's callbacks also hear the computes of other threads
+            tally.count(key)
+
+    with Callback(posttask=ended):
+        yield
+    tally.count(*tally.waiting)  # a scheduler may fuse tasks, or take no callbacks
 
 
 def unique(label: str) -> str:

@@ -12,6 +12,7 @@ from dask.typing import Key
 
 from daskrp.engine import sums, values
 from daskrp.engine.job import SURVEY, Job, Kernel, read_all
+from daskrp.engine.progress import Tally
 from daskrp.engine.reading import Tile, prepare
 from daskrp.engine.scheduler import Graph, Scheduler, add_tree, kept_array, unique
 from daskrp.engine.source import Chunks, Source
@@ -78,6 +79,7 @@ class Sweeper:
         axes = {name: output.axes for name, output in outputs.items()}
         job = Job(kernel, axes, self.dtype, survey, shared=len(self._groups) > 1)
         graph, inputs, partials = self._graph(label, job, operands)
+        tally = Tally.start(self.passes + 1, label, partials)
 
         caching = [key for key in self._cache_keys if key not in self._cached]
         away = {name: unique(name) for name, output in outputs.items() if output.width is not None}
@@ -90,7 +92,7 @@ class Sweeper:
             ]
         total = add_tree(graph, "sum", partials, sums.merge)
 
-        (home,), kept = self._scheduler.run(graph, inputs, fetch=[total], keep=caching + blocks)
+        (home,), kept = self._scheduler.run(graph, inputs, fetch=[total], keep=caching + blocks, tally=tally)
         self.passes += 1
         self._cached.update({key: kept[key] for key in caching})
         if survey:

@@ -12,7 +12,7 @@ from daskrp.engine.progress import listening
 from tests.support import with_spectrum
 
 VALUES = with_spectrum(3000, 400, 0.98 ** np.arange(400))
-X = da.from_array(VALUES, chunks=(200, 400))
+X = da.from_array(VALUES, chunks=(200, 50))
 
 
 @pytest.fixture(params=["sync", "threads", "cluster"])

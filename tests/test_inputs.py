@@ -163,7 +163,7 @@ def test_chunks_that_are_not_as_declared(call):
         (np.full((4, 4), None), TypeError, "object"),
         (da.zeros((4, 4), dtype="datetime64[s]"), TypeError, "datetime64"),
         (xr.Dataset({"sst": ("t", [1.0])}), TypeError, "sst"),
-        (scipy.sparse.eye(4, format="csr"), TypeError, "sparse"),
+        (scipy.sparse.csr_array((0, 4)), ValueError, r"\(0, 4\)"),
         ("file.nc", TypeError, "str"),
         (np.zeros((0, 4)), ValueError, r"\(0, 4\)"),
         (da.zeros((4, 0)), ValueError, r"\(4, 0\)"),

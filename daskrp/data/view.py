@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from daskrp.data.labels import Labels
+from daskrp.linalg.formats import is_sparse, to_sparse
 from daskrp.linalg.products import Axes
 
 Dims: TypeAlias = Hashable | Iterable[Hashable]
@@ -15,7 +16,7 @@ Dims: TypeAlias = Hashable | Iterable[Hashable]
 
 @dataclass(frozen=True)
 class View:
-    """The user's array, unread and uncopied, apart from its labels."""
+    """The user's array, apart from its labels. It is unread and uncopied, unless sparse and not CSR."""
 
     array: Any
     labels: Labels
@@ -28,9 +29,10 @@ class View:
                 f"expected one array, not a Dataset; choose one of its variables: {list(x.data_vars)}"
             )
         if xr and isinstance(x, xr.DataArray):
-            view = cls(x.data if x.chunks is not None else _Unloaded(x.variable), Labels.of(x))
-        elif hasattr(x, "nnz"):
-            raise TypeError(f"sparse input ({type(x).__name__}) is not supported; make it dense first")
+            held = x.chunks is not None or is_sparse(x.variable._data)
+            view = cls(x.data if held else _Unloaded(x.variable), Labels.of(x))
+        elif is_sparse(x):
+            view = cls(x, Labels())
         elif (
             isinstance(getattr(x, "dtype", None), np.dtype) and hasattr(x, "shape") and not hasattr(x, "iloc")
         ):
@@ -47,7 +49,9 @@ class View:
             )
         if view.ndim == 0:
             raise ValueError("expected an array, not a single number of shape ()")
-        return view
+        # Few sparse formats can be sliced, and none but CSR quickly.
+        sliceable = not is_sparse(view.array) or 0 in view.array.shape
+        return view if sliceable else cls(to_sparse(view.array), view.labels)
 
     @property
     def ndim(self) -> int:

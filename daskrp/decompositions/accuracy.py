@@ -17,9 +17,9 @@ MOST_PASSES = 24  # where `passes` is left out
 SINGLE_ERROR = 0.015
 
 
-def iteration_limit(passes: int | None) -> int:
+def iteration_limit(passes: int | None, most: int = MOST_PASSES) -> int:
     """Return the passes that an iteration may use. Without a limit, one is saved for measuring the error."""
-    return passes or MOST_PASSES - 1
+    return passes or most - 1
 
 
 def outside(energy: float, captured: float) -> float:

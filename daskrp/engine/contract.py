@@ -15,7 +15,7 @@ from daskrp.engine.source import Source, count
 from daskrp.engine.sweep import Output, Sweeper
 from daskrp.engine.values import NETCDF_FILL, Place, as_block, refuse_bad_values
 from daskrp.engine.workers import check_maps
-from daskrp.linalg.products import Array, Axes, Offset, double, floating, pick
+from daskrp.linalg.products import Array, Axes, Block, Offset, double, floating, pick
 from daskrp.maps import RandomMap, entries
 
 _SAMPLES_PER_TILE = 256  # this many share each slice of a map, which hides the cost of making it
@@ -66,7 +66,7 @@ def _contract_now(source: Source, rows: Axes, columns: Axes, omega: RandomMap) -
 
 
 def _kernel(
-    omega: RandomMap, rows: Axes, columns: Axes, names: Any, block: Array, offset: Offset, dtype: Any
+    omega: RandomMap, rows: Axes, columns: Axes, names: Any, block: Block, offset: Offset, dtype: Any
 ) -> dict[str, Array]:
     return {"y": _checked(omega, rows, columns, block, Place(offset, None, names))}
 
@@ -98,7 +98,7 @@ class _Term:
         return term.astype(result, copy=False).reshape(shape)
 
 
-def _checked(omega: RandomMap, rows: Axes, columns: Axes, block: Array, place: Place) -> Array:
+def _checked(omega: RandomMap, rows: Axes, columns: Axes, block: Block, place: Place) -> Array:
     """Project a block. Bad values spread to its small result, so only that needs looking at."""
     apply = partial(omega._apply, block.transpose(rows + columns), pick(place.offset, columns))
     with np.errstate(invalid="ignore", over="ignore"):

@@ -12,11 +12,12 @@ from daskrp.engine.blas import sharing_cores
 from daskrp.engine.reading import Tile
 from daskrp.engine.sums import Accumulator, Sums
 from daskrp.engine.workers import check_maps
-from daskrp.linalg.products import Array, Axes, double, pick
+from daskrp.linalg.products import Array, Axes, Block, double, pick
 from daskrp.maps import entries
 
 # kernel(block, offset, dtype, **operands) -> {output: term}. It multiplies in `dtype`, and must not
 # write to its arguments. A term has the block's lengths along the output's axes, then axes of its own.
+# The block is an ndarray or a `SparseBlock`, and one array may have both.
 Kernel: TypeAlias = Callable[..., Mapping[str, Array]]
 
 # An output of every surveying sweep: ‖x‖², and how many tiles took single and double precision.
@@ -51,7 +52,7 @@ class Job:
                 del block
         return total.sums
 
-    def _add(self, total: Accumulator, tile: Tile, block: Array, operands: Mapping[str, Array]) -> None:
+    def _add(self, total: Accumulator, tile: Tile, block: Block, operands: Mapping[str, Array]) -> None:
         dtype = self.dtype
         if self.survey:
             dtype, squares = values.survey(block, precise=dtype == double(dtype))
@@ -64,6 +65,6 @@ class Job:
             total.add((name, pick(tile.offset, self.axes[name])), term)
 
 
-def read_all(supplied: Mapping[Key, Any], tiles: Sequence[Tile]) -> list[Array]:
+def read_all(supplied: Mapping[Key, Any], tiles: Sequence[Tile]) -> list[Block]:
     """Return the values of a run of tiles, to be cached."""
     return [tile.read(supplied) for tile in tiles]

@@ -23,8 +23,10 @@ DEFAULT_MEMORY = 2**30
 SINGLE_FLOPS = 60e9
 DOUBLE_FLOPS = 30e9
 LAPACK_FLOPS = 8e9
+SPARSE_FLOPS = 1.5e9
 _READ_RATE = {True: 0.7e9, False: 8e9}  # bytes a second, by whether the array is lazy
 _PASS_SECONDS = {True: 0.03, False: 0.001}
+_GUESS_MARGIN = 16  # sparse Dask chunks are cached only if this many times their guessed size would fit
 
 
 @dataclass(frozen=True)
@@ -70,8 +72,7 @@ _R = TypeVar("_R", bound=Route)
 
 def task_bytes(source: Source, route: Route) -> int:
     """Return the peak memory of a task: a tile, a chunk or two being decoded, and the route's own."""
-    entries = math.prod(largest(route.tiles)) + 2 * math.prod(source.grain)
-    return entries * source.dtype.itemsize + route.task_bytes
+    return source.bytes_of(largest(route.tiles)) + 2 * source.bytes_of(source.grain) + route.task_bytes
 
 
 def choose(source: Source, routes: Sequence[_R], passes: int | None, budget: Budget, remedy: str) -> _R:
@@ -98,17 +99,22 @@ def choose(source: Source, routes: Sequence[_R], passes: int | None, budget: Bud
         return 5 * seconds + 2 if cut_short else 1.5 * seconds + (0.25 if source.lazy else 0.02)
 
     leanest = min(map(need, allowed))
+    undeclared = ""
+    if source.lazy and not source.sparse and source.bytes_of(source.grain) > DEFAULT_MEMORY // 8:
+        undeclared = ". If the chunks are sparse, declare it: x.map_blocks(scipy.sparse.csr_array)"
     if leanest > budget.nbytes and budget.given:
         raise ValueError(
             f"this needs {byte_size(leanest)} ({leanest:,} bytes) at once, and memory allows "
-            f"{byte_size(budget.nbytes)}; raise memory, {remedy}, or use smaller chunks"
+            f"{byte_size(budget.nbytes)}; raise memory, {remedy}, or use smaller chunks{undeclared}"
         )
     room = budget.nbytes if leanest <= budget.nbytes else 1.5 * leanest
     route = min((route for route in allowed if need(route) <= room), key=lambda r: (r.last_resort, cost(r)))
     here = route.client_bytes
     if Scheduler(source.lazy).is_local:
         here += task_bytes(source, route) + route.kept_bytes
-    checks.fits_machine(f"route {route.name!r}", here, f"{remedy}, or use smaller chunks or a cluster")
+    checks.fits_machine(
+        f"route {route.name!r}", here, f"{remedy}, or use smaller chunks or a cluster{undeclared}"
+    )
     return route
 
 
@@ -148,7 +154,8 @@ class Plan:
         per_task = task_bytes(source, route)
         per_worker = per_task * min(capacity.worker_threads, count(route.tiles))
         working = per_task * min(capacity.threads, count(route.tiles)) + route.kept_bytes
-        fits = 2 * source.nbytes + working <= capacity.free
+        margin = _GUESS_MARGIN if source.sparse and source.lazy else 2
+        fits = margin * source.nbytes + working <= capacity.free
         cached = fits and min(route.passes, max_passes) > 1 and bool(dask.config.get("daskrp.cache", True))
         if 0 < capacity.worker_memory < per_worker / 0.8:
             warnings.warn(
@@ -158,8 +165,9 @@ class Plan:
                 stacklevel=4,
             )
         passes = min(route.passes, max_passes)
+        kind = "" if not source.sparse else "sparse, at a guess " if source.lazy else "sparse, "
         notes = {
-            "input": f"{_times(source.shape)} {source.dtype.name}, {byte_size(source.nbytes)}",
+            "input": f"{_times(source.shape)} {source.dtype.name}, {kind}{byte_size(source.nbytes)}",
             "route": route.summary,
             "tiles": f"{count(route.tiles)} of up to {_times(largest(route.tiles))}",
         }

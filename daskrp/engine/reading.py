@@ -18,15 +18,20 @@ import dask.array as da
 import numpy as np
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
+from dask.sizeof import sizeof
 from dask.task_spec import DataNode, GraphNode, Task
 from dask.typing import Key
 
 from daskrp.engine.scheduler import Graph
 from daskrp.engine.source import Chunks, Source, starts
 from daskrp.engine.values import Place, as_block, refuse_bad_values
-from daskrp.linalg.products import Array, Offset, box
+from daskrp.linalg.formats import join
+from daskrp.linalg.products import Block, Offset, box, double
+from daskrp.linalg.sparse import SparseBlock, dense
 
 _LONGEST_RECIPE = 16  # tasks; a longer one is a computation that deserves the scheduler
+
+sizeof.register(SparseBlock, operator.attrgetter("nbytes"))  # so that a worker knows what it caches
 
 
 class Part(NamedTuple):
@@ -47,6 +52,7 @@ class Tile:
     extent: tuple[int, ...]
     dtype: np.dtype[Any]
     parts: tuple[Part, ...]
+    sparse: bool  # whether its size was chosen for sparse chunks
 
     def needs(self) -> set[Key]:
         """Return the keys that the scheduler must supply to `read`."""
@@ -60,26 +66,37 @@ class Tile:
         """Return the tile's geometry alone, for tasks that find its values already read."""
         return replace(self, parts=tuple(part._replace(steps=()) for part in self.parts))
 
-    def read(self, supplied: Mapping[Key, Any]) -> Array:
+    def read(self, supplied: Mapping[Key, Any]) -> Block:
         if len(self.parts) == 1:
             return self._read(self.parts[0], supplied)
+        # Chunks need not be of the kind that their array declares, so the first has a say.
+        first = self._read(self.parts[0], supplied)
+        if self.sparse or isinstance(first, SparseBlock):
+            chunks = itertools.chain([first], (self._read(part, supplied) for part in self.parts[1:]))
+            starts = map(self._start, self.parts)
+            return join(zip(starts, chunks, strict=True), self.extent).astype(double(self.dtype))
         block = np.empty(self.extent, self.dtype)
-        for part in self.parts:
-            block[self._within(part)] = self._read(part, supplied)
+        block[self._within(self.parts[0])] = first
+        del first
+        for part in self.parts[1:]:
+            block[self._within(part)] = dense(self._read(part, supplied))
         return block
 
-    def refuse_bad_values(self, block: Array) -> None:
+    def refuse_bad_values(self, block: Block) -> None:
         for part in self.parts:
             refuse_bad_values(block[self._within(part)], part.place)
 
-    def _read(self, part: Part, supplied: Mapping[Key, Any]) -> Array:
+    def _read(self, part: Part, supplied: Mapping[Key, Any]) -> Block:
         values: ChainMap[Key, Any] = ChainMap({}, supplied)  # type: ignore[arg-type]
         for key, step in part.steps:
             values[key] = step(values)
         return as_block(values[part.key], part.extent, self.dtype, part.place)
 
+    def _start(self, part: Part) -> Offset:
+        return tuple(map(operator.sub, part.place.offset, self.offset))
+
     def _within(self, part: Part) -> tuple[slice, ...]:
-        return box(tuple(map(operator.sub, part.place.offset, self.offset)), part.extent)
+        return box(self._start(part), part.extent)
 
 
 class Reading(NamedTuple):
@@ -114,7 +131,7 @@ def prepare(source: Source, grid: Chunks) -> Reading:
         else:
             step = Task("tile", operator.getitem, DataNode(None, source.array), box(offset, extent))
             parts = (Part(Place(offset, None, source.names), extent, "tile", (("tile", step),)),)
-        tiles.append(Tile(index, offset, extent, source.dtype, parts))
+        tiles.append(Tile(index, offset, extent, source.dtype, parts, source.sparse))
     return Reading(tiles, shared, inputs)
 
 

@@ -9,11 +9,17 @@ from typing import Any, TypeAlias
 import dask.array as da
 import numpy as np
 
-from daskrp.linalg.products import Axes, spans
+from daskrp.linalg.formats import is_sparse
+from daskrp.linalg.products import Axes, double, spans
 
 Chunks: TypeAlias = tuple[tuple[int, ...], ...]
 
 _TILE_BYTES = 2**25  # large enough for BLAS and to hide the cost of a task, small beside a worker
+
+# Dask does not know how full sparse chunks are, and a plan reads none. They are taken to store this
+# share of their entries, but no more than this many.
+_GUESSED_DENSITY = 0.01
+_GUESSED_ENTRIES = 2**20
 
 
 @dataclass(frozen=True)
@@ -62,8 +68,31 @@ class Source:
         return dtype
 
     @property
+    def sparse(self) -> bool:
+        """Whether the array says that it is sparse. That guides the plan; any chunk may be either."""
+        return is_sparse(self.array._meta if self.lazy else self.array)
+
+    @property
+    def stored(self) -> int:
+        """How many entries are stored; for sparse Dask chunks, a guess."""
+        size = math.prod(self.shape)
+        if not self.sparse:
+            return size
+        if self.lazy:
+            return math.ceil(size * min(_GUESSED_DENSITY, _GUESSED_ENTRIES / math.prod(self.grain)))
+        return int(self.array.matrix.nnz)
+
+    @property
     def nbytes(self) -> int:
-        return math.prod(self.shape) * self.dtype.itemsize
+        """The size once read. If sparse, a value and an index for each entry, and an index for each row."""
+        if self.sparse:
+            rows = self.shape[0] if len(self.shape) > 1 else 1
+            return self.stored * (double(self.dtype).itemsize + 8) + 8 * rows
+        return self.stored * self.dtype.itemsize
+
+    def bytes_of(self, extent: Sequence[int]) -> int:
+        """Return the size of a box, if the stored entries are spread evenly."""
+        return -(-self.nbytes * math.prod(extent) // math.prod(self.shape))
 
     @property
     def tile_bytes(self) -> int:
@@ -77,10 +106,12 @@ class Source:
         never split, so each is read by one task.
         """
         nbytes = self.tile_bytes if nbytes is None else nbytes
-        extent = list(self.least_tile(whole))
+        if self.sparse and not self.lazy:
+            first = ()  # bands of a CSR matrix are cut without a search
+        extent, size = list(self.least_tile(whole)), math.prod(self.shape)
         tiles: list[tuple[int, ...]] = [(length,) for length in self.shape]
         for axis in sorted(set(range(len(tiles))) - set(whole), key=lambda axis: (axis not in first, -axis)):
-            most = nbytes * extent[axis] // (math.prod(extent) * self.dtype.itemsize)
+            most = nbytes * extent[axis] * size // (math.prod(extent) * self.nbytes)
             if self.lazy:
                 tiles[axis] = _join(tuple(filter(None, self.chunks[axis])), most)
             else:

@@ -4,7 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskrp.linalg.products import Array, Offset, double, energy, floating
+from daskrp.linalg.formats import is_sparse, to_sparse
+from daskrp.linalg.products import Array, Block, Offset, double, energy, floating
+from daskrp.linalg.sparse import SparseBlock
 
 NETCDF_FILL = 9.969209968386869e36
 
@@ -16,30 +18,29 @@ class Place(NamedTuple):
     chunk: tuple[int, ...] | None = None
     names: tuple[str, ...] | None = None
 
-    def describe(self, found: Array) -> str:
-        """Say how many entries of the block are `found`, and where the first is."""
-        first = np.unravel_index(np.argmax(found), found.shape)
+    def describe(self, found: Array, block: Block | None = None) -> str:
+        """Say how many entries are `found`, and where the first is. A sparse block has its stored ones."""
+        if isinstance(block, SparseBlock):
+            shape, first = block.shape, tuple(i[np.argmax(found)] for i in block.entries()[0])
+        else:
+            shape, first = found.shape, np.unravel_index(np.argmax(found), found.shape)
         index = tuple(int(i) + start for i, start in zip(first, self.offset, strict=True))
         named = self.names and ", ".join(f"{name!r}: {i}" for name, i in zip(self.names, index, strict=True))
-        box = ", ".join(f"{start}:{start + n}" for start, n in zip(self.offset, found.shape, strict=True))
+        box = ", ".join(f"{start}:{start + n}" for start, n in zip(self.offset, shape, strict=True))
         within = f"the block [{box}]" if self.chunk is None else f"chunk {self.chunk}, which is [{box}]"
         return f"{np.count_nonzero(found)} in {within}, the first at index " + (
             f"{{{named}}}" if named else str(index)
         )
 
 
-def as_block(chunk: Any, extent: tuple[int, ...], dtype: np.dtype[Any], place: Place) -> Array:
-    """Return a chunk as a plain ndarray, if it is what the array declared."""
-    if hasattr(chunk, "nnz"):
-        raise TypeError(
-            f"sparse chunks ({type(chunk).__name__}) are not supported; make each dense with map_blocks"
-        )
+def as_block(chunk: Any, extent: tuple[int, ...], dtype: np.dtype[Any], place: Place) -> Block:
+    """Return a chunk as a plain ndarray or a sparse block in double precision, if it is as declared."""
     if np.ma.is_masked(chunk):
         raise ValueError(
             f"the array has masked values: {place.describe(np.ma.getmaskarray(chunk))}. "
             "Fill them first (numpy.ma.filled), or select the cells that have none"
         )
-    block = np.asarray(chunk)
+    block = chunk if is_sparse(chunk) else np.asarray(chunk)
     if block.shape != extent:
         raise ValueError(
             f"chunk {place.chunk} has shape {block.shape}, but the array declares {extent}; "
@@ -50,32 +51,35 @@ def as_block(chunk: Any, extent: tuple[int, ...], dtype: np.dtype[Any], place: P
             f"chunk {place.chunk} holds {block.dtype}, but the array declares {dtype}; "
             "correct `dtype` where the array was made"
         )
-    return block
+    return to_sparse(block).astype(double(dtype)) if is_sparse(block) else block
 
 
-def refuse_bad_values(block: Array, place: Place) -> None:
+def refuse_bad_values(block: Block, place: Place) -> None:
     """Raise if the block has NaN, an infinity or netCDF's fill value. It is slow: call it on suspicion."""
     if block.dtype.kind not in "fc":
         return
-    if (found := np.isnan(block)).any():
+    values = block.matrix.data if isinstance(block, SparseBlock) else block
+    if (found := np.isnan(values)).any():
         raise ValueError(
-            f"the array has missing values (NaN): {place.describe(found)}. "
+            f"the array has missing values (NaN): {place.describe(found, block)}. "
             "Fill them first (fillna, numpy.nan_to_num), or leave them out (dropna)"
         )
-    if (found := np.isinf(block)).any():
+    if (found := np.isinf(values)).any():
         raise ValueError(
-            f"the array has infinite values (inf): {place.describe(found)}. They probably come from an "
-            "overflow, a division by zero or the logarithm of zero; replace them first"
+            f"the array has infinite values (inf): {place.describe(found, block)}. They probably come "
+            "from an overflow, a division by zero or the logarithm of zero; replace them first"
         )
-    if (found := np.abs(np.abs(block, dtype=float) / NETCDF_FILL - 1) < 1e-6).any():
+    if (found := np.abs(np.abs(values, dtype=float) / NETCDF_FILL - 1) < 1e-6).any():
         raise ValueError(
-            f"the array holds 9.96921e36: {place.describe(found)}. This is probably netCDF's default "
+            f"the array holds 9.96921e36: {place.describe(found, block)}. This is probably netCDF's default "
             "fill value for cells never written; replace it, as in x.where(abs(x) < 1e36, 0)"
         )
 
 
-def survey(block: Array, precise: bool) -> tuple[np.dtype[Any], float]:
+def survey(block: Block, precise: bool) -> tuple[np.dtype[Any], float]:
     """Return the dtype in which to multiply the block, and its sum of squares."""
+    if isinstance(block, SparseBlock):
+        return survey(block.matrix.data, precise=True)
     dtype = floating(block.dtype)
     if dtype != double(dtype) and not precise and not _mostly_mean(block):
         squares = energy(block, dtype)

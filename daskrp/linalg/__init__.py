@@ -1,1 +1,1 @@
-"""Dense algebra on blocks and small summaries. Knows NumPy and SciPy only."""
+"""Algebra on blocks and small summaries. Knows NumPy and SciPy only."""

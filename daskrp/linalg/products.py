@@ -1,20 +1,26 @@
 """Products of a block of data with a thin matrix, in a chosen precision.
 
 A block may be stored as anything from bool to big-endian complex. Where it must be converted, that
-happens a cache-sized strip at a time, so the converted block never exists.
+happens a cache-sized strip at a time, so the converted block never exists. A sparse block
+has its own products, which are always in double precision.
 """
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, Union, cast
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+if TYPE_CHECKING:
+    from daskrp.linalg.sparse import SparseBlock
+
 Array: TypeAlias = NDArray[Any]
+Block: TypeAlias = Union[Array, "SparseBlock"]
 Axes: TypeAlias = tuple[int, ...]
 Offset: TypeAlias = tuple[int, ...]
 _T = TypeVar("_T")
+_Block = TypeVar("_Block", bound=Block)
 
 STRIP = 2**19  # entries in a working strip: a few megabytes, which the last-level cache holds
 
@@ -44,9 +50,9 @@ def squared_norm(a: Array) -> float:
     return float(np.vdot(a, a).real)
 
 
-def as_matrix(block: Array, rows: Axes, columns: Axes) -> Array:
+def as_matrix(block: _Block, rows: Axes, columns: Axes) -> _Block:
     """Flatten the axes `rows` and the axes `columns` of one block; a view where strides allow."""
-    return block.transpose(rows + columns).reshape(math.prod(pick(block.shape, rows)), -1)
+    return cast(_Block, block.transpose(rows + columns).reshape(math.prod(pick(block.shape, rows)), -1))
 
 
 def pick(items: Sequence[_T], axes: Axes) -> tuple[_T, ...]:
@@ -83,8 +89,10 @@ def _gemm(a: Array, v: Array) -> Array:
     return product
 
 
-def times(a: Array, v: Array, dtype: np.dtype[Any]) -> Array:
+def times(a: Block, v: Array, dtype: np.dtype[Any]) -> Array:
     """Return a @ v, multiplied in `dtype`."""
+    if not isinstance(a, np.ndarray):
+        return a.times(v)
     v = v.astype(dtype, copy=False)
     if _blas_ready(a, dtype):
         return _gemm(a, v)
@@ -94,13 +102,17 @@ def times(a: Array, v: Array, dtype: np.dtype[Any]) -> Array:
     return product
 
 
-def adjoint_times(a: Array, y: Array, dtype: np.dtype[Any]) -> Array:
+def adjoint_times(a: Block, y: Array, dtype: np.dtype[Any]) -> Array:
     """Return aᴴ @ y, multiplied in `dtype`, without conjugating the large operand."""
+    if not isinstance(a, np.ndarray):
+        return a.adjoint_times(y)
     return times(a.T, y.conj(), dtype).conj()
 
 
-def gram(a: Array) -> Array:
+def gram(a: Block) -> Array:
     """Return aᴴ @ a in double precision."""
+    if not isinstance(a, np.ndarray):
+        return a.gram()
     dtype = double(a.dtype)
     total = np.zeros((a.shape[1], a.shape[1]), dtype)
     for rows in spans(a.shape[0], max(1024, STRIP // a.shape[1])):
@@ -109,26 +121,30 @@ def gram(a: Array) -> Array:
     return total
 
 
-def squared_distance(a: Array, left: Array, right: Array) -> float:
+def squared_distance(a: Block, left: Array, right: Array) -> float:
     """Return ‖a - left rightᵀ‖² in double precision."""
+    if not isinstance(a, np.ndarray):
+        return a.squared_distance(left, right)
     dtype = double(a.dtype)
     left, right = left.astype(dtype, copy=False), right.astype(dtype, copy=False)
     return sum(squared_norm(patch - left[i] @ right[j].T) for i, j, patch in _patches(a, dtype))
 
 
-def slabs(block: Array, limit: int) -> Iterator[tuple[Offset, Array]]:
+def slabs(block: _Block, limit: int) -> Iterator[tuple[Offset, _Block]]:
     """Yield (offset, view) for boxes that cover `block`, each of at most `limit` entries."""
     if block.size <= limit:
         yield (0,) * block.ndim, block
         return
     axis = next(n for n, length in enumerate(block.shape) if length > 1)
     for span in spans(block.shape[axis], limit // (block.size // block.shape[axis])):
-        for offset, slab in slabs(block[(slice(None),) * axis + (span,)], limit):
+        for offset, slab in slabs(cast(_Block, block[(slice(None),) * axis + (span,)]), limit):
             yield (*offset[:axis], offset[axis] + span.start, *offset[axis + 1 :]), slab
 
 
-def energy(block: Array, dtype: np.dtype[Any]) -> float:
+def energy(block: Block, dtype: np.dtype[Any]) -> float:
     """Return the sum of squared magnitudes: short runs are summed in `dtype`, their totals in double."""
+    if not isinstance(block, np.ndarray):
+        return block.energy()
     total = 0.0
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
         for _, slab in slabs(block.T if block.flags.f_contiguous else block, STRIP):

@@ -1,4 +1,4 @@
-"""Mode products and unfoldings of tensors in memory."""
+"""Mode products and unfoldings of tensors in memory, dense or sparse."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -6,7 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from daskrp.linalg.products import STRIP, Array, adjoint, spans, times
+from daskrp.linalg.products import (
+    STRIP,
+    Array,
+    Block,
+    adjoint,
+    double,
+    slabs,
+    spans,
+    squared_distance,
+    squared_norm,
+    times,
+)
+from daskrp.linalg.sparse import Coordinates, SparseBlock, dense, distinct
 
 
 def unfold(x: Array, mode: int) -> Array:
@@ -40,21 +52,26 @@ def _cheapest_order(matrices: Mapping[int, Array]) -> list[int]:
 
 
 def multi_mode_dot(
-    x: Array, matrices: Sequence[Array], dtype: np.dtype[Any] | None = None, skip: int | None = None
+    x: Block, matrices: Sequence[Array], dtype: np.dtype[Any] | None = None, skip: int | None = None
 ) -> Array:
     """Contract each axis of x but `skip` with the rows of its matrix, in the cheapest order."""
+    if isinstance(x, SparseBlock):
+        return _sparse_chains(x, matrices, {skip})[skip]
     for mode in _cheapest_order({n: matrix for n, matrix in enumerate(matrices) if n != skip}):
         x = mode_dot(x, matrices[mode], mode, dtype)
     return x
 
 
 def all_but_one(
-    x: Array, matrices: Sequence[Array], wanted: Iterable[int | None], dtype: np.dtype[Any]
+    x: Block, matrices: Sequence[Array], wanted: Iterable[int | None], dtype: np.dtype[Any]
 ) -> Iterator[tuple[int | None, Array]]:
     """Yield (n, multi_mode_dot(x, matrices, skip=n)) for each n wanted.
 
     All chains share their first products, as in a dimension tree, so x itself is multiplied only twice.
     """
+    if isinstance(x, SparseBlock):
+        yield from _sparse_chains(x, matrices, set(wanted)).items()
+        return
     order, remaining = _cheapest_order(dict(enumerate(matrices))), set(wanted)
     for position, mode in enumerate(order):
         if mode in remaining:
@@ -67,6 +84,75 @@ def all_but_one(
             return
         x = mode_dot(x, matrices[mode], mode, dtype)
     yield None, x
+
+
+def _sparse_chains(
+    x: SparseBlock, matrices: Sequence[Array], wanted: set[int | None]
+) -> dict[int | None, Array]:
+    """Do as `all_but_one` does: by sparse products for a matrix, and else a small dense piece at a time."""
+    dtype = double(np.result_type(x.dtype, *matrices))
+    if x.ndim == 2:
+        y = times(x, matrices[1], dtype)
+        chains = {0: lambda: y, 1: lambda: times(x.T, matrices[0], dtype).T, None: lambda: matrices[0].T @ y}
+        return {n: chains[n]() for n in wanted}
+    totals = {
+        n: np.zeros([len(m) if axis == n else m.shape[1] for axis, m in enumerate(matrices)], dtype)
+        for n in wanted
+    }
+    for used, piece in _dense_pieces(*x.entries(), x.shape):
+        rows = [matrix[index] for matrix, index in zip(matrices, used, strict=True)]
+        for n, term in all_but_one(piece, rows, wanted, dtype):
+            if n is None:
+                totals[n] += term
+            else:
+                np.moveaxis(totals[n], n, 0)[used[n]] += np.moveaxis(term, n, 0)
+    return totals
+
+
+def _dense_pieces(
+    index: Coordinates, values: Array, shape: tuple[int, ...]
+) -> Iterator[tuple[Coordinates, Array]]:
+    """Yield (used, x[np.ix_(*used)]) for pieces that share out the entries, and have no empty slices."""
+    if not len(values):
+        return
+    used, within = zip(*map(distinct, index, shape), strict=True)
+    lengths = [len(kept) for kept in used]
+    if math.prod(lengths) <= STRIP:
+        piece = np.zeros(lengths, values.dtype)
+        piece[within] = values
+        yield used, piece
+        return
+    lower = within[np.argmax(lengths)] < max(lengths) // 2
+    for half in (lower, ~lower):
+        yield from _dense_pieces(tuple(i[half] for i in index), values[half], shape)
+
+
+def contiguous(x: Block) -> Block:
+    """Return x in the layout in which mode products need no copies."""
+    return x if isinstance(x, SparseBlock) else np.ascontiguousarray(x)
+
+
+def squared_residual(x: Block, core: Array, factors: Sequence[Array]) -> float:
+    """Return ‖x - core ×ₙ factors[n]‖² as a sum of squares, so that a tiny one is accurate."""
+    total = 0.0
+    if isinstance(x, SparseBlock):
+        if x.ndim == 2:
+            return squared_distance(x, factors[0] @ core, factors[1])
+        # Over the empty slices of x, the residual is a Tucker tensor, whose norm needs only R factors.
+        (index, values), factors = x.entries(), list(factors)
+        used, within = zip(*map(distinct, index, x.shape), strict=True)
+        for n, kept in enumerate(used):
+            outside = [*factors[:n], np.delete(factors[n], kept, axis=0), *factors[n + 1 :]]
+            if all(map(len, outside)):
+                total += squared_norm(expand(core, [np.asarray(np.linalg.qr(u, mode="r")) for u in outside]))
+            factors[n] = factors[n][kept]
+        if not len(values):
+            return total
+        x = SparseBlock.from_entries(within, values, tuple(map(len, used)))
+    for start, slab in slabs(x, max(2 * STRIP, core.size)):
+        rows = [u[i : i + length] for u, i, length in zip(factors, start, slab.shape, strict=True)]
+        total += squared_norm(expand(core, rows) - dense(slab))
+    return total
 
 
 def expand(core: Array, factors: Sequence[Array]) -> Array:

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from daskrp import checks
-from daskrp.linalg.products import STRIP, Array, Offset, floating, spans
+from daskrp.linalg.products import STRIP, Array, Block, Offset, double, floating, spans
+from daskrp.linalg.sparse import SparseBlock
+from daskrp.maps.folding import Box
 
 
 @dataclass(frozen=True, init=False)
@@ -50,21 +52,34 @@ class RandomMap(ABC):
             matrix[span] = self._rows(np.arange(span.start, span.stop))
         return matrix
 
-    def _apply(self, block: Array, offset: Offset, dtype: np.dtype[Any] | None = None) -> Array:
+    def _apply(self, block: Block, offset: Offset, dtype: np.dtype[Any] | None = None) -> Array:
         """Contract the last axes of `block`, which start at `offset` in a sample, with the map.
 
         Products are in `dtype`. The result, of shape (*leading axes, k), is in double precision.
         """
         leading, box = block.shape[: block.ndim - len(self.shape)], block.shape[-len(self.shape) :]
         samples = block.reshape(math.prod(leading), *box)
+        if isinstance(samples, SparseBlock):
+            return self._contract_sparse(samples, offset).reshape(*leading, self.k)
         return self._contract(samples, offset, dtype or floating(block.dtype)).reshape(*leading, self.k)
+
+    def _contract_sparse(self, block: SparseBlock, offset: Offset) -> Array:
+        """Do as `_contract` does, with only those rows of Ω that meet a stored entry."""
+        box, dtype = Box(self.shape, offset, block.shape[1:]), double(block.dtype)
+        total = np.zeros((block.shape[0], self.k), dtype)
+        for rows, columns, strip in block.column_strips(STRIP // self.k):
+            total[rows] += strip @ self._rows(box.locate(columns))
+        if block.outer:
+            left, right = block.outer
+            total -= left @ self._contract(right.T.reshape(-1, *box.extent), offset, dtype)
+        return total
 
     @abstractmethod
     def _contract(self, block: Array, offset: Offset, dtype: np.dtype[Any]) -> Array:
         """Return `block`, of shape (samples, *box), times the rows of Ω in the box at `offset`."""
 
     def _rows(self, index: Array) -> Array:
-        """Return Ω[index]. This default contracts unit vectors; a map may know a faster way."""
+        """Return Ω[index] for an increasing index. This default contracts unit vectors, which is slow."""
         unit = np.ones((1,) * (1 + len(self.shape)))
         positions = np.transpose(np.unravel_index(index, self.shape)).tolist()
         return np.concatenate([self._contract(unit, tuple(at), unit.dtype) for at in positions])

@@ -68,7 +68,11 @@ class Box(NamedTuple):
 
     def flat(self, span: slice) -> Array:
         """Return where the entries `span` of the flattened box lie in the flattened array."""
-        rest = np.arange(span.start, span.stop)
+        return self.locate(np.arange(span.start, span.stop))
+
+    def locate(self, index: Array) -> Array:
+        """Return where the entries `index` of the flattened box lie in the flattened array."""
+        rest = index.astype(np.int64, copy=False)
         shape, offset, extent = self.merged()
         flat, stride = np.zeros_like(rest), 1
         for axis in range(len(shape) - 1, 0, -1):

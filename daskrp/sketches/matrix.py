@@ -11,7 +11,7 @@ from daskrp.engine.contract import contract_tall
 from daskrp.linalg import tall
 from daskrp.linalg.basis import Basis
 from daskrp.linalg.krylov import Approximation
-from daskrp.linalg.products import Array, Axes, Offset, adjoint, adjoint_times, as_matrix, pick
+from daskrp.linalg.products import Array, Axes, Block, Offset, adjoint, adjoint_times, as_matrix, pick
 from daskrp.linalg.tall import Tall
 from daskrp.maps import DenseMap, RandomMap, default_map, derive_seed
 from daskrp.sketches.estimate import Estimate
@@ -40,15 +40,15 @@ class Split:
     def transposed(self) -> "Split":
         return Split(self.shape, self.columns, self.rows)
 
-    def matrix(self, block: Array) -> Array:
+    def matrix(self, block: Block) -> Block:
         return as_matrix(block, self.rows, self.columns)
 
-    def sample(self, a: Array, block: Array, offset: Offset, omega: RandomMap, dtype: Any) -> Array:
+    def sample(self, a: Block, block: Block, offset: Offset, omega: RandomMap, dtype: Any) -> Array:
         """Return a Ω, for the block's matrix `a`."""
-        samples = a.reshape(len(a), *pick(block.shape, self.columns))
+        samples = a.reshape(a.shape[0], *pick(block.shape, self.columns))
         return omega._apply(samples, pick(offset, self.columns), dtype)
 
-    def by_rows(self, y: Array, block: Array) -> Array:
+    def by_rows(self, y: Array, block: Block) -> Array:
         """Give the rows of y the block's row axes again."""
         return y.reshape(*pick(block.shape, self.rows), y.shape[1])
 
@@ -82,7 +82,7 @@ class ErrorProbe:
             pick(self.split.shape, self.split.columns), PROBES, seed=derive_seed(self.seed, "probe")
         )
 
-    def term(self, a: Array, block: Array, offset: Offset, dtype: Any) -> Array:
+    def term(self, a: Block, block: Block, offset: Offset, dtype: Any) -> Array:
         return self.split.by_rows(self.split.sample(a, block, offset, self.theta, dtype), block)
 
     def squared_errors(self, p: Tall, u: Tall, s: Array, w: Tall) -> list[Estimate]:
@@ -120,7 +120,7 @@ class RangeRecipe:
             outputs["p"] = (self.split.rows, PROBES)
         return outputs
 
-    def __call__(self, block: Array, offset: Offset, dtype: Any) -> dict[str, Array]:
+    def __call__(self, block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:
         split, a = self.split, self.split.matrix(block)
         # W must be made from the very numbers that are kept as Y, so they are rounded first.
         y = split.sample(a, block, offset, split.random_map(self.width, self.seed, "range"), dtype).astype(
@@ -165,7 +165,7 @@ class LinearRecipe:
         phi = self.split.transposed.random_map(self.core, self.seed, "core rows")
         return phi, self.split.random_map(self.core, self.seed, "core columns")
 
-    def __call__(self, block: Array, offset: Offset, dtype: Any) -> dict[str, Array]:
+    def __call__(self, block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:
         split, flipped, a = self.split, self.split.transposed, self.split.matrix(block)
         phi, psi = self._core_maps()
         y = split.sample(a, block, offset, split.random_map(self.width, self.seed, "range"), dtype)

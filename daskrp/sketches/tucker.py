@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from daskrp.linalg.products import Array, Axes, Offset
-from daskrp.linalg.tensor import all_but_one, leading, multi_mode_dot, unfold
+from daskrp.linalg.products import Array, Axes, Block, Offset
+from daskrp.linalg.tensor import all_but_one, contiguous, leading, multi_mode_dot, unfold
 from daskrp.maps import KhatriRaoMap, derive_seed
 from daskrp.maps.entries import Table
 from daskrp.maps.factors import factor_rows
@@ -80,8 +80,8 @@ class TuckerRecipe:
                 outputs[name] = ((), math.prod(widths))
         return outputs
 
-    def __call__(self, block: Array, offset: Offset, dtype: Any) -> dict[str, Array]:
-        block, terms = np.ascontiguousarray(block), {}
+    def __call__(self, block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:
+        block, terms = contiguous(block), {}
         kronecker = [n for n, columns in enumerate(self.khatri_rao) if not columns]
         if kronecker:
             for n, y in all_but_one(
@@ -93,7 +93,8 @@ class TuckerRecipe:
                 others = self.shape[:n] + self.shape[n + 1 :]
                 seed = derive_seed(self.seed, f"mode {n}")
                 omega = KhatriRaoMap(others, columns, seed=seed, entries=self.entries, modes=others)
-                terms[f"y{n}"] = omega._apply(np.moveaxis(block, n, 0), offset[:n] + offset[n + 1 :], dtype)
+                slices = block.transpose((n, *range(n), *range(n + 1, block.ndim)))
+                terms[f"y{n}"] = omega._apply(slices, offset[:n] + offset[n + 1 :], dtype)
         for name, widths in (("core", self.s), ("error", self.q)):
             if widths:
                 terms[name] = multi_mode_dot(block, self._maps(name, widths, offset, block.shape), dtype)

@@ -32,7 +32,7 @@ class Iteration:
         self._history: list[Approximation] = []  # one for each product since the last restart
         self._width = job.route.width
         self._matrix_rank = min(a.split.m, a.split.n)  # an upper bound
-        self._limit = accuracy.iteration_limit(job.passes)
+        self._limit = accuracy.iteration_limit(job.passes, job.route.most_passes)
 
     def start(self, y: Tall, w: Tall | None) -> None:
         """Take the sums of the first pass: Y = A Ω and, if it was fused, W = Aᴴ Y."""

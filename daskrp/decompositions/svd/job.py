@@ -92,7 +92,7 @@ class Job:
 
     @property
     def max_passes(self) -> int:
-        return 1 if self.route.passes == 1 else self.passes or accuracy.MOST_PASSES
+        return 1 if self.route.passes == 1 else self.passes or self.route.most_passes
 
     @property
     def starts_precise(self) -> bool:

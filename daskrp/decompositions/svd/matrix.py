@@ -9,7 +9,8 @@ from daskrp.engine import lazy
 from daskrp.engine.plan import Budget
 from daskrp.engine.sweep import Operand, Output, Sweeper
 from daskrp.linalg import products
-from daskrp.linalg.products import Array, Axes, Offset, adjoint_times, pick, times
+from daskrp.linalg.products import Array, Axes, Block, Offset, adjoint_times, pick, times
+from daskrp.linalg.sparse import dense
 from daskrp.linalg.tall import Tall, rows_of
 from daskrp.sketches.estimate import Estimate
 from daskrp.sketches.matrix import ErrorProbe, LinearRecipe, RangeRecipe, Split
@@ -35,7 +36,8 @@ class Matrix:
     def gather(self) -> Array:
         """Return A itself, in double precision."""
         everything = Output(tuple(range(len(self.split.shape))))
-        self._gathered = self.split.matrix(self.sweeper.sweep("gather", _gather, {"a": everything})["a"])
+        array: Array = self.sweeper.sweep("gather", _gather, {"a": everything})["a"]
+        self._gathered = products.as_matrix(array, self.split.rows, self.split.columns)
         return self._gathered
 
     def gram(self, probe: ErrorProbe | None) -> Array:
@@ -114,18 +116,18 @@ class Matrix:
         return Operand(x if x.dtype == dtype or axes in self._away else x.astype(dtype), axes)
 
 
-def _gather(block: Array, offset: Offset, dtype: Any) -> dict[str, Array]:
-    return {"a": block}
+def _gather(block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:
+    return {"a": dense(block)}
 
 
 def _gram(
-    split: Split, probe: ErrorProbe | None, block: Array, offset: Offset, dtype: Any
+    split: Split, probe: ErrorProbe | None, block: Block, offset: Offset, dtype: Any
 ) -> dict[str, Array]:
     a = split.matrix(block)
     return {"g": products.gram(a)} | ({"p": probe.term(a, block, offset, dtype)} if probe else {})
 
 
-def _times(split: Split, fused: bool, block: Array, offset: Offset, dtype: Any, v: Array) -> dict[str, Array]:
+def _times(split: Split, fused: bool, block: Block, offset: Offset, dtype: Any, v: Array) -> dict[str, Array]:
     a = split.matrix(block)
     y = times(a, rows_of(v), dtype)
     terms = {"y": split.by_rows(y, block)}
@@ -134,15 +136,15 @@ def _times(split: Split, fused: bool, block: Array, offset: Offset, dtype: Any, 
     return terms
 
 
-def _adjoint_times(split: Split, block: Array, offset: Offset, dtype: Any, q: Array) -> dict[str, Array]:
+def _adjoint_times(split: Split, block: Block, offset: Offset, dtype: Any, q: Array) -> dict[str, Array]:
     return {"w": split.transposed.by_rows(adjoint_times(split.matrix(block), rows_of(q), dtype), block)}
 
 
 def _residual(
-    split: Split, s: Array, block: Array, offset: Offset, dtype: Any, u: Array, w: Array
+    split: Split, s: Array, block: Block, offset: Offset, dtype: Any, u: Array, w: Array
 ) -> dict[str, Array]:
     return {"e": np.array([_squared_error(split.matrix(block), u, s, w)])}
 
 
-def _squared_error(a: Array, u: Array, s: Array, w: Array) -> float:
+def _squared_error(a: Block, u: Array, s: Array, w: Array) -> float:
     return products.squared_distance(a, rows_of(u) * s.astype(float), rows_of(w))

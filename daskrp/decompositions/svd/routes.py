@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from daskrp.checks import byte_size
-from daskrp.engine.plan import DOUBLE_FLOPS, LAPACK_FLOPS, SINGLE_FLOPS, Budget, Route
+from daskrp.decompositions.accuracy import MOST_PASSES
+from daskrp.engine.plan import DOUBLE_FLOPS, LAPACK_FLOPS, SINGLE_FLOPS, SPARSE_FLOPS, Budget, Route
 from daskrp.engine.source import Chunks, Source, count, largest
 from daskrp.linalg.products import Axes, double, floating, pick
 from daskrp.sketches.matrix import PROBES, Split, one_pass_width
@@ -14,6 +15,8 @@ NAMES = ("direct", "gram", "krylov", "alternating", "sketch")
 
 _BAND_ROWS = 128  # with fewer, adding up each band's Aᴴ Y costs more than the product
 _ENTRY_SECONDS = 1.5e-9  # to add one entry to a sum
+_SPARSE_BLOCKS = 4
+_SMALL = 2**18  # entries; a sparse matrix of this size takes less room dense than a working strip
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +25,7 @@ class MatrixRoute(Route):
     away: frozenset[Axes] = frozenset()  # the sides whose tall matrices stay on the workers
     width: int = 0  # of a block
     most_width: int = 0  # of a basis
+    most_passes: int = MOST_PASSES  # where the user sets no limit
 
 
 def block_width(rank: int) -> int:
@@ -35,16 +39,18 @@ def options(
     """Return the routes called `name`, or all, that the chunks allow."""
     if by_tol:  # a first guess; given passes enough, the iteration widens as it needs
         rank = min(rank, 20 if passes is None or passes > 3 else 50)
-    found = [_direct(source, split)]
+    # A larger sparse matrix is made dense only on request, or if its factors are about as large.
+    small = split.m * split.n <= max(_SMALL, 2 * (split.m + split.n) * rank * (not by_tol))
+    found = [_direct(source, split)] if small or not source.sparse or name == "direct" else []
     for side in (split, split.transposed):
         costs = _Costs(source, side, budget, by_tol)
         found += costs.routes(rank, passes)
     found = [route for route in found if name in ("auto", route.name)]
     if not found:
-        band = min(math.prod(source.least_tile(axes)) for axes in (split.rows, split.columns))
+        band = min(source.bytes_of(source.least_tile(axes)) for axes in (split.rows, split.columns))
         raise ValueError(
             f"route {name!r} needs a band of whole rows or columns to fit in an eighth of memory, and the "
-            f"smallest has {byte_size(band * source.dtype.itemsize)}; raise memory, or leave route out"
+            f"smallest has {byte_size(band)}; raise memory, or leave route out"
         )
     return found
 
@@ -59,7 +65,7 @@ def _direct(source: Source, split: Split) -> MatrixRoute:
         passes=1,
         least_passes=1,
         seconds=flops * (6 * size * short + 8 * short**3) / LAPACK_FLOPS,
-        task_bytes=source.nbytes,
+        task_bytes=nbytes if source.sparse else source.nbytes,
         client_bytes=4 * nbytes + 5 * nbytes * short**2 // size,
         exact=True,
         split=split,
@@ -77,6 +83,9 @@ class _Costs:
         self.rate = (
             self.double_rate if floating(source.dtype) == double(source.dtype) else SINGLE_FLOPS / per_add
         )
+        self.precise_rate = self.double_rate  # of products with the data; `rate` is in its own precision
+        if source.sparse:
+            self.rate = self.precise_rate = SPARSE_FLOPS / per_add
 
     def routes(self, rank: int, passes: int | None) -> Iterator[MatrixRoute]:
         bands = self._bands()
@@ -86,7 +95,10 @@ class _Costs:
         if bands:
             yield self._gram(bands, rank)
         # Each width comes with the passes that it is expected to take; the narrow one is for want of memory.
-        for width, expected in ((block_width(rank), 3), (rank + 10, 7)):
+        widths = [(block_width(rank), 3), (rank + 10, 7)]
+        if self._passes_are_cheap(passes):
+            widths[0] = (rank + max(10, rank // 2), 5)
+        for width, expected in widths:
             if passes == 1 and expected == 3:
                 width = max(width, 4 * rank + 1)
             width = min(width, min(self.split.m, self.split.n) + 8)
@@ -95,6 +107,10 @@ class _Costs:
             yield self._krylov(boxes, width, 2 * expected, passes, fused=False)
         if passes == 1:
             yield self._sketch(boxes, rank)
+
+    def _passes_are_cheap(self, passes: int | None) -> bool:
+        """Tell whether the time goes to the bases. It grows like their width², so many narrow steps pay."""
+        return self.source.sparse and passes is None and not self.by_tol
 
     def _thin_side(self) -> Axes:
         """Return the side along which chunks are best joined: the one where they are shorter."""
@@ -106,7 +122,7 @@ class _Costs:
         """Return tiles of whole rows, unless gathering one would take too much memory."""
         source, room = self.source, self.budget.nbytes // 8
         least = source.least_tile(self.split.columns)
-        if math.prod(least) * source.dtype.itemsize > room and least != source.grain:
+        if source.bytes_of(least) > room and least != source.grain:
             return None
         tall_enough = _BAND_ROWS * self.split.n * source.dtype.itemsize
         return source.tiles(self.split.columns, nbytes=min(room, max(source.tile_bytes, tall_enough)))
@@ -149,14 +165,15 @@ class _Costs:
     def _gram(self, bands: Chunks, rank: int) -> MatrixRoute:
         m, n = self.split.m, self.split.n
         away, kept, home = self._sides(bands, rank)
-        square = n * n * self.itemsize
+        square, stored = n * n * self.itemsize, self.source.stored
+        pairs = 4 * stored / m if self.source.sparse else n  # an entry meets the others in its row
         return MatrixRoute(
             name="gram",
             summary=f"the {n} x {n} Gram matrix in double precision, then the long factor",
             tiles=bands,
             passes=2,
             least_passes=2,
-            seconds=m * n * (n + 2 * rank) / self.double_rate
+            seconds=stored * (pairs + 2 * rank) / self.precise_rate
             + 1.5 * n**3 / LAPACK_FLOPS
             + count(bands) * n * n * _ENTRY_SECONDS,
             task_bytes=3 * square + self._task_bytes(bands, rank, home),
@@ -177,8 +194,10 @@ class _Costs:
         steps = expected if fused else expected // 2
         # The bases hold as many blocks as memory allows, beside three that are being worked on.
         blocks = max(3, min(6 if away else 12, self.budget.nbytes // max(home, 1) - 3))
+        if self.source.sparse and not self.by_tol:  # a restart costs less than a long basis
+            blocks = min(blocks, _SPARSE_BLOCKS)
         held = min(steps, blocks, passes or blocks) + 3
-        products = 4 * m * n * width / self.rate + self._moving(tiles, width)
+        products = 4 * self.source.stored * width / self.rate + self._moving(tiles, width)
         bases = (
             3 * steps * (m + n) * width**2 / self.double_rate
             + 30 * (steps * width) ** 3 / LAPACK_FLOPS / steps
@@ -194,11 +213,12 @@ class _Costs:
             task_bytes=self._task_bytes(tiles, width, home),
             client_bytes=held * home + self._small_bytes((held - 3) * width),
             kept_bytes=held * kept,
-            last_resort=0 if steps <= 3 else 1,
+            last_resort=0 if steps <= 5 else 1,
             split=self.split,
             away=away,
             width=width,
             most_width=max(blocks * width, self._widest(home // width, bool(away)) if self.by_tol else 0),
+            most_passes=MOST_PASSES * (3 if self._passes_are_cheap(passes) else 1),
         )
 
     def _sketch(self, tiles: Chunks, rank: int) -> MatrixRoute:
@@ -210,7 +230,7 @@ class _Costs:
             tiles=tiles,
             passes=1,
             least_passes=1,
-            seconds=2 * self.split.m * self.split.n * (4 * width + PROBES) / self.double_rate
+            seconds=2 * self.source.stored * (4 * width + PROBES) / self.precise_rate
             + self._moving(tiles, width),
             task_bytes=self._task_bytes(tiles, 2 * width, home),
             client_bytes=4 * home + self._small_bytes(2 * width),

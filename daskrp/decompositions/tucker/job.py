@@ -10,7 +10,7 @@ from daskrp.data.ranks import Ranks, checked_ranks
 from daskrp.decompositions import accuracy
 from daskrp.engine.plan import Budget, Memory, Plan, Route, choose
 from daskrp.engine.source import Source, largest
-from daskrp.linalg.products import double, pick
+from daskrp.linalg.products import STRIP, double, pick
 from daskrp.results.tucker import mode_names
 from daskrp.sketches.tucker import TuckerRecipe
 
@@ -85,6 +85,8 @@ def _route(source: Source, recipe: TuckerRecipe, budget: Budget) -> Route:
     product = itemsize * min(
         math.prod(tile) * width // n for n, width in zip(tile, recipe.s or recipe.g, strict=True)
     )
+    if source.sparse:  # which is made dense only in small pieces
+        product = min(product, itemsize * 2 * STRIP)
     kinds = {"Khatri-Rao" if columns else "Kronecker" for columns in recipe.khatri_rao}
     sketches = f"{' and '.join(sorted(kinds, reverse=True))} sketches give bases of {recipe.k} columns"
     return Route(

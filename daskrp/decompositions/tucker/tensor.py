@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskrp.engine.sweep import Operand, Output, Sweeper
-from daskrp.linalg.products import STRIP, Array, Offset, slabs, squared_norm, times
-from daskrp.linalg.tensor import all_but_one, expand, unfold
+from daskrp.linalg.products import Array, Block, Offset, times
+from daskrp.linalg.tensor import all_but_one, contiguous, squared_residual, unfold
 from daskrp.sketches.estimate import Estimate
 from daskrp.sketches.tucker import TuckerRecipe, too_wide
 
@@ -74,9 +74,9 @@ class Tensor:
         return self.recipe.squared_error(self._error_sketch, core, factors)
 
 
-def _compress(modes: range, block: Array, offset: Offset, dtype: Any, **operands: Array) -> dict[str, Array]:
+def _compress(modes: range, block: Block, offset: Offset, dtype: Any, **operands: Array) -> dict[str, Array]:
     bases, terms = [operands[f"q{n}"] for n in range(block.ndim)], {}
-    for n, image in all_but_one(np.ascontiguousarray(block), bases, [*modes, None], dtype):
+    for n, image in all_but_one(contiguous(block), bases, [*modes, None], dtype):
         if n is None:
             terms["core"] = image
         else:
@@ -85,9 +85,6 @@ def _compress(modes: range, block: Array, offset: Offset, dtype: Any, **operands
     return terms
 
 
-def _residual(block: Array, offset: Offset, dtype: Any, core: Array, **factors: Array) -> dict[str, Array]:
-    total, core = 0.0, core.astype(dtype)
-    for start, slab in slabs(block, max(2 * STRIP, core.size)):
-        rows = [factors[f"u{n}"][i : i + slab.shape[n]].astype(dtype) for n, i in enumerate(start)]
-        total += squared_norm(expand(core, rows) - slab)
-    return {"e": np.array([total])}
+def _residual(block: Block, offset: Offset, dtype: Any, core: Array, **factors: Array) -> dict[str, Array]:
+    rows = [factors[f"u{n}"].astype(dtype) for n in range(block.ndim)]
+    return {"e": np.array([squared_residual(block, core.astype(dtype), rows)])}

@@ -14,8 +14,10 @@ import dask.multiprocessing
 import dask.threaded
 import numpy as np
 import psutil
+from dask.array.core import slices_from_chunks
 from dask.base import get_scheduler
 from dask.callbacks import Callback
+from dask.core import flatten, get_dependencies
 from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
@@ -24,6 +26,7 @@ from dask.typing import Key
 from daskrp.engine.progress import Tally
 from daskrp.engine.source import Chunks
 from daskrp.engine.workers import ask
+from daskrp.linalg.products import Array
 
 Graph: TypeAlias = dict[Key, Any]
 
@@ -108,6 +111,18 @@ class Scheduler:
             for future in futures:
                 future.release()
             raise
+
+    def compute(self, array: da.Array, label: str) -> Array:
+        """Return the values of a lazy array, as a pass whose progress is that of the tasks that read."""
+        keys = list(flatten(array.__dask_keys__()))
+        graph = dict(array.__dask_optimize__(array.__dask_graph__(), keys))
+        tasks = {key for key, node in graph.items() if not isinstance(node, DataNode)}
+        reads = (key for key in tasks if tasks.isdisjoint(get_dependencies(graph, key)))
+        blocks, _ = self.run(graph, [], fetch=keys, tally=Tally.start(1, label, reads))
+        values = np.empty(array.shape, array.dtype)
+        for where, block in zip(slices_from_chunks(array.chunks), blocks, strict=True):
+            values[where] = block
+        return values
 
     def _follow(self, tally: Tally, futures: Sequence[Any], watched: set[Key]) -> None:
         """Count futures as they end. Those that are only `watched` are let go, to free their results."""

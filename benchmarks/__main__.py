@@ -8,9 +8,14 @@ import numpy as np
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_info
 
-from benchmarks import in_memory, out_of_core
+from benchmarks import in_memory, out_of_core, stream
 
-BENCHMARKS = {"project": in_memory.project, "svd": in_memory.svd, "out-of-core": out_of_core.run}
+BENCHMARKS = {
+    "project": in_memory.project,
+    "svd": in_memory.svd,
+    "out-of-core": out_of_core.run,
+    "stream": stream.run,
+}
 
 
 def main(names: list[str]) -> int:

@@ -10,6 +10,7 @@ from daskrp.maps import DenseMap, KhatriRaoMap
 from daskrp.projection import project
 from daskrp.sketches.matrix_sketch import MatrixSketch
 from daskrp.sketches.tucker_sketch import TuckerSketch
+from daskrp.storage import SketchStore, load
 
 __version__ = _version("daskrp")
 
@@ -18,7 +19,9 @@ __all__ = [
     "DenseMap",
     "KhatriRaoMap",
     "MatrixSketch",
+    "SketchStore",
     "TuckerSketch",
+    "load",
     "plan",
     "project",
     "svd",

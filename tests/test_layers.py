@@ -10,14 +10,15 @@ import daskrp
 PACKAGE = Path(daskrp.__file__).parent
 LAYERS = [
     {"checks", "extras"},
+    {"records"},
     {"maps", "linalg"},
     {"engine", "data"},
-    {"sketches", "results"},
+    {"sketches", "results", "storage"},
     {"projection", "decompositions"},
     {"__init__"},
     {"cli", "__main__"},
 ]
-OWNERS = {"dask": {"engine"}, "distributed": {"engine", "cli"}, "xarray": {"data", "cli"}}
+OWNERS = {"dask": {"engine", "cli"}, "distributed": {"engine", "cli"}, "xarray": {"data", "cli"}}
 
 
 def level(part):

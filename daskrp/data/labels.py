@@ -7,6 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from daskrp.data import coordinates
+from daskrp.data.coordinates import Coordinate
+from daskrp.records import Packer, Unpacker
+from daskrp.records.tagged import tag, untag
+
 
 @dataclass(frozen=True)
 class Labels:
@@ -63,6 +68,13 @@ class Labels:
         changed = {name: var.copy(deep=False, data=function(var.data)) for name, var in chunked.items()}
         return replace(self, coords=self.coords.assign_coords(changed))
 
+    def select(self, box: Sequence[slice]) -> "Labels":
+        """Return the labels of a part of the array."""
+        if self.dims is None:
+            return self
+        spans = dict(zip(self.dims, box, strict=True))
+        return replace(self, coords=self.coords.isel(spans, missing_dims="ignore"))
+
     def attach(
         self, array: Any, axes: Sequence[int | str], name: Hashable, *, units: bool = False, **attrs: Any
     ) -> Any:
@@ -76,8 +88,7 @@ class Labels:
         new = {axis: np.arange(n) for axis, n in zip(axes, array.shape, strict=True) if isinstance(axis, str)}
         unfit = [key for key, var in self.coords.variables.items() if key in new or not set(var.dims) <= kept]
         coords = self.coords.drop_vars(unfit).assign_coords(new).coords
-        if units and "units" in self.attrs:
-            attrs["units"] = self.attrs["units"]
+        attrs |= self.units if units else {}
         # Unless told otherwise, xarray would name the result after its Dask graph.
         return xr.DataArray(array, coords, dims, attrs=attrs).rename(name)
 
@@ -86,3 +97,37 @@ class Labels:
         if self.dims is None:
             return array
         return self.attach(array, range(array.ndim), self.name).assign_attrs(self.attrs)
+
+    def stored_dims(self, axes: Sequence[int | str]) -> list[Hashable]:
+        """Return the dimensions that `attach` would give, with names for those of a plain array."""
+        return [
+            axis if isinstance(axis, str) else self.dims[axis] if self.dims else f"dim_{axis}"
+            for axis in axes
+        ]
+
+    @property
+    def units(self) -> dict[str, Any]:
+        """The attributes of a result that has the units of the input."""
+        return {"units": self.attrs["units"]} if "units" in self.attrs else {}
+
+    def pack(self, packer: Packer) -> dict[str, Any] | None:
+        if self.dims is None:
+            return None
+        packer.dims(self.dims)
+        found, indexes = coordinates.take_apart(self.coords)
+        coords = [
+            [tag([name, dims, attrs, dtype]), packer.add(name, dims, values, attrs, coordinate=True)]
+            for name, (dims, values, attrs, dtype) in found.items()
+        ]
+        return {"names": tag([self.dims, self.name, self.attrs, indexes]), "coords": coords}
+
+    @classmethod
+    def unpack(cls, state: Mapping[str, Any] | None, unpacker: Unpacker) -> "Labels":
+        if state is None:
+            return cls()
+        found = {}
+        for description, values in state["coords"]:
+            name, dims, attrs, dtype = untag(description)
+            found[name] = Coordinate(dims, unpacker.array(values), attrs, dtype)
+        dims, name, attrs, indexes = untag(state["names"])
+        return cls(dims, coordinates.put_together(found, indexes), name, attrs)

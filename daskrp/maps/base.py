@@ -1,10 +1,10 @@
 """What every random map offers, built on the one method that a new map must supply."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,10 +12,12 @@ from daskrp import checks
 from daskrp.linalg.products import STRIP, Array, Block, Offset, double, floating, spans
 from daskrp.linalg.sparse import SparseBlock
 from daskrp.maps.folding import Box
+from daskrp.records import Packer, Saveable, Unpacker
+from daskrp.records.tagged import tag, untag
 
 
 @dataclass(frozen=True, init=False)
-class RandomMap(ABC):
+class RandomMap(Saveable):
     """A random linear map Ω from samples of `shape` to `k` numbers, with E‖Ωᵀx‖² = ‖x‖².
 
     A map is its definition alone: it is immutable, hashable, and a few bytes when pickled.
@@ -30,9 +32,18 @@ class RandomMap(ABC):
         if math.prod(self.shape) >= 2**62:
             raise ValueError(f"shape {self.shape} has too many entries to index; the limit is 2**62")
 
-    def _define(self, **fields: Any) -> None:
-        for name, value in fields.items():
+    def _define(self, **values: Any) -> None:
+        for name, value in values.items():
             object.__setattr__(self, name, value)
+
+    def _pack(self, packer: Packer) -> dict[str, Any]:
+        definition = {field.name: getattr(self, field.name) for field in fields(self)}
+        packer.attrs |= definition
+        return {name: tag(value) for name, value in definition.items()}
+
+    @classmethod
+    def _unpack(cls, state: Mapping[str, Any], unpacker: Unpacker) -> Self:
+        return cls(**{name: untag(value) for name, value in state.items()})
 
     @property
     @abstractmethod

@@ -1,12 +1,15 @@
 """What all results share: a memory of the input's form, and a report on the run."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
 
 from daskrp.data import Labels
-from daskrp.engine.lazy import detach
+from daskrp.engine.lazy import detach, hold
 from daskrp.engine.plan import Plan
 from daskrp.engine.source import Chunks, Source
+from daskrp.records import Packer, Saveable, Unpacker
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,21 @@ class Layout:
     def of(cls, source: Source, labels: Labels) -> "Layout":
         chunks = tuple(tuple(filter(None, lengths)) for lengths in source.chunks) if source.lazy else None
         return cls(labels.with_coords(detach), chunks)
+
+    def pack(self, packer: Packer) -> dict[str, Any]:
+        return {"labels": self.labels.pack(packer), "chunks": self.chunks}
+
+    @classmethod
+    def unpack(cls, state: Mapping[str, Any], unpacker: Unpacker) -> "Layout":
+        chunks = state["chunks"] and tuple(map(tuple, state["chunks"]))
+        return cls(Labels.unpack(state["labels"], unpacker), chunks)
+
+    def factor(self, reference: Mapping[str, Any], unpacker: Unpacker) -> Any:
+        """Read a saved factor. One that was too large to fetch from the workers stays in its files."""
+        stored = unpacker.unread(reference)
+        if self.chunks and hasattr(stored, "chunks"):
+            return hold(stored, stored.chunks)
+        return unpacker.array(reference)
 
 
 @dataclass(frozen=True)
@@ -39,8 +57,17 @@ class Report:
         error = math.sqrt(missed / (missed + kept or 1))
         return cls(error, error_is_estimate=True, passes=passes, converged=False, seed=seed, plan=None)
 
+    def pack(self, packer: Packer) -> dict[str, Any]:
+        state = asdict(self)
+        packer.attrs |= {name: value for name, value in state.items() if name != "plan"}
+        return state
 
-class Result:
+    @classmethod
+    def unpack(cls, state: Mapping[str, Any]) -> "Report":
+        return cls(**{**state, "plan": state["plan"] and Plan(**state["plan"])})
+
+
+class Result(Saveable):
     """A decomposition with its report."""
 
     def __init__(self, layout: Layout, report: Report) -> None:
@@ -75,6 +102,9 @@ class Result:
     def plan(self) -> Plan | None:
         """The plan that was followed; None for a result from a sketch object."""
         return self._report.plan
+
+    def _pack_frame(self, packer: Packer) -> dict[str, Any]:
+        return {"layout": self._layout.pack(packer), "report": self._report.pack(packer)}
 
     def _describe(self, size: str) -> str:
         error = f"error{'≈' if self.error_is_estimate else '='}{self.error:.3g}"

@@ -1,8 +1,8 @@
 """The result of a truncated SVD."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from daskrp.engine.lazy import hold, rebuild
 from daskrp.linalg import tall
 from daskrp.linalg.products import Array, Axes, pick
 from daskrp.linalg.tall import Tall
+from daskrp.records import Packer, Unpacker
 from daskrp.results.base import Layout, Report, Result
 
 
@@ -54,6 +55,25 @@ class SVDResult(Result):
         order = tuple(np.argsort(self._rows + self._columns).tolist())
         return self._layout.labels.restore(
             rebuild(partial(_product, order), parts, self._layout.chunks, self._u.dtype)
+        )
+
+    def _pack(self, packer: Packer) -> dict[str, Any]:
+        state, labels = self._pack_frame(packer), self._layout.labels
+        packer.add("mode", ["mode"], np.arange(self.rank))
+        return state | {
+            "rows": self._rows,
+            "columns": self._columns,
+            "u": packer.add("u", labels.stored_dims((*self._rows, "mode")), self._u),
+            "s": packer.add("s", ["mode"], self._s, labels.units),
+            "vt": packer.add("vt", labels.stored_dims(("mode", *self._columns)), np.moveaxis(self._w, -1, 0)),
+        }
+
+    @classmethod
+    def _unpack(cls, state: Mapping[str, Any], unpacker: Unpacker) -> Self:
+        layout, report = Layout.unpack(state["layout"], unpacker), Report.unpack(state["report"])
+        u, s, vt = (layout.factor(state[name], unpacker) for name in ("u", "s", "vt"))
+        return cls(
+            u, s, np.moveaxis(vt, 0, -1), tuple(state["rows"]), tuple(state["columns"]), layout, report
         )
 
     def __iter__(self) -> Iterator[Any]:

@@ -1,8 +1,8 @@
 """The result of a Tucker decomposition."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from daskrp.engine.lazy import rebuild
 from daskrp.linalg import tall
 from daskrp.linalg.products import Array, floating
 from daskrp.linalg.tensor import expand, mode_dot
+from daskrp.records import Packer, Unpacker
 from daskrp.results.base import Layout, Report, Result
 
 
@@ -49,6 +50,23 @@ class TuckerResult(Result):
         """Return the approximation with the shape, labels and chunks of x; lazy if x was."""
         parts = [(self._core, ()), *((factor, (n,)) for n, factor in enumerate(self._factors))]
         return self._layout.labels.restore(rebuild(_product, parts, self._layout.chunks, self._core.dtype))
+
+    def _pack(self, packer: Packer) -> dict[str, Any]:
+        state, labels = self._pack_frame(packer), self._layout.labels
+        dims = labels.stored_dims(range(self._core.ndim))
+        modes = mode_names(list(map(str, dims)))
+        for mode, rank in zip(modes, self.ranks, strict=True):
+            packer.add(mode, [mode], np.arange(rank))
+        factors = [
+            packer.add(f"{dim}_factor", (dim, mode), factor)
+            for dim, mode, factor in zip(dims, modes, self._factors, strict=True)
+        ]
+        return state | {"core": packer.add("core", modes, self._core, labels.units), "factors": factors}
+
+    @classmethod
+    def _unpack(cls, state: Mapping[str, Any], unpacker: Unpacker) -> Self:
+        core, *factors = map(unpacker.array, (state["core"], *state["factors"]))
+        return cls(core, factors, Layout.unpack(state["layout"], unpacker), Report.unpack(state["report"]))
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.core, self.factors))

@@ -2,10 +2,11 @@
 
 import cmath
 import copy
+import math
 import numbers
 import operator
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -14,12 +15,18 @@ import numpy as np
 from daskrp import checks
 from daskrp.data import View
 from daskrp.data.pieces import PiecedLabels, arrange
-from daskrp.engine.source import Chunks, Source
+from daskrp.engine.source import Source
 from daskrp.engine.sweep import Output, Sweeper
-from daskrp.linalg.products import Array, Offset, double, floating, pick
+from daskrp.linalg.products import STRIP, Array, Axes, Offset, double, floating, pick, spans
+from daskrp.maps import DenseMap, derive_seed
+from daskrp.records import Packer, Saveable, Unpacker
+from daskrp.records.tagged import tag, untag
 from daskrp.results import Layout
 from daskrp.sketches.matrix import UNBOUNDED
+from daskrp.sketches.runs import Runs
 from daskrp.sketches.state import Sum
+
+_FINGERPRINT = 8  # numbers; a difference shows at a tenth of its size or more, except once in 1e7
 
 
 def checked_shape(shape: Any) -> tuple[int, ...]:
@@ -30,16 +37,18 @@ def checked_shape(shape: Any) -> tuple[int, ...]:
     return checks.sizes("shape", [UNBOUNDED if lengths[0] is None else lengths[0], *lengths[1:]])
 
 
-class Sketch(ABC):
+class Sketch(Saveable):
     """A summary of an array that arrives in blocks, each of which is read once and can then be dropped."""
 
-    def __init__(self, shape: tuple[int, ...], recipe: Any) -> None:
-        self._shape, self._recipe = shape, recipe
-        self._clear()
+    _shape: tuple[int, ...]
+    _recipe: Any
+    _probe: str  # the sum from which the error is estimated
+    _rows_once = False  # whether each row must come whole, and only once
 
     def _clear(self) -> None:
         self._sums: dict[str, Sum] = {}
-        self._labels = PiecedLabels()
+        self._labels = PiecedLabels(self._shape)
+        self._runs = Runs()
         self._dtype: np.dtype[Any] | None = None  # of results
         self._reached = 0  # the end of the furthest block along the first axis
 
@@ -82,6 +91,24 @@ class Sketch(ABC):
         self._add_block(view, (self._reached,) + (0,) * (len(shape) - 1))
 
     def _add_block(self, view: View, offset: Sequence[int] | None) -> None:
+        source, start, labels = self._placed(view, offset)
+        runs = Runs((start[0], start[0] + source.shape[0]) if self._rows_once else ())
+        tiles = source.tiles(whole=self._whole(source))
+        self._runs.refuse(runs)
+        outputs = {name: Output(axes) for name, (axes, _) in self._recipe.outputs.items()}
+        terms = Sweeper(source, tiles, precise=True).sweep(
+            "sketch", partial(_shifted, self._recipe, start), outputs
+        )
+
+        for name, term in terms.items():
+            axes = outputs[name].axes
+            shape = pick(self._shape, axes) + term.shape[len(axes) :]
+            self._sums.setdefault(name, Sum(shape)).add(pick(start, axes), term)
+        self._note(labels, floating(source.dtype), start[0] + source.shape[0])
+        self._runs.add(runs)
+
+    def _placed(self, view: View, offset: Sequence[int] | None) -> tuple[Source, Offset, PiecedLabels]:
+        """Check that a block fits at `offset`, and return it with its place and labels."""
         ndim = len(self._shape)
         start = (0,) * ndim if offset is None else tuple(np.atleast_1d(offset).tolist())
         if len(start) != ndim or view.ndim != ndim:
@@ -96,18 +123,9 @@ class Sketch(ABC):
                 f"a block of shape {source.shape} at offset {start} lies outside the sketch's shape "
                 f"{self.shape}; correct the offset, or let the first axis grow with a length of None"
             )
-        labels = PiecedLabels.of(view.labels, start)
+        labels = PiecedLabels.of(view.labels, start, self._shape)
         self._labels.check(labels)
-        outputs = {name: Output(axes) for name, (axes, _) in self._recipe.outputs.items()}
-        sweeper = Sweeper(source, self._tiles(source, start), precise=True)
-        terms = sweeper.sweep("sketch", partial(_shifted, self._recipe, start), outputs)
-
-        for name, term in terms.items():
-            axes = outputs[name].axes
-            shape = pick(self._shape, axes) + term.shape[len(axes) :]
-            self._sums.setdefault(name, Sum(shape)).add(pick(start, axes), term)
-        self._note(labels, floating(source.dtype), start[0] + source.shape[0])
-        self._took(start[0], start[0] + source.shape[0])
+        return source, start, labels
 
     def _view(self, x: Any) -> View:
         return View.of(arrange(x, self._labels.dims, len(self._shape)))
@@ -118,24 +136,41 @@ class Sketch(ABC):
         self._dtype = np.result_type(*known) if known else None
         self._reached = max(self._reached, reached)
 
-    def _tiles(self, source: Source, offset: Offset) -> Chunks:
-        """Return the tiles by which to read a block, or refuse the block."""
-        return source.tiles()
-
-    def _took(self, start: int, stop: int) -> None:  # noqa: B027
-        """Note that these rows have arrived."""
+    def _whole(self, source: Source) -> Axes:
+        """Return the axes that each tile of a block must span, or refuse the block."""
+        return ()
 
     @abstractmethod
     def _settings(self) -> dict[str, Any]:
         """Return all that fixes the sketch's maps, under the names that the user knows."""
 
-    def _add_multiple(self, other: Self, factor: complex) -> None:
+    def _blank(self, *, labels: bool = False) -> Self:
+        """Return an empty sketch with the same settings and names, and with `labels`, the coordinates too."""
+        blank = copy.copy(self)
+        blank._clear()
+        blank._labels.absorb(self._labels if labels else self._labels.names_only())
+        return blank
+
+    def _check_alike(self, other: "Sketch") -> None:
+        mine, theirs = ({"kind": sketch._kind(), **sketch._settings()} for sketch in (self, other))
+        if name := next((name for name in mine if mine[name] != theirs.get(name)), None):
+            raise ValueError(
+                f"the sketches differ in {name}: {mine[name]!r} and {theirs.get(name)!r}; "
+                "only sketches made with the same arguments can be merged"
+            )
+        self._labels.check(other._labels)
+
+    def _absorb(self, other: "Sketch", factor: complex = 1) -> None:
+        """Add a multiple of another sketch in place, or refuse it and stay unchanged."""
+        self._check_alike(other)
+        self._runs.refuse(other._runs)
         for name, total in other._sums.items():
             self._sums.setdefault(name, Sum(total.shape)).add_multiple(total, self._weight(name, factor))
         dtype = other._dtype
         if dtype is not None and isinstance(factor, complex):
             dtype = np.result_type(dtype, np.complex64)
         self._note(other._labels, dtype, other._reached)
+        self._runs.add(other._runs)
 
     def _weight(self, name: str, factor: complex) -> complex:
         """Return what the sum `name` is multiplied by when the array is multiplied by `factor`."""
@@ -143,19 +178,10 @@ class Sketch(ABC):
 
     def _combine(self, factor: complex, other: Any = None, other_factor: complex = 0) -> Self:
         """Return the sketch of `factor` times this array plus `other_factor` times the other."""
+        result = self._blank()
+        result._absorb(self, factor)
         if other is not None:
-            mine, theirs = ({"kind": type(sk).__name__, **sk._settings()} for sk in (self, other))
-            if name := next((name for name in mine if mine[name] != theirs.get(name)), None):
-                raise ValueError(
-                    f"the sketches differ in {name}: {mine[name]!r} and {theirs.get(name)!r}; "
-                    "only sketches made with the same arguments can be merged"
-                )
-            self._labels.check(other._labels)
-        result = copy.copy(self)
-        result._clear()
-        result._add_multiple(self, factor)
-        if other is not None:
-            result._add_multiple(other, other_factor)
+            result._absorb(other, other_factor)
         return result
 
     __array_ufunc__ = None  # so that a NumPy scalar on the left defers to __rmul__
@@ -196,6 +222,52 @@ class Sketch(ABC):
             grows = self._recipe.outputs[name][0][:1] == (0,)
             sums[name] = total.whole(self._extent[0] if grows else total.shape[0], double(self._dtype))
         return sums, Layout(self._labels.labels(self._extent), None), self._dtype
+
+    def _fingerprint(self) -> Array:
+        """Return a random projection of the array, by which to tell it from another."""
+        total = self._sums.get(self._probe)
+        if total is None:
+            return np.zeros(_FINGERPRINT)
+        index, rows = total.filled()
+        width = math.prod(total.shape[1:])
+        mixer = DenseMap(
+            total.shape, _FINGERPRINT, seed=derive_seed(self.seed, "fingerprint"), entries="gaussian"
+        )
+        fingerprint = np.zeros(_FINGERPRINT, rows.dtype)
+        for span in spans(len(index), STRIP // width):
+            fingerprint += rows[span].ravel() @ mixer._rows(
+                (index[span, None] * width + np.arange(width)).ravel()
+            )
+        return fingerprint
+
+    @abstractmethod
+    def _sizes(self) -> dict[str, Any]:
+        """Return the argument of `_define`. It is saved, so no later default can change a saved sketch."""
+
+    @abstractmethod
+    def _define(self, sizes: Mapping[str, Any]) -> None:
+        """Set the shape and the recipe, and become empty."""
+
+    def _pack(self, packer: Packer) -> dict[str, Any]:
+        packer.attrs |= {name: str(value) for name, value in self._settings().items()} | {"seed": self.seed}
+        return {
+            "sizes": {name: tag(value) for name, value in self._sizes().items()},
+            "labels": self._labels.pack(packer),
+            "sums": {name: total.pack(name, packer) for name, total in self._sums.items()},
+            "dtype": None if self._dtype is None else self._dtype.name,
+            "length": self._reached,
+            "edges": self._runs.edges,
+        }
+
+    @classmethod
+    def _unpack(cls, state: Mapping[str, Any], unpacker: Unpacker) -> Self:
+        sketch = cls.__new__(cls)
+        sketch._define({name: untag(value) for name, value in state["sizes"].items()})
+        sketch._labels = PiecedLabels.unpack(state["labels"], unpacker, sketch._shape)
+        sketch._sums = {name: Sum.unpack(total, unpacker) for name, total in state["sums"].items()}
+        sketch._dtype = state["dtype"] and np.dtype(state["dtype"])
+        sketch._reached, sketch._runs = state["length"], Runs(state["edges"])
+        return sketch
 
 
 def _shifted(recipe: Any, start: Offset, block: Array, offset: Offset, dtype: Any) -> Any:

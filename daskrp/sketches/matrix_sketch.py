@@ -1,22 +1,20 @@
 """A sketch from which an SVD can be had afterwards."""
 
-import bisect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from daskrp import checks
 from daskrp.data import View
-from daskrp.engine.source import Chunks, Source
+from daskrp.engine.source import Source
 from daskrp.linalg.krylov import KrylovSpace
-from daskrp.linalg.products import Offset, squared_norm
+from daskrp.linalg.products import Axes, squared_norm
 from daskrp.results import Report, SVDResult
 from daskrp.results.svd import fix_signs
 from daskrp.sketches.base import Sketch, checked_shape
 from daskrp.sketches.matrix import UNBOUNDED, ErrorProbe, LinearRecipe, RangeRecipe, Split, one_pass_width
-
-_USE_LINEAR = "make the sketch with method='linear'"
+from daskrp.sketches.runs import USE_LINEAR
 
 
 class MatrixSketch(Sketch):
@@ -44,21 +42,34 @@ class MatrixSketch(Sketch):
     array([5., 3.])
     """
 
+    _probe = "p"
+
     def __init__(
         self, shape: Sequence[int | None], rank: int, *, seed: int | None = 0, method: str = "auto"
     ) -> None:
         lengths, seed = checked_shape(shape), checks.seed(seed)
         split = Split(lengths, (0,), tuple(range(1, len(lengths))))
-        self._rank = _checked_rank(rank, min(split.m, split.n), f"the shape {tuple(shape)}")
+        rank = _checked_rank(rank, min(split.m, split.n), f"the shape {tuple(shape)}")
         if checks.choice("method", method, ("auto", "linear", "rows")) == "auto":
             method = "rows" if lengths[0] == UNBOUNDED else "linear"
-        self._method, width, probe = method, one_pass_width(split, self._rank), ErrorProbe(split, seed)
+        width = one_pass_width(split, rank)
         numbers = (split.n + split.m % UNBOUNDED + 4 * width) * width
         checks.fits_machine("this sketch", 8 * numbers, "lower rank")
-        linear = LinearRecipe(split, width, seed, probe)
-        super().__init__(
-            lengths, RangeRecipe(split, width, seed, True, probe) if method == "rows" else linear
-        )
+        self._define({"shape": lengths, "rank": rank, "seed": seed, "method": method, "width": width})
+
+    def _define(self, sizes: Mapping[str, Any]) -> None:
+        self._shape, self._rank, self._method = sizes["shape"], int(sizes["rank"]), str(sizes["method"])
+        self._rows_once = self._method == "rows"
+        split = Split(self._shape, (0,), tuple(range(1, len(self._shape))))
+        width, seed, probe = sizes["width"], sizes["seed"], ErrorProbe(split, sizes["seed"])
+        if self._method == "rows":
+            self._recipe = RangeRecipe(split, width, seed, True, probe)
+        else:
+            self._recipe = LinearRecipe(split, width, seed, probe)
+        self._clear()
+
+    def _sizes(self) -> dict[str, Any]:
+        return self._settings() | {"shape": self._shape, "width": self._recipe.width}
 
     @property
     def rank(self) -> int:
@@ -101,45 +112,22 @@ class MatrixSketch(Sketch):
 
     # The rest guards the "rows" method. Its W = Aᴴ A Ω is a sum over rows, but not linear in any of them.
 
-    def _clear(self) -> None:
-        super()._clear()
-        self._edges: list[int] = []  # where the runs of rows that have arrived start and stop, in order
-
-    def _tiles(self, source: Source, offset: Offset) -> Chunks:
+    def _whole(self, source: Source) -> Axes:
         if self._method == "linear":
-            return source.tiles()
+            return ()
         if source.shape[1:] != self._shape[1:]:
             raise ValueError(
                 f"method 'rows' takes only whole rows, of shape {self._shape[1:]}, as it multiplies each "
-                f"row by itself; got {source.shape[1:]}. Join the parts first, or {_USE_LINEAR}"
+                f"row by itself; got {source.shape[1:]}. Join the parts first, or {USE_LINEAR}"
             )
-        self._refuse_overlap(offset[0], offset[0] + source.shape[0])
-        return source.tiles(whole=self._recipe.split.columns)
-
-    def _refuse_overlap(self, start: int, stop: int) -> None:
-        after = bisect.bisect_right(self._edges, start)
-        if after % 2 or bisect.bisect_left(self._edges, stop) > after:
-            raise ValueError(
-                f"some of the rows {start} to {stop - 1} are already in the sketch. Method 'rows' is not "
-                f"linear, and takes each row once; give the right offset to update, or {_USE_LINEAR}"
-            )
-
-    def _took(self, start: int, stop: int) -> None:
-        if self._method == "rows":  # where two runs touch, their common edge goes
-            self._edges = sorted(set(self._edges) ^ {start, stop})
-
-    def _add_multiple(self, other: Self, factor: complex) -> None:
-        for start, stop in zip(other._edges[::2], other._edges[1::2], strict=True):
-            self._refuse_overlap(start, stop)
-            self._took(start, stop)
-        super()._add_multiple(other, factor)
+        return tuple(range(1, len(self._shape)))
 
     def _weight(self, name: str, factor: complex) -> complex:
         return abs(factor) ** 2 if name == "w" else factor
 
     def __sub__(self, other: Self) -> Self:
         if self._method == "rows":
-            raise ValueError(f"method 'rows' is not linear, so it cannot take differences; {_USE_LINEAR}")
+            raise ValueError(f"method 'rows' is not linear, so it cannot take differences; {USE_LINEAR}")
         return super().__sub__(other)
 
 

@@ -1,10 +1,12 @@
 """The sums that a sketch keeps."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from daskrp.linalg.products import Array, Offset, box
+from daskrp.records import Packer, Unpacker
 
 _PAGE = 2**15  # entries
 
@@ -47,6 +49,34 @@ class Sum:
             if number in self._pages:
                 whole[rows] = self._pages[number][within]
         return whole
+
+    def filled(self) -> tuple[Array, Array]:
+        """Return the numbers of the rows that are not zero, in order, and those rows."""
+        index, rows = [np.zeros(0, np.int64)], [np.zeros((0, *self.shape[1:]))]
+        for number, page in sorted(self._pages.items()):
+            used = np.flatnonzero(page.reshape(len(page), -1).any(axis=1))
+            index.append(number * self._rows + used)
+            rows.append(page[used])
+        return np.concatenate(index), np.concatenate(rows)
+
+    def pack(self, name: str, packer: Packer) -> dict[str, Any]:
+        index, rows = self.filled()
+        dims = [f"sum_{name}_{axis}" for axis in range(len(self.shape))]
+        arrays = {
+            "rows": packer.add(dims[0], dims[:1], index),
+            "values": packer.add(f"sum_{name}", dims, rows),
+        }
+        return {"shape": self.shape, **arrays}
+
+    @classmethod
+    def unpack(cls, state: Mapping[str, Any], unpacker: Unpacker) -> "Sum":
+        total = cls(tuple(state["shape"]))
+        numbers, within = np.divmod(unpacker.array(state["rows"]), total._rows)
+        rows, (used, firsts) = unpacker.array(state["values"]), np.unique(numbers, return_index=True)
+        for number, run in zip(used.tolist(), map(slice, firsts, [*firsts[1:], None]), strict=False):
+            total._pages[number] = np.zeros((total._rows, *total.shape[1:]), rows.dtype)
+            total._pages[number][within[run]] = rows[run]
+        return total
 
     def _cover(self, start: int, count: int) -> Iterator[tuple[int, slice, slice]]:
         """Yield each page that `count` rows from `start` touch, with their place in it and among them."""

@@ -1,8 +1,8 @@
 """A sketch from which a Tucker decomposition can be had afterwards."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
 from typing import Any, Self
 
 from daskrp import checks
@@ -57,6 +57,8 @@ class TuckerSketch(Sketch):
     True
     """
 
+    _probe = "error"
+
     def __init__(
         self,
         shape: Sequence[int | None],
@@ -79,7 +81,7 @@ class TuckerSketch(Sketch):
         nominal = (max(_NOMINAL_LENGTH, 16 * self._ranks[0]), *lengths[1:]) if grows else lengths
         recipe = TuckerRecipe.sized(nominal, self._ranks, seed, budget.nbytes // 64, core=True, probe=True)
         if k is not None or factors == "khatri-rao":
-            widths = recipe.k if k is None else _sizes("k", k, self._ranks, lengths)
+            widths = recipe.k if k is None else _per_axis("k", k, self._ranks, lengths)
             twice = tuple(min(2 * width + 1, n) for width, n in zip(widths, lengths, strict=True))
             wide = [
                 max(columns, width) if columns else 0
@@ -87,7 +89,7 @@ class TuckerSketch(Sketch):
             ]
             recipe = replace(recipe, k=widths, g=twice, s=twice, khatri_rao=tuple(wide))
         if s is not None:
-            recipe = replace(recipe, s=_sizes("s", s, recipe.k, lengths))
+            recipe = replace(recipe, s=_per_axis("s", s, recipe.k, lengths))
         if factors != "auto":
             recipe = replace(recipe, khatri_rao=recipe.k if factors == "khatri-rao" else (0,) * len(lengths))
 
@@ -99,7 +101,15 @@ class TuckerSketch(Sketch):
             raise ValueError(
                 f"this sketch needs {checks.byte_size(nbytes)}, which is more than memory; {remedy}"
             )
-        super().__init__(lengths, replace(recipe, shape=lengths, entries=entries))
+        self._define(asdict(recipe) | {"shape": lengths, "entries": entries, "ranks": self._ranks})
+
+    def _define(self, sizes: Mapping[str, Any]) -> None:
+        self._shape, self._ranks = sizes["shape"], sizes["ranks"]
+        self._recipe = TuckerRecipe(**{name: size for name, size in sizes.items() if name != "ranks"})
+        self._clear()
+
+    def _sizes(self) -> dict[str, Any]:
+        return asdict(self._recipe) | {"ranks": self._ranks}
 
     @classmethod
     def like(cls, x: Any, ranks: Ranks, **options: Any) -> Self:
@@ -107,7 +117,7 @@ class TuckerSketch(Sketch):
         view = View.of(x)
         shape = Source.of(view.array).shape
         sketch = cls(shape, checked_ranks(ranks, view.labels, shape), **options)
-        sketch._note(PiecedLabels.of(view.labels, (0,) * len(shape)), floating(view.array.dtype), 0)
+        sketch._note(PiecedLabels.of(view.labels, (0,) * len(shape), shape), floating(view.array.dtype), 0)
         return sketch
 
     @property
@@ -138,7 +148,7 @@ class TuckerSketch(Sketch):
         source = Source.of(view.array, view.labels.names)
         if source.shape != self._extent:
             raise ValueError(f"data has shape {source.shape}, but the array sketched has {self._extent}")
-        self._labels.check(PiecedLabels.of(view.labels, (0,) * view.ndim))
+        self._labels.check(PiecedLabels.of(view.labels, (0,) * view.ndim, self._shape))
         operands = {f"q{n}": Operand(basis.conj(), (n,)) for n, basis in enumerate(bases)}
         sweeper = Sweeper(source, source.tiles(), precise=True)
         core: Array = sweeper.sweep("compress", _core, {"core": Output()}, **operands)["core"]
@@ -151,7 +161,7 @@ class TuckerSketch(Sketch):
         return settings | {"k": recipe.k, "s": recipe.s, "factors": sketches, "kronecker sizes": recipe.g}
 
 
-def _sizes(name: str, given: Any, least: Sequence[int], lengths: Sequence[int]) -> tuple[int, ...]:
+def _per_axis(name: str, given: Any, least: Sequence[int], lengths: Sequence[int]) -> tuple[int, ...]:
     """Return one size per axis, capped at its length."""
     sizes = checks.sizes(name, given)
     sizes = sizes * len(lengths) if len(sizes) == 1 else sizes

@@ -7,6 +7,7 @@ from functools import partial
 import dask.array as da
 import numpy as np
 import pytest
+import scipy.sparse
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -103,6 +104,24 @@ def test_labels_arrive_with_the_stream(make, air):
     assert 1 / 1.5 < result.error / relative_error(air, rebuilt) < 1.5
     with pytest.raises(ValueError, match="'latitude' differs"):
         sketch.append(air[:5].sortby("latitude", ascending=False))
+
+
+@every_sketch
+def test_coordinates_are_compared_wherever_blocks_overlap(make):
+    x = xr.DataArray(X, {"t": np.arange(50), "y": np.arange(9) / 2}, ("t", "y", "x"))
+    first, last = sketch_of(make, x[:30]), sketch_of(make, x[29:40], offset=(28, 0, 0))
+    for attempt in (partial(first.update, x[29:40], (28, 0, 0)), partial(operator.add, first, last)):
+        with pytest.raises(ValueError, match="'t' differs"):
+            attempt()
+    with pytest.raises(ValueError, match="'y' differs"):
+        rp.TuckerSketch.like(x, 3).update(x[:5, 2:4], (0, 3, 0))
+
+
+def test_a_sparse_step_may_leave_out_its_first_axis():
+    sketch = rp.MatrixSketch((None, 9, 8), 3)
+    for step in X:
+        sketch.append(scipy.sparse.csr_array(step))
+    assert_same(sketch, sketch_of(rp.MatrixSketch, X, (None, 9, 8)))
 
 
 @every_sketch

@@ -1,0 +1,90 @@
+"""Appending single steps to a sketch, at ten times the length too."""
+
+import statistics
+import tempfile
+import time
+import tracemalloc
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import daskrp as rp
+from benchmarks.harness import target
+from daskrp.checks import byte_size
+
+STEP, SHORT, LONG, TIMED = (64, 64), 2_000, 20_000, 300
+_STEPS = np.random.default_rng(0).standard_normal((1000, *STEP), "float32")
+
+
+def _steps(start: int, count: int) -> xr.DataArray:
+    times = np.datetime64("2000-01-01", "ns") + np.arange(start, start + count) * np.timedelta64(1, "h")
+    coords = {"time": times, "y": np.arange(STEP[0]), "x": np.arange(STEP[1])}
+    return xr.DataArray(_STEPS[:count], coords, ("time", "y", "x"))
+
+
+def _append(sketch: Any) -> float:
+    """Append one labelled step, and return the seconds that it took."""
+    step = _steps(sketch.length, 1)
+    start = time.perf_counter()
+    sketch.append(step)
+    return time.perf_counter() - start
+
+
+def _grow(sketch: Any, length: int) -> Any:
+    while sketch.length < length:
+        _append(sketch)
+    return sketch
+
+
+def _append_case(kind: Any, size: int) -> bool:
+    short, long = (_grow(kind((None, *STEP), size), length) for length in (SHORT, LONG))
+    times = [(_append(short), _append(long)) for _ in range(TIMED)]  # in turn, on the same machine
+    early, late = (statistics.median(each) for each in zip(*times, strict=True))
+
+    # All that Python and NumPy allocate is traced, so labels and caches count too.
+    tracemalloc.start()
+    before, own = tracemalloc.get_traced_memory()[0], long.nbytes
+    while long.length < 2 * LONG:
+        long.append(_steps(long.length, 100))
+    grown, own = tracemalloc.get_traced_memory()[0] - before, long.nbytes - own
+    tracemalloc.stop()
+    name = kind.__name__
+    return all(
+        [
+            target(
+                f"{name}: an append takes {1e3 * early:.2f} ms after {SHORT} steps, and {late / early:.2f} "
+                f"times that after {LONG}; target 1.2",
+                late <= 1.2 * early,
+            ),
+            target(
+                f"{name}: {LONG} more steps take {byte_size(grown)}, and the sketch's own rows "
+                f"{byte_size(own)}; target 1.1 times those",
+                grown <= 1.1 * own,
+            ),
+        ]
+    )
+
+
+def _store_case() -> bool:
+    seconds = {}
+    with tempfile.TemporaryDirectory() as folder:
+        store = rp.SketchStore.create(folder, rp.MatrixSketch((None, *STEP), 10))
+        for count in (30, 300):
+            for t in range(len(store.keys()), count):
+                store.add(_steps(t, 1), (t, 0, 0), key=f"step-{t}")
+            for state in ("loose", "compacted"):
+                start = time.perf_counter()
+                rp.load(folder)
+                seconds[count, state] = time.perf_counter() - start
+                store.compact()
+    return target(
+        f"SketchStore: 300 parts are read in {seconds[300, 'loose']:.2f} s, and once compacted in "
+        f"{1e3 * seconds[300, 'compacted']:.0f} ms (30 parts: {1e3 * seconds[30, 'compacted']:.0f} ms)",
+        seconds[300, "compacted"] < seconds[300, "loose"] / 10,
+    )
+
+
+def run() -> bool:
+    print("\nstream: labelled float32 steps of 64 x 64, appended one at a time")
+    return all([_append_case(rp.MatrixSketch, 10), _append_case(rp.TuckerSketch, 5), _store_case()])

@@ -1,0 +1,136 @@
+"""A record as a Zarr directory, which is replaced in one step on any file system.
+
+No object store can rename a directory, but all can replace one file. So the new chunks are written beside
+the old ones, under the other spelling of their names, and replacing the root file switches between them.
+"""
+
+import contextlib
+import json
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from daskrp.records import zarr_files
+from daskrp.records.place import Place
+from daskrp.records.record import Record, check_format, damaged, not_ours
+from daskrp.records.zarr_files import ROOT, SPELLINGS, Listing
+
+_UNFINISHED = Record("unfinished", None, {}, {})  # claims a new folder, so that a later save may reuse it
+_OUR_FILES = re.compile(r"zarr\.json|(c|\d+)(\.\d+)*")
+_AT_ONCE = 2**28  # bytes; a larger array is left in its files, of which only the sizes are checked now
+
+
+def write(place: Place, record: Record) -> None:
+    if place.is_file():
+        raise FileExistsError(f"{place} is a file, and is left as it is; choose another path")
+    existed = place.exists()
+    with place.alone():
+        old = _old_root(place)
+        old_arrays = list(((old or {}).get("consolidated_metadata") or {}).get("metadata", ()))
+        spelling = SPELLINGS[bool(old_arrays) and _spelling(old) == SPELLINGS[0]]
+        listing: Listing = {}
+        try:
+            if old is None:
+                (place / ROOT).put(zarr_files.root_file(_UNFINISHED, spelling, {}))
+            for name, data in zarr_files.chunk_files(record, spelling):
+                listing[name] = zarr_files.entry(data)
+                (place / name).put(data)
+            root = zarr_files.root_file(record, spelling, listing)
+        except BaseException:
+            with contextlib.suppress(OSError):
+                _undo(place, [*listing, *([ROOT] if old is None else [])], record.variables, existed)
+            raise
+        (place / ROOT).put(root)
+
+        # The new record now stands. What follows serves readers that ignore the root's metadata, and tidies.
+        for name, data in zarr_files.array_files(record, spelling).items():
+            listing[name] = zarr_files.entry(data)
+            (place / name).put(data)
+        if record.variables:
+            (place / ROOT).put(zarr_files.root_file(record, spelling, listing))
+        _tidy(place, {*old_arrays, *record.variables}, listing)
+
+
+def _old_root(place: Place) -> dict[str, Any] | None:
+    """Return the root that is to be replaced, or None for an empty folder. Refuse any that is not ours."""
+    if not (names := place.names()):
+        return None
+    root = (place / ROOT).get() if ROOT in names else b""
+    try:
+        document = zarr_files.parse_root(root, place)
+    except ValueError:
+        if zarr_files.looks_ours(root):
+            return {}
+        document = {"attributes": {}}
+    if "daskrp_format" not in document["attributes"]:
+        raise FileExistsError(
+            f"{place} exists and was not written by save, so it is left as it is; "
+            "choose another path, or remove it yourself"
+        )
+    check_format(document["attributes"], place)
+    return document
+
+
+def _spelling(root: Any) -> str | None:
+    with contextlib.suppress(KeyError, TypeError, ValueError):  # a damaged record has nothing to protect
+        return str(json.loads(root["attributes"]["daskrp_contents"])["spelling"])
+    return None
+
+
+def _undo(place: Place, files: Iterable[str], arrays: Iterable[str], existed: bool) -> None:
+    for name in files:
+        (place / name).remove()
+    for name in arrays:
+        (place / name).remove_if_empty()
+    if not existed:
+        place.remove_if_empty()
+
+
+def _tidy(place: Place, arrays: set[str], listing: Listing) -> None:
+    """Remove the old record, and what killed saves left. Anything that the user put here stays."""
+    for array in arrays.intersection(place.names()):
+        for name in (place / array).names():
+            if _OUR_FILES.fullmatch(name) and f"{array}/{name}" not in listing:
+                (place / array / name).remove()
+        (place / array).remove_drafts(older_than=0)
+        (place / array).remove_if_empty()
+    place.remove_drafts(older_than=0)
+
+
+def root_of(place: Place) -> bytes:
+    """Return the root file, or say why there is none."""
+    try:
+        return (place / ROOT).get()
+    except (FileNotFoundError, NotADirectoryError):
+        if not place.exists():
+            raise FileNotFoundError(f"there is nothing at {place}; check the path") from None
+    names = place.names()
+    if place.is_file() or (names and not any((place / name / ROOT).exists() for name in names[:20])):
+        raise not_ours(place)
+    raise damaged(place, f"the file {ROOT!r} is missing")
+
+
+def read(place: Place, root: bytes) -> Record:
+    record, files = zarr_files.read(root, partial(_fetch, place), place)
+    if record.kind == _UNFINISHED.kind:
+        raise ValueError(f"{place} holds nothing: its first save was cut short, or still runs; save it again")
+    for name in files.listing:
+        array, file = name.split("/")
+        if file == ROOT:
+            files.get(name)
+        elif record.variables[array].values.nbytes > _AT_ONCE:
+            try:
+                files.check_size(name, (place / name).size())
+            except FileNotFoundError:
+                raise files.missing(name) from None
+    small = {name: var for name, var in record.variables.items() if var.values.nbytes <= _AT_ONCE}
+    loaded = {name: var._replace(values=np.asarray(var.values)) for name, var in small.items()}
+    return replace(record, variables={**record.variables, **loaded})
+
+
+def _fetch(place: Place, name: str) -> bytes:
+    return (place / name).get()

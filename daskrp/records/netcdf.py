@@ -1,0 +1,98 @@
+"""A record as one netCDF-4 file."""
+
+import contextlib
+import hashlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from daskrp.extras import require
+from daskrp.records import grid
+from daskrp.records.place import Place
+from daskrp.records.record import Record, Variable, check_format, contents, damaged, not_ours
+
+SUFFIXES = (".nc", ".nc4")
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def write(place: Place, record: Record) -> None:
+    netcdf = require("netCDF4", "netcdf")
+    if place.exists():
+        _check_replaceable(place)
+    with place.draft() as draft, netcdf.Dataset(draft, "w", auto_complex=True) as file:
+        checksums = {name: _add(file, name, variable) for name, variable in record.variables.items()}
+        file.setncatts(record.header(checksums))
+
+
+def _check_replaceable(place: Place) -> None:
+    header = {}
+    with contextlib.suppress(ValueError):
+        if place.is_file():
+            with _opened(place) as file:
+                header = _attrs(file)
+    if "daskrp_format" not in header:
+        raise FileExistsError(
+            f"{place} exists and is not a readable file of daskrp's, so it is left as it is; "
+            "choose another path, or remove it yourself"
+        )
+    check_format(header, place)
+
+
+def _add(file: Any, name: str, variable: Variable) -> str:
+    """Write a variable, and return the checksum of its values."""
+    dims, values, attrs = variable
+    for dim, length in zip(dims, values.shape, strict=True):
+        if dim not in file.dimensions:
+            file.createDimension(dim, length)
+    kind = str if values.dtype.kind == "O" else values.dtype.newbyteorder("=")
+    stored, checksum = file.createVariable(name, kind, dims), hashlib.sha256()
+    stored.set_auto_maskandscale(False)
+    stored.setncatts(attrs)
+    for _, box in grid.boxes(values.shape, grid.chunk_shape(values.shape)):
+        chunk = grid.read_box(values, box)
+        stored[box or ...] = chunk
+        checksum.update(_bytes(chunk))
+    return checksum.hexdigest()
+
+
+def _bytes(chunk: Any) -> bytes:
+    """Chunks follow each other in C order; without the count of strings, the cuts leave no trace."""
+    return grid.to_bytes(chunk)[4 if chunk.dtype.kind == "O" else 0 :]
+
+
+def read(place: Place) -> Record:
+    """Read the whole file."""
+    with _opened(place) as file:
+        header, variables = _attrs(file), {}
+        for name, checksum in contents(header, place).items():
+            if name not in file.variables:
+                raise damaged(place, f"the variable {name!r} is missing")
+            stored = file.variables[name]
+            stored.set_auto_maskandscale(False)
+            values = np.asarray(stored[...], object if stored.dtype is str else None)
+            if hashlib.sha256(_bytes(values)).hexdigest() != checksum:
+                raise damaged(place, f"the variable {name!r} does not match its checksum")
+            variables[name] = Variable(stored.dimensions, values, _attrs(stored))
+    return Record.of(header, variables)
+
+
+@contextlib.contextmanager
+def _opened(place: Place) -> Iterator[Any]:
+    with place.open() as file:
+        if not _SIGNATURE.startswith(file.read(len(_SIGNATURE))):
+            raise not_ours(place)
+    netcdf = require("netCDF4", "netcdf")
+    source = {"filename": place.path} if place.local else {"filename": "saved.nc", "memory": place.get()}
+    try:
+        with netcdf.Dataset(**source, auto_complex=True) as file:
+            yield file
+    except (OSError, RuntimeError, UnicodeError, AttributeError) as error:
+        raise damaged(place, f"it is cut short or garbled ({error})") from error
+
+
+def _attrs(holder: Any) -> dict[str, Any]:
+    found = {name: holder.getncattr(name) for name in holder.ncattrs()}
+    return {
+        name: value if isinstance(value, str) else np.asarray(value).tolist() for name, value in found.items()
+    }

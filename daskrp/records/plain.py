@@ -1,0 +1,100 @@
+"""Any array as plain numbers or text, and any attributes as plain ones, which xarray reads as CF."""
+
+import json
+import math
+import re
+import sys
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daskrp.extras import require
+from daskrp.records.tagged import objects, tag, untag
+
+_TICKS = {"D": "days", "h": "hours", "m": "minutes", "s": "seconds"}
+_TICKS |= {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+_NOT_A_TIME = np.iinfo(np.int64).min
+# A reader would act on these, though the values are already unpacked and the variables named may be absent.
+_ACTIVE = {"scale_factor", "add_offset", "missing_value", "coordinates", "dtype", "bounds", "grid_mapping"}
+_UNSTORABLE = re.compile("[\0\ud800-\udfff]")
+
+
+class Plain(NamedTuple):
+    values: Any
+    form: dict[str, Any]  # what `restore` needs
+    attrs: dict[str, Any]  # what xarray needs
+
+
+def simplify(values: Any) -> Plain:
+    """Return `values` as integers, floats, complex numbers or strings. A lazy array of those stays lazy."""
+    dtype = values.dtype
+    form = {"dtype": dtype.str if dtype.kind not in "OTV" else "object"}
+    if dtype.kind in "iu" or dtype.name in ("float32", "float64", "complex64", "complex128"):
+        return Plain(values, form, {})
+    values = np.asarray(values)
+    if dtype.name in ("bool", "float16"):
+        wider, attrs = ("i1", {"dtype": "bool"}) if dtype.kind == "b" else ("f4", {})
+        return Plain(values.astype(wider), form, attrs)
+    if dtype.kind in "mM":
+        tick, attrs = _TICKS.get(np.datetime_data(dtype)[0]), {}
+        if tick and dtype.kind == "M":
+            attrs = {"units": f"{tick} since 1970-01-01", "calendar": "proleptic_gregorian"}
+        elif tick:
+            attrs = {"units": tick, "dtype": dtype.name}
+        missing = {"missing_value": _NOT_A_TIME} if np.isnat(values).any() else {}
+        return Plain(values.astype(np.int64), form, attrs | missing)
+
+    items = list(values.flat)
+    if all(isinstance(item, str) and not _UNSTORABLE.search(item) for item in items):
+        return Plain(objects(list(map(str, items)), values.shape), form, {})
+    if calendar := _calendar(items):
+        first = items[0]
+        attrs = {"units": f"microseconds since {first.year:04d}-01-01", "calendar": first.calendar}
+        ticks = sys.modules["cftime"].date2num(items, has_year_zero=first.has_year_zero, **attrs)
+        form |= {"cftime": [attrs["units"], *calendar]}
+        return Plain(np.asarray(ticks, np.int64).reshape(values.shape), form, attrs)
+    return Plain(objects([json.dumps(tag(item)) for item in items], values.shape), form | {"json": True}, {})
+
+
+def _calendar(items: list[Any]) -> tuple[str, bool] | None:
+    """Return the one calendar of cftime dates, if they lie near enough to count in microseconds."""
+    cftime = sys.modules.get("cftime")
+    if not cftime or not all(isinstance(item, cftime.datetime) and 0 < item.year < 10**4 for item in items):
+        return None
+    calendars = {(item.calendar, item.has_year_zero) for item in items}
+    return calendars.pop() if len(calendars) == 1 else None
+
+
+def restore(values: Any, form: Mapping[str, Any]) -> Any:
+    """Undo `simplify`, for an array in memory."""
+    items = values.ravel()
+    if "cftime" in form:
+        units, calendar, year_zero = form["cftime"]
+        dates = require("cftime", "netcdf").num2date(items, units, calendar, has_year_zero=year_zero)
+        return objects(list(dates), values.shape)
+    if "json" in form:
+        values = objects([untag(json.loads(item)) for item in items], values.shape)
+    return values.astype(form["dtype"], copy=False)
+
+
+def plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Return the attributes that every container can hold, and that change nothing when they are read."""
+    plain = {}
+    for name, value in attrs.items():
+        if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][\w.\-]*", name) or name in _ACTIVE:
+            continue
+        value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        if name == "units" and " since " in str(value):  # xarray refuses a file with dates it cannot decode
+            name = "time_units"
+        if _is_number(value) or (isinstance(value, str) and not _UNSTORABLE.search(value)):
+            plain[name] = value
+        elif isinstance(value, list | tuple) and value and all(map(_is_number, value)):
+            plain[name] = list(value)
+        elif isinstance(value, int):  # a truth value, or a long seed
+            plain[name] = str(value)
+    return plain
+
+
+def _is_number(value: Any) -> bool:
+    return (type(value) is int and abs(value) < 2**63) or (type(value) is float and math.isfinite(value))

@@ -1,0 +1,84 @@
+"""A record, and the global attributes that describe it in every container."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+FORMAT = 1
+
+
+class Variable(NamedTuple):
+    """An array of numbers or text. The values need only `shape`, `dtype` and slicing, so they may be lazy."""
+
+    dims: tuple[str, ...]
+    values: Any
+    attrs: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Record:
+    """daskrp reads `state`, which is JSON that refers to the variables. `attrs` are for other programs."""
+
+    kind: str
+    state: Any
+    variables: Mapping[str, Variable]
+    attrs: Mapping[str, Any]
+
+    def header(self, contents: Any) -> dict[str, Any]:
+        """Return the global attributes, given the container's own table of `contents`."""
+        header = {
+            "daskrp_format": FORMAT,
+            "daskrp_kind": self.kind,
+            **self.attrs,
+            "daskrp_state": json.dumps(self.state, allow_nan=False),
+            "daskrp_contents": json.dumps(contents),
+        }
+        return header | {"daskrp_checksum": _checksum(header)}
+
+    @classmethod
+    def of(cls, header: Mapping[str, Any], variables: Mapping[str, Variable]) -> "Record":
+        attrs = {name: value for name, value in header.items() if not name.startswith("daskrp_")}
+        return cls(header["daskrp_kind"], json.loads(header["daskrp_state"]), variables, attrs)
+
+
+def contents(header: Mapping[str, Any], where: object) -> Any:
+    """Check global attributes that were read, and return their table of contents."""
+    check_format(header, where)
+    if header.get("daskrp_checksum") != _checksum(header):
+        raise damaged(where, "its attributes do not match their checksum")
+    return json.loads(header["daskrp_contents"])
+
+
+def check_format(header: Mapping[str, Any], where: object) -> None:
+    if "daskrp_format" not in header:
+        raise not_ours(where)
+    found = header["daskrp_format"]
+    if isinstance(found, int) and found > FORMAT:
+        raise newer(where, f"format version {found}, and this daskrp reads up to {FORMAT}")
+
+
+def digest(data: bytes | memoryview) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def _checksum(header: Mapping[str, Any]) -> str:
+    covered = ("daskrp_format", "daskrp_kind", "daskrp_state", "daskrp_contents")
+    return digest("\n".join(str(header.get(name)) for name in covered).encode())
+
+
+class NewerFormat(ValueError):
+    """A later daskrp wrote this."""
+
+
+def newer(where: object, what: str) -> ValueError:
+    return NewerFormat(f"{where} was saved by a newer daskrp: it has {what}; upgrade daskrp")
+
+
+def damaged(where: object, how: str) -> ValueError:
+    return ValueError(f"{where} is damaged: {how}; restore it from a copy, or make it again")
+
+
+def not_ours(where: object) -> ValueError:
+    return ValueError(f"{where} was not saved by daskrp; check the path, or open it as data with xarray")

@@ -1,0 +1,266 @@
+"""One sketch that many processes add to."""
+
+import contextlib
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self, TypeVar
+
+from daskrp.engine.plan import Memory
+from daskrp.records import Place
+from daskrp.records.place import Url
+from daskrp.records.record import damaged
+from daskrp.sketches.base import Sketch
+from daskrp.sketches.runs import Runs
+from daskrp.storage import portions
+from daskrp.storage.ledger import Entry, Ledger
+from daskrp.storage.shelf import START, Changed, Shelf, part_name
+
+_T = TypeVar("_T")
+_TRIES = 30
+
+
+class SketchStore:
+    """A folder in which many processes add parts to one sketch, with no lock and no server.
+
+    Each part has a key, and counts once however often it is added. A writer may be killed at any moment.
+
+    Parameters
+    ----------
+    url : str or path
+        The local path or fsspec URL of a store that `create` has made.
+    storage_options : mapping, optional
+        Options for the fsspec file system, such as credentials.
+
+    Examples
+    --------
+    >>> import numpy as np, daskrp as rp
+    >>> store = rp.SketchStore.create("memory://examples/run", rp.MatrixSketch((None, 3), 2))
+    >>> rows = np.diag([1.0, 5.0, 3.0])
+    >>> [store.add(rows[t], offset=(t, 0), key=f"step-{t}") for t in (2, 0, 1, 2)]
+    [True, True, True, False]
+    >>> store.read().svd().s
+    array([5., 3.])
+    """
+
+    def __init__(self, url: Url, *, storage_options: Mapping[str, Any] | None = None) -> None:
+        self._open(Place.of(url, storage_options))
+
+    def _open(self, place: Place) -> None:
+        self._shelf = Shelf(place)
+        try:
+            self._start, _ = self._shelf.get(START)
+        except (Changed, NotADirectoryError):
+            if is_store(place):
+                raise damaged(place, f"the file {START!r} is missing") from None
+            error = ValueError if place.exists() else FileNotFoundError
+            raise error(f"there is no sketch store at {place}; make one with SketchStore.create") from None
+        self._example: Sketch | None = None
+
+    @classmethod
+    def create(
+        cls,
+        url: Url,
+        sketch: Sketch,
+        *,
+        exist_ok: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """Make a store in a new or empty folder. It starts as a copy of `sketch`, which is usually empty.
+
+        With `exist_ok`, a store that was made from the same sketch is opened, so every job may call this.
+        """
+        if not isinstance(sketch, Sketch):
+            raise TypeError(
+                f"a store starts from a MatrixSketch or TuckerSketch, not {type(sketch).__name__}"
+            )
+        place, made = Place.of(url, storage_options), False
+        occupied = place.is_file() or bool(place.names())
+        if not occupied:
+            with contextlib.suppress(FileExistsError):
+                Shelf(place).put(START, sketch, {})
+                made = True
+        if not is_store(place):
+            raise FileExistsError(f"{place} exists and is not a sketch store; choose a new or empty folder")
+        if not made and not exist_ok:
+            raise FileExistsError(
+                f"there is already a store at {place}; open it with SketchStore(url), or give exist_ok=True"
+            )
+        store = cls(url, storage_options=storage_options)
+        store._start._check_alike(sketch)
+        if not Entry.of(store._start).matches(Entry.of(sketch)):
+            raise ValueError(f"the store at {place} began with other data; add this sketch to it with a key")
+        return store
+
+    @property
+    def url(self) -> str:
+        """Where the store is."""
+        return self._shelf.place.url
+
+    def add(self, x: Any, offset: Sequence[int] | None = None, *, key: str) -> bool:
+        """Add the block x at `offset`, or a whole sketch, unless `key` is there. Return whether it was new.
+
+        A retry may differ by rounding. Other content under a known key raises ValueError. So x is read in
+        any case: to skip finished work, ask ``key in store`` first.
+        """
+        _check_key(key)
+        if not isinstance(x, Sketch):
+            part = self._start._blank()
+            part.update(x, offset)
+        elif offset is None:
+            part = x
+        else:
+            raise ValueError("a sketch knows where its data lies; leave offset out")
+        return self._add(key, part)
+
+    def _add(self, key: str, part: Sketch) -> bool:
+        self._start._check_alike(part)
+        entry, name = Entry.of(part), part_name(key)
+        known = self._settled(lambda: self._known_or_fitting(key, part))
+        new = False
+        if known is None:
+            with contextlib.suppress(FileExistsError):
+                self._shelf.put(name, part, {key: entry})
+                new = True
+            # Another writer may have been first, and its part may even have been compacted since.
+            known = self._settled(lambda: self._entry(key))
+        if known is not None and not known.matches(entry):
+            raise ValueError(
+                f"the key {key!r} is already in the store with other content or at another offset, and that "
+                "part stays; give each part a key of its own"
+            )
+        return new
+
+    def _entry(self, key: str) -> Entry | None:
+        """Return what counts for `key`. A total overrules a part that came late."""
+        name, entry = part_name(key), None
+        with contextlib.suppress(Changed):
+            entry = self._shelf.summary(name, fresh=True).ledger[key]
+        return next((keys[key] for keys in self._shelf.totals().values() if key in keys), entry)
+
+    def _known_or_fitting(self, key: str, part: Sketch) -> Entry | None:
+        """Return the entry of a known key. For a new one, refuse a part that `read` could not add up."""
+        if (known := self._entry(key)) is not None:
+            return known
+        if part._labels.dims is not None:
+            # Parts on another grid differ from any one of the others, so there is no need to read them all.
+            if self._example is None and (names := self._shelf.cover()):
+                self._example = self._shelf.get(names[0])[0]._blank(labels=True)
+            if self._example is not None:
+                self._example._labels.check(part._labels)
+        if part._runs.edges:
+            try:
+                for name in (START, *self._shelf.cover()):
+                    Runs(self._shelf.summary(name).edges).refuse(part._runs)
+            except ValueError:
+                if (known := self._entry(key)) is None:  # else a twin of this writer got in between
+                    raise
+        return known
+
+    def sweep(
+        self, x: Any, offset: Sequence[int] | None = None, *, key: str, part_size: Memory = None
+    ) -> list[str]:
+        """Add a large array in parts, skipping those that are there, and return the keys that were added.
+
+        After a failure, the same call reads only what is missing. `key` names the array: parts that are
+        there are not read, so nothing can tell if x has changed.
+
+        Parameters
+        ----------
+        x : NumPy, Dask or xarray array
+            The data. A part is a box of whole chunks, and has a key such as "run[0:128, 0:50]".
+        offset : sequence of int, optional
+            Where x lies in the sketch.
+        part_size : int or str, optional
+            The bytes of x in a part, which is the work that a failure can lose. By default a sixteenth of x,
+            and at most 64 GB. A sweep must be resumed with the same chunks and size.
+        """
+        _check_key(key)
+        cut, added = portions.Cut.of(self._start, x, offset, key, part_size), []
+        for name in cut.boxes:
+            if name not in self:
+                cut.refuse_others(self.keys())  # each time, in case that another sweep runs beside this one
+                if self._add(name, cut.sketch(name)):
+                    added.append(name)
+        return added
+
+    def keys(self) -> list[str]:
+        """Return the keys of all parts, sorted."""
+
+        shelf = self._shelf
+        return self._settled(
+            lambda: sorted(key for name in shelf.cover() for key in shelf.summary(name).ledger)
+        )
+
+    def __contains__(self, key: object) -> bool:
+        return isinstance(key, str) and self._settled(lambda: self._entry(key)) is not None
+
+    def read(self) -> Any:
+        """Return the sketch of all parts so far. Changing it does not change the store."""
+        sketch: Sketch = self._start + self._settled(self._gather)[0]
+        return sketch
+
+    def _gather(self) -> tuple[Sketch, Ledger]:
+        """Return the sum of all parts, and their ledger."""
+        total, keys = self._start._blank(), Ledger()
+        for name in self._shelf.cover():
+            sketch, ledger = self._shelf.get(name)
+            try:
+                total._absorb(sketch)
+            except ValueError as error:
+                raise ValueError(
+                    f"the part {next(iter(ledger))!r} contradicts an earlier one, and can be taken out with "
+                    f"discard: {error}"
+                ) from None
+            keys |= ledger
+        return total, keys
+
+    def compact(self) -> None:
+        """Replace the parts by their sum, which is quicker to read. Others may use the store meanwhile."""
+        if self._settled(self._shelf.has_loose_parts):
+            self._shelf.put_total(*self._settled(self._gather))
+        self._settled(self._shelf.prune)
+
+    def discard(self, key: str) -> None:
+        """Take out a part that is wrong or damaged, and not yet compacted. No compaction may be running."""
+        _check_key(key)
+        if any(key in keys for keys in self._settled(self._shelf.totals).values()):
+            raise ValueError(
+                f"the part {key!r} has been compacted, and cannot be taken out; "
+                "for a linear sketch, add its negative under a new key"
+            )
+        self._shelf.remove([part_name(key)])
+        self._example = None
+
+    def _settled(self, look: Callable[[], _T]) -> _T:
+        """Return `look()`, from a try that no compaction disturbed."""
+        for attempt in range(_TRIES):
+            with contextlib.suppress(Changed):
+                return look()
+            time.sleep(0.002 * attempt)
+        raise damaged(self._shelf.place, "a file is missing from 'totals', or it is compacted without pause")
+
+    def __getstate__(self) -> Place:
+        return self._shelf.place
+
+    def __setstate__(self, place: Place) -> None:
+        self._open(place)
+
+    def __repr__(self) -> str:
+        return (
+            f"<SketchStore at {self._shelf.place}, of a {self._start._kind()} of shape {self._start.shape}>"
+        )
+
+
+def is_store(place: Place) -> bool:
+    """Tell whether `place` is a store, even one that has lost its first file."""
+    if (place / START).exists():
+        return True
+    names = [*(place / "parts").names()[:1], *(place / "totals").names()[:1]]
+    return any(name.endswith(".zip") for name in names)
+
+
+def _check_key(key: Any) -> None:
+    if not isinstance(key, str):
+        raise TypeError(f"a key must be text, such as 'step-17', not {key!r}")
+    if not key:
+        raise ValueError("the key is empty; give the part a name, such as 'step-17'")

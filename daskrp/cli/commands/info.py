@@ -1,0 +1,87 @@
+"""`daskrp info`."""
+
+from collections import Counter
+
+import click
+import numpy as np
+
+import daskrp as rp
+from daskrp.cli import options, provenance, results, saved
+from daskrp.cli.files.datafile import DataFile
+from daskrp.cli.files.times import with_dates
+from daskrp.cli.formats import STORE
+from daskrp.cli.location import Location, expand
+from daskrp.cli.messages import errors_in_one_line, warnings_in_one_line
+from daskrp.cli.signals import stoppable
+from daskrp.cli.terminal import Summary, show_json, show_text
+
+
+@click.command()
+@options.inputs
+@click.option("--json", is_flag=True, help="Print JSON, one line for each input.")
+def info(inputs: tuple[str, ...], json: bool) -> None:
+    """Describe data files, or what daskrp has saved.
+
+    For data: its variables, dimensions and chunks. For a result, sketch, map or store: what it is, the
+    settings that made it, and its error or keys.
+
+    \b
+    Examples:
+      daskrp info air.nc
+      daskrp info eofs.nc --json
+    """
+    with stoppable(), errors_in_one_line(), warnings_in_one_line():
+        summaries = list(map(_describe, expand(inputs)))
+    for i, summary in enumerate(summaries):
+        if i and not json:
+            click.echo()
+        (show_json if json else show_text)(summary)
+
+
+def _describe(location: Location) -> Summary:
+    with DataFile.open(location) as file:
+        summary: Summary = {"path": str(location), "format": file.contents.format}
+        return summary | (_saved(file) if file.kind else _data(file)) | _attributes(file)
+
+
+def _saved(file: DataFile) -> Summary:
+    thing = rp.load(file.location.url)
+    if file.kind == STORE:
+        keys = rp.SketchStore(file.location.url).keys()
+        counts = Counter(key.rpartition("[")[0] or key for key in keys)
+        return {"kind": STORE, "keys": keys, "parts_by_key": counts, "sketch": saved.describe(thing)}
+    if file.is_sketch:
+        return saved.describe(thing)
+    return {"kind": type(thing).__name__} | (
+        results.describe(thing) if hasattr(thing, "error") else {"map": repr(thing)}
+    )
+
+
+def _data(file: DataFile) -> Summary:
+    variables, coordinates = {}, {}
+    for path in file.data:
+        (x,), stored = with_dates([file.variables[path]]), file.contents.arrays[path]
+        variables[path] = {
+            "dims": dict(x.sizes),
+            "dtype": x.dtype.name,
+            "nbytes": x.nbytes,
+            "chunks": stored.chunks,
+            **{name: x.attrs.get(name) for name in ("long_name", "units")},
+        }
+        for dim in (dim for dim in x.dims if dim in x.coords and x.sizes[dim]):
+            ends = x[dim].values[[0, -1]]
+            first, last = np.datetime_as_string(ends, "auto") if ends.dtype.kind == "M" else ends
+            coordinates[dim] = f"{first!s} to {last!s} {x[dim].attrs.get('units', '')}".rstrip()
+    others = [
+        path
+        for path in file.variables
+        if path not in variables and path.rpartition("/")[2] not in coordinates
+    ]
+    return {"variables": variables, "coordinates": coordinates, "other_variables": others}
+
+
+def _attributes(file: DataFile) -> Summary:
+    """Return how a command made the file or, for any other file, its own global attributes."""
+    return provenance.recall(file.contents.attrs) or (
+        {} if file.kind else {"attributes": file.contents.attrs}
+    )

@@ -1,0 +1,1 @@
+"""From the files on a command line to lazy, labelled arrays."""

@@ -1,0 +1,102 @@
+"""One file's variables, decoded by the CF conventions, and which of them are data."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import xarray as xr
+
+from daskrp.cli import formats
+from daskrp.cli.files.times import is_time
+from daskrp.cli.formats.stored import Contents, reading
+from daskrp.cli.location import Location
+
+# Attributes that name variables which describe another, and so are not data themselves.
+_REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "ancillary_variables")
+
+
+@dataclass(frozen=True)
+class DataFile:
+    """A file in any format. Variables go by their path, such as "tas" or "group/tas"."""
+
+    location: Location
+    contents: Contents
+
+    @classmethod
+    def open(cls, location: Location) -> Self:
+        return cls(location, formats.read(location))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for handle in self.contents.handles:
+            handle.close()
+
+    @property
+    def kind(self) -> str | None:
+        """What daskrp saved here, if it is not plain data."""
+        return self.contents.attrs.get("daskrp_kind")
+
+    @property
+    def is_sketch(self) -> bool:
+        """Whether this is a saved sketch, or a store of them."""
+        return "sketch" in str(self.kind).lower()
+
+    @cached_property
+    def variables(self) -> dict[str, xr.DataArray]:
+        """Every variable, unread, with its coordinates. Times are still numbers."""
+        groups: dict[str, dict[str, xr.Variable]] = defaultdict(dict)
+        found = {}
+        with reading(self.location):
+            for path, stored in self.contents.arrays.items():
+                group, _, name = path.rpartition("/")
+                if stored.dims is None:  # it shares no dimension with the others
+                    found[path] = _decode({name: stored.variable(self.location)})[name]
+                else:
+                    groups[group][name] = stored.variable(self.location)
+            for group, own in groups.items():
+                dataset = _decode(_inherited(group, groups) | own)
+                found |= {f"{group}/{name}".lstrip("/"): dataset[name] for name in own}
+        return {path: found[path] for path in self.contents.arrays}
+
+    @cached_property
+    def data(self) -> list[str]:
+        """The variables that a command can be meant for."""
+        auxiliary = set()
+        for stored in self.contents.arrays.values():
+            for attribute in (*_REFERENCES, "coordinates"):
+                auxiliary.update(str(stored.attrs.get(attribute, "")).replace(":", " ").split())
+        numbers = {
+            path: x
+            for path, x in self.variables.items()
+            if x.ndim and x.dtype.kind in "biufc" and not is_time(x.variable)
+            if x.name not in (*auxiliary, *x.coords) and not re.search("_(bnds|bounds)$", path)
+        }
+        return [path for path, x in numbers.items() if x.ndim > 1] or list(numbers)
+
+
+def _inherited(group: str, groups: dict[str, dict[str, xr.Variable]]) -> dict[str, xr.Variable]:
+    """Return the coordinates that the groups above give to the dimensions used in `group`."""
+    sizes = {size for variable in groups[group].values() for size in variable.sizes.items()}
+    return {
+        name: variable
+        for above in sorted(groups)
+        if group != above and f"/{group}".startswith(f"/{above}".rstrip("/") + "/")
+        for name, variable in groups[above].items()
+        if variable.dims == (name,) and (name, variable.size) in sizes
+    }
+
+
+def _decode(variables: dict[str, xr.Variable]) -> xr.Dataset:
+    dataset: xr.Dataset = xr.decode_cf(xr.Dataset(variables), decode_times=False, decode_timedelta=False)
+    mappings = {str(variable.attrs.get("grid_mapping")) for variable in variables.values()}
+    dataset = dataset.set_coords([name for name in mappings if name in dataset and not dataset[name].ndim])
+    for name in dataset.coords:
+        # A result has no bounds to point to, and one file's packing may not suit a series.
+        dataset.variables[name].encoding = {}
+        for attribute in _REFERENCES:
+            dataset.variables[name].attrs.pop(attribute, None)
+    return dataset

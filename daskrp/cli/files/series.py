@@ -1,0 +1,129 @@
+"""Joining one variable from several files, which must continue each other on one grid."""
+
+import itertools
+import warnings
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from daskrp.cli.files.times import is_time
+from daskrp.cli.location import Location, natural_order
+
+
+class Part(NamedTuple):
+    location: Location
+    x: xr.DataArray
+
+
+def join(parts: Sequence[Part]) -> xr.DataArray:
+    """Return the parts as one array, in the order of their times, whatever that of their names."""
+    parts = [part for part in parts if part.x.size] or parts[:1]  # a model may have just begun a file
+    first = parts[0]
+    if len(parts) == 1:
+        return first.x
+    for part in parts[1:]:
+        if sorted(map(str, part.x.dims)) != sorted(map(str, first.x.dims)):
+            raise _differ(first, part, f"dimensions: {first.x.dims} and {part.x.dims}")
+    parts = [Part(location, x.transpose(*first.x.dims)) for location, x in parts]
+    shared = [name for name in first.x.coords if all(name in part.x.coords for part in parts)]
+    varying = [name for name in shared if not all(_same(first.x[name], part.x[name]) for part in parts[1:])]
+    key = _ordering(parts, shared, varying)
+
+    steps = key is not None and not first.x[key].dims  # each file is one step, and has no axis for it
+    dim = _first_dim(first.x) if key is None else key if steps else first.x[key].dims[0]
+    scalars = [
+        name for name in varying if not first.x[name].dims and (steps or is_time(first.x[name].variable))
+    ]
+    along = [name for name in shared if name in scalars or dim in first.x[name].dims]
+    for part in parts[1:]:
+        _check_grid(first, part, dim, along)
+    ordered = _as_given(parts) if key is None else _sorted(parts, key)
+    arrays = [x.drop_vars([name for name in x.coords if name not in shared]) for _, x in ordered]
+    return xr.concat(arrays, dim, coords=along or "minimal", compat="override", join="exact")
+
+
+def _ordering(parts: Sequence[Part], shared: list[Hashable], varying: list[Hashable]) -> Hashable | None:
+    """Return the coordinate that orders the parts: a time, or else that of the first axis."""
+    x = parts[0].x
+    axes = sorted((name for name in shared if x[name].ndim == 1), key=lambda name: name not in x.dims)
+    scalars = sorted((name for name in shared if not x[name].ndim), key=lambda name: name != "time")
+    # A scalar time that never changes, such as the start of a forecast, orders nothing.
+    candidates = axes + [name for name in scalars if name in varying or name == "time"]
+    dated = [name for name in candidates if is_time(x[name].variable)]
+    if times := dated + [name for name in candidates if name == "time"]:
+        return times[0]
+    dim = _first_dim(x)
+    labelled, bare = ([part for part in parts if (dim in part.x.coords) is has] for has in (True, False))
+    if labelled and bare:
+        raise _differ(labelled[0], bare[0], f"that only the first has the coordinate {dim!r}")
+    return dim if labelled else None
+
+
+def _first_dim(x: xr.DataArray) -> Hashable:
+    return "time" if "time" in x.dims else x.dims[0]
+
+
+def _check_grid(a: Part, b: Part, dim: Hashable, along: list[Hashable]) -> None:
+    for name, length in a.x.sizes.items():
+        if name != dim and b.x.sizes[name] != length:
+            raise _differ(a, b, f"their grids: {name!r} has length {length} and {b.x.sizes[name]}")
+    for name in (name for name in a.x.coords if name in b.x.coords):
+        if name not in along and not _same(a.x[name], b.x[name]):
+            raise _differ(a, b, f"their grids: the coordinate {name!r} has other values")
+    for mine, theirs in [(a.x, b.x), *((a.x[name], b.x[name]) for name in along)]:
+        if (units := _units(mine)) != (other := _units(theirs)):
+            raise _differ(a, b, f"the units of {mine.name!r}: {units} and {other}")
+
+
+def _units(x: xr.DataArray) -> str:
+    """Say what the values are measured in. Decoded dates have only a calendar."""
+    if "units" in x.encoding:
+        calendar = getattr(x.values.flat[0], "calendar", "standard").replace(
+            "proleptic_gregorian", "standard"
+        )
+        return f"the {calendar} calendar"
+    return " ".join(repr(x.attrs[name]) for name in ("units", "calendar") if name in x.attrs) or "none"
+
+
+def _sorted(parts: Sequence[Part], key: Hashable) -> list[Part]:
+    labelled = [(np.atleast_1d(part.x[key].values), part) for part in parts]
+    if isinstance(labelled[0][0][0], str | bytes):  # names have no order of their own
+        if len(set(labels := np.concatenate([values for values, _ in labelled]))) < len(labels):
+            raise ValueError(f"the files overlap: a value of {key!r} comes twice; give each once")
+        return list(parts)
+    labelled.sort(key=lambda pair: pair[0].min())
+    for (before, a), (after, b) in itertools.pairwise(labelled):
+        if not before.max() < after.min():
+            raise ValueError(
+                f"{a.location} and {b.location} overlap in {key!r}: one runs from {_range(before)}, and "
+                f"the other from {_range(after)}; give files that continue each other"
+            )
+    descending = any(values[0] > values[-1] for values, _ in labelled)
+    return [part for _, part in labelled][:: -1 if descending else 1]
+
+
+def _as_given(parts: Sequence[Part]) -> Sequence[Part]:
+    """Keep the order of files that have no coordinate, but warn if a shell seems to have sorted them."""
+    locations = [part.location for part in parts]
+    if sorted(locations, key=lambda each: each.path) == locations != sorted(locations, key=natural_order):
+        warnings.warn(
+            "the files have no coordinate to order them, and are joined as given, with 10 before 2; "
+            "quote the pattern to have them sorted by their numbers",
+            stacklevel=1,
+        )
+    return parts
+
+
+def _same(a: xr.DataArray, b: xr.DataArray) -> bool:
+    return bool(a.variable.equals(b.variable))
+
+
+def _range(values: Any) -> str:
+    shown = values.astype("M8[s]") if values.dtype.kind == "M" else values
+    return f"{shown.min()} to {shown.max()}"
+
+
+def _differ(a: Part, b: Part, how: str) -> ValueError:
+    return ValueError(f"{a.location} and {b.location} differ in {how}; give the files of one series")

@@ -1,0 +1,79 @@
+"""The options that several commands take, each defined once."""
+
+from functools import partial
+
+import click
+
+from daskrp.cli.parameters import Integers, dimension, split
+
+inputs = click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+variable = click.option(
+    "--var",
+    "--variable",
+    "variables",
+    metavar="NAME",
+    multiple=True,
+    help="The variable to read, if there are several; group/name in a group.",
+)
+sample_dims = click.option(
+    "--sample-dims",
+    metavar="DIMS",
+    multiple=True,
+    callback=lambda context, option, texts: tuple(map(dimension, split(texts))) or None,
+    help="The dimensions that count samples, by name or number, as in member,time.  [default: the first]",
+)
+tol = click.option(
+    "--tol", type=float, metavar="ERROR", help="Use the lowest rank whose relative error is at most this."
+)
+passes = click.option(
+    "--passes", type=int, metavar="N", help="Read the data at most N times.  [default: until converged]"
+)
+missing = click.option(
+    "--missing",
+    type=click.Choice(["raise", "mask"]),
+    default="raise",
+    show_default=True,
+    help="Refuse missing values, or leave out the cells that are missing in every sample, such as land.",
+)
+seed = click.option(
+    "--seed", type=int, metavar="N", default=0, show_default=True, help="Fixes the random map."
+)
+memory = click.option(
+    "--memory", metavar="SIZE", help="What one task, or this process, may use, as in 500MB.  [default: 1GiB]"
+)
+chunks = click.option(
+    "--chunks",
+    type=Integers("time=100,lat=-1", named=True, also={"-1": -1}),
+    metavar="LENGTHS",
+    help="Chunk lengths, as in time=100,lat=-1, where -1 is the whole axis.  "
+    "[default: the file's own, joined]",
+)
+scheduler = click.option(
+    "--scheduler",
+    metavar="ADDRESS",
+    help="Run on the Dask cluster at, say, tcp://host:8786.  [default: this machine's threads]",
+)
+output = click.option(
+    "-o",
+    "--output",
+    metavar="PATH",
+    help="Where to write, as a path or URL: netCDF if it ends in .nc, and otherwise Zarr.",
+)
+overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
+plan = click.option("--plan", "--dry-run", "plan", is_flag=True, help="Show what would be done, and stop.")
+json = click.option("--json", is_flag=True, help="Print the summary as JSON.")
+quiet = click.option(
+    "-q", "--quiet", is_flag=True, help="Show no progress and no summary, only warnings and errors."
+)
+
+# Each command gives these its own help.
+rank = partial(click.option, "-r", "-k", "--rank", type=int, metavar="N")
+ranks = partial(
+    click.option,
+    "--ranks",
+    type=Integers("10,8,8 or time=10,lat=8", named=True),
+    metavar="RANKS",
+    callback=lambda context, option, ranks: (
+        ranks[0] if isinstance(ranks, tuple) and len(ranks) == 1 else ranks
+    ),
+)

@@ -1,0 +1,141 @@
+"""Where a result goes: checked before any computing, and put in place only when it is whole."""
+
+import glob
+import os
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+
+from daskrp.cli import provenance
+from daskrp.cli.files.datafile import DataFile
+from daskrp.cli.location import Location
+from daskrp.cli.signals import uninterrupted
+from daskrp.extras import require
+
+_OTHER_FORMATS = (".npy", ".npz", ".h5", ".hdf", ".hdf5", ".cdf", ".netcdf", ".csv", ".json", ".zip")
+
+
+@dataclass(frozen=True)
+class Output:
+    """A netCDF file if the name ends in .nc, and otherwise a Zarr directory."""
+
+    location: Location
+    overwrite: bool
+
+    def check_name(self, inputs: Sequence[Location]) -> None:
+        """Refuse a name that promises another format, or where writing would change an input."""
+        here = self.location
+        if here.name.lower().endswith(_OTHER_FORMATS):
+            raise ValueError(f"the output {here} must be netCDF or Zarr; end its name in .nc or .zarr")
+        if not here.is_local and glob.has_magic(here.path):  # fsspec would move and delete all that match
+            raise ValueError(f"the output {here} must not hold *, ? or [; give it another name")
+        for location in inputs:
+            if here.holds(location) or location.holds(here):
+                raise ValueError(f"the output {here} would change the input {location}; write elsewhere")
+
+    def check(self) -> None:
+        """Raise now whatever would keep the result from being written."""
+        require(*(("netCDF4", "netcdf") if self.location.is_named_netcdf else ("zarr", "zarr")))
+        self._check_free()
+        if self.location.is_local and not os.path.isdir(folder := self.location.parent.path):
+            raise FileNotFoundError(f"the output's directory {folder} does not exist; create it first")
+        try:
+            with self._workspace() as workspace:
+                workspace.fs.pipe_file((workspace / self.location.name).path, b"")
+        except (OSError, NotImplementedError, ValueError) as error:
+            cause = getattr(error, "strerror", None) or str(error) or "its file system is read-only"
+            raise OSError(f"the output {self.location} cannot be written: {cause}") from error
+
+    @contextmanager
+    def staged(self) -> Iterator[Location]:
+        """Yield a place to write to, which becomes the output if the block succeeds."""
+        here = self.location
+        with self._workspace() as workspace:
+            new, old = workspace / here.name, workspace / f"old-{uuid.uuid4().hex}"
+            with self._blamed():
+                yield new
+            self._check_free()  # the computing took time
+            with uninterrupted():
+                if here.exists():
+                    _move(here, old)
+                try:
+                    _move(new, here)
+                except BaseException:
+                    _remove(here)
+                    if old.exists():
+                        _move(old, here)
+                    raise
+
+    @contextmanager
+    def _blamed(self) -> Iterator[None]:
+        """Name the output in the system's errors, and in those by which netCDF reports a full disk."""
+        try:
+            yield
+        except (OSError, RuntimeError, AttributeError) as error:
+            if not (cause := getattr(error, "strerror", None)) and not str(error).startswith("NetCDF:"):
+                raise
+            cause = cause or f"{error}; check for free space, or write Zarr"
+            raise OSError(f"the output {self.location} cannot be written: {cause}") from error
+
+    @contextmanager
+    def _workspace(self) -> Iterator[Location]:
+        """Yield a hidden directory beside the output, from which moving is only renaming."""
+        workspace = self.location.parent / f".daskrp-{uuid.uuid4().hex}.partial"
+        try:
+            if workspace.is_local:
+                os.mkdir(workspace.path)
+            else:
+                _make_directory(workspace)
+            yield workspace
+        finally:
+            with uninterrupted():
+                _remove(workspace)
+
+    def _check_free(self) -> None:
+        here = self.location
+        if not here.exists():
+            return
+        if not here.fs.isfile(here.path) and not _is_ours(here):
+            raise FileExistsError(
+                f"the output {here} exists, and is neither a file nor only a result of daskrp, so not even "
+                "--overwrite replaces it; give another name"
+            )
+        if not self.overwrite:
+            raise FileExistsError(f"the output {here} exists; give --overwrite to replace it")
+
+
+def _is_ours(directory: Location) -> bool:
+    """Tell whether daskrp wrote a directory, and nobody has put anything else in it."""
+    with suppress(OSError, ValueError):
+        if directory.fs.isdir(directory.path):
+            file = DataFile.open(directory)
+            only_arrays = set(directory.place.names()) <= {"zarr.json", ".DS_Store", *file.contents.arrays}
+            return only_arrays and bool(file.kind or provenance.recall(file.contents.attrs))
+    return False
+
+
+def _make_directory(location: Location) -> None:
+    if not location.fs.async_impl:  # an object store needs none, and would make a bucket of a typing error
+        location.fs.makedirs(location.path, exist_ok=True)
+
+
+def _move(source: Location, target: Location) -> None:
+    fs = source.fs
+    if source.is_local:
+        os.rename(source.path, target.path)
+    elif fs.isfile(source.path):
+        fs.mv(source.path, target.path)
+    else:  # file by file, and last the one that makes it a Zarr store, so that no reader finds half of it
+        names = [path.removeprefix(f"{source.path}/") for path in fs.find(source.path)]
+        for parent in {(target / name).parent for name in names}:
+            _make_directory(parent)
+        if rest := [name for name in names if name != "zarr.json"]:
+            fs.copy(*([(side / name).path for name in rest] for side in (source, target)), on_error="raise")
+        fs.cp_file((source / "zarr.json").path, (target / "zarr.json").path)
+        fs.rm(source.path, recursive=True)
+
+
+def _remove(location: Location) -> None:
+    with suppress(OSError, NotImplementedError):
+        location.fs.rm(location.path, recursive=True)

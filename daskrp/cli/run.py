@@ -1,0 +1,136 @@
+"""What every computing command does around its own few lines."""
+
+import functools
+import inspect
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import click
+import xarray as xr
+from click.core import ParameterSource
+
+from daskrp.cli import options, provenance
+from daskrp.cli.cluster import computing_on
+from daskrp.cli.files.datafile import DataFile
+from daskrp.cli.files.inputs import Inputs
+from daskrp.cli.location import Location, expand
+from daskrp.cli.messages import errors_in_one_line, warnings_in_one_line
+from daskrp.cli.output import Output
+from daskrp.cli.signals import stoppable
+from daskrp.cli.terminal import Summary, progress_bar, show_json, show_text
+
+# Options that say where and how to run, and have no effect on the numbers.
+_SURROUNDINGS = ("inputs", "output", "overwrite", "scheduler", "plan", "json", "quiet")
+
+
+@dataclass
+class Run:
+    """One command's inputs, output and options, and its summary so far."""
+
+    command: str
+    options: dict[str, Any]
+    inputs: Inputs
+    output: Output | None
+    summary: Summary = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, command: str, given: dict[str, Any]) -> "Run":
+        locations = expand(given["inputs"])
+        output = None if given["output"] is None else Output(Location.of(given["output"]), given["overwrite"])
+        if output:
+            output.check_name(locations)
+            if given.get("key") is None and not given["plan"]:  # with a key, the output is a store to add to
+                output.check()
+        files = [click.get_current_context().with_resource(DataFile.open(each)) for each in locations]
+        inputs = Inputs(files, given.get("chunks"), given.get("memory"))
+        return cls(command, given, inputs, output, {"command": command, "inputs": list(map(str, locations))})
+
+    @property
+    def planning(self) -> bool:
+        return bool(self.options["plan"])
+
+    def arrays(self, besides: str | None = None) -> dict[str, xr.DataArray]:
+        """Return the chosen variables by their paths. One `besides` may serve another purpose."""
+        arrays = {
+            path: self.inputs.array(path) for path in self.inputs.choose(self.options["variables"], besides)
+        }
+        dims = {dim: length for x in arrays.values() for dim, length in x.sizes.items()}
+        self.summary |= {"variables": list(arrays), "dims": dims}
+        return arrays
+
+    def array(self) -> xr.DataArray:
+        """Return the one chosen variable."""
+        if len(set(self.options["variables"])) > 1:
+            raise click.UsageError(f"{self.command} takes one --var; only pca takes several")
+        (x,) = self.arrays().values()
+        return x
+
+    def needs_output(self) -> None:
+        if self.output is None and not self.planning:
+            raise click.UsageError("Missing option '-o' / '--output'")
+
+    def refuse(self, *names: str, why: str) -> None:
+        """Refuse the options `names` if they were typed, rather than ignore them."""
+        context = click.get_current_context()
+        for option in (option for option in context.command.params if option.name in names):
+            if context.get_parameter_source(str(option.name)) is ParameterSource.COMMANDLINE:
+                raise click.UsageError(f"{max(option.opts, key=len)} does not apply {why}")
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The options that have a value, and can change the numbers."""
+        return {
+            name: value
+            for name, value in self.options.items()
+            if name not in _SURROUNDINGS and value not in (None, ())
+        }
+
+    def arguments(self, function: Callable[..., Any], **instead: Any) -> dict[str, Any]:
+        """Return the settings that `function` takes: options are named like the arguments that they set."""
+        takes = inspect.signature(function).parameters
+        return {name: value for name, value in self.settings.items() if name in takes} | instead
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        """The global attributes that record how the output was made."""
+        chosen = {"variables": self.summary["variables"]} if "variables" in self.summary else {}
+        return provenance.record(self.command, self.summary["inputs"], self.settings | chosen)
+
+    def save(self, thing: Any, **attrs: Any) -> None:
+        """Write a result or a sketch to the output, if there is one."""
+        if self.output:
+            with self.output.staged() as target:
+                thing.save(target.url, attrs=self.attrs | attrs)
+
+
+def command(body: Callable[..., Summary]) -> click.Command:
+    """Make a command of `body(run, ...)`, which gets the options that it names and returns its summary."""
+    own = list(inspect.signature(body).parameters)[1:]
+
+    @functools.wraps(body)
+    def callback(**given: Any) -> None:
+        start = time.perf_counter()
+        with (
+            stoppable(),
+            errors_in_one_line(),
+            warnings_in_one_line() as warnings,
+            progress_bar(given["quiet"]),
+        ):
+            run = Run.of(body.__name__, given)
+            with computing_on(given.get("scheduler")):
+                found = body(run, **{name: given[name] for name in own})
+        summary = run.summary | found
+        if not run.planning:
+            summary["output"] = run.output and str(run.output.location)
+            summary["seconds"] = round(time.perf_counter() - start, 2)
+        if given["json"]:
+            show_json(summary | {"warnings": warnings})
+        elif run.planning or not given["quiet"]:
+            show_text(summary | ({} if run.output or run.planning else {"output": "none; save with -o"}))
+
+    made = click.command()(options.inputs(callback))
+    for option in (options.output, options.overwrite, options.plan, options.json, options.quiet):
+        option(made)
+    return made

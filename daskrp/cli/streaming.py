@@ -1,0 +1,100 @@
+"""Writing a lazy array a batch at a time. This process writes, so workers need not see the output."""
+
+import itertools
+import tempfile
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import xarray as xr
+
+from daskrp.cli.location import Location
+from daskrp.engine.scheduler import Scheduler
+from daskrp.engine.source import Source, starts
+from daskrp.extras import require
+from daskrp.records.plain import plain_attrs
+
+BATCH_BYTES = 2**27
+_STORED_BYTES = 2**22  # in a Zarr chunk
+
+
+def stream(
+    y: xr.DataArray, target: Location, attrs: Mapping[str, Any], batch_bytes: int = BATCH_BYTES
+) -> None:
+    """Write y with its labels and the global `attrs`, as netCDF if the name ends in .nc and else as Zarr."""
+    labels = y.coords.to_dataset().compute().reset_coords().assign_attrs(plain_attrs(attrs))
+    for variable in labels.variables.values():
+        variable.attrs = _storable(variable.attrs)
+        variable.encoding.pop("units", None)  # the first file's may be too coarse for the others' times
+    own = _storable(y.attrs)
+    if auxiliary := [str(name) for name in y.coords if name not in y.dims]:
+        own["coordinates"] = " ".join(auxiliary)
+    edges = [
+        itertools.starmap(slice, itertools.pairwise(starts(n)))
+        for n in Source(y.data).tiles(nbytes=batch_bytes)
+    ]
+    boxes = list(itertools.product(*edges))
+    scheduler = Scheduler(lazy=True)
+    with (_netcdf if target.is_named_netcdf else _zarr)(y, labels, own, target) as stored:
+        for i, box in enumerate(boxes, 1):
+            label = "project" if len(boxes) == 1 else f"project, batch {i} of {len(boxes)}"
+            stored[box] = scheduler.compute(y.data[box], label)
+
+
+def _storable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Return the attributes that both formats can hold. Units stay as they are, to be read as input again."""
+    units = {"units": str(attrs["units"])} if "units" in attrs else {}
+    return plain_attrs({name: value for name, value in attrs.items() if name != "units"}) | units
+
+
+@contextmanager
+def _netcdf(y: xr.DataArray, labels: xr.Dataset, attrs: dict[Any, Any], target: Location) -> Iterator[Any]:
+    with _on_disk(target) as path:
+        labels.to_netcdf(path, engine="netcdf4")
+        with require("netCDF4", "netcdf").Dataset(path, "a", auto_complex=True) as file:
+            for dim in (dim for dim in y.dims if dim not in file.dimensions):
+                file.createDimension(dim, y.sizes[dim])
+            variable = file.createVariable(y.name, y.dtype, y.dims, fill_value=False)
+            variable.setncatts(attrs)
+            yield variable
+
+
+@contextmanager
+def _on_disk(target: Location) -> Iterator[str]:
+    """Yield a local path for `target`, since the netCDF library writes to no other."""
+    if target.is_local:
+        yield target.path
+        return
+    with tempfile.TemporaryDirectory(prefix="daskrp-") as folder:
+        yield f"{folder}/output.nc"
+        target.fs.put_file(f"{folder}/output.nc", target.path)
+
+
+@contextmanager
+def _zarr(y: xr.DataArray, labels: xr.Dataset, attrs: dict[Any, Any], target: Location) -> Iterator[Any]:
+    zarr = require("zarr", "zarr")
+    # Text coordinates and consolidated metadata, which xarray expects, are extensions of Zarr 3.
+    with warnings.catch_warnings(action="ignore"):
+        labels.to_zarr(target.url, mode="w-", zarr_format=3, consolidated=False)
+        array = zarr.open_group(target.url, mode="r+").create_array(
+            y.name,
+            shape=y.shape,
+            dtype=y.dtype,
+            chunks=_stored_chunks(y),
+            fill_value=float("nan"),  # so that a lost chunk cannot pass for zeros
+            dimension_names=y.dims,
+            attributes=attrs,
+            config={"write_empty_chunks": True},
+        )
+        zarr.consolidate_metadata(target.url)
+    yield array
+
+
+def _stored_chunks(y: xr.DataArray) -> tuple[int, ...]:
+    chunks: list[int] = []
+    room = _STORED_BYTES // y.dtype.itemsize
+    for length in reversed(y.shape):
+        chunks.insert(0, max(1, min(length, room)))
+        room //= chunks[0]
+    return tuple(chunks)

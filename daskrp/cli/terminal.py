@@ -1,0 +1,97 @@
+"""What a run shows: progress on standard error, and a summary on standard output."""
+
+import dataclasses
+import json
+import math
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+import click
+import numpy as np
+from rich import progress as bars
+from rich.console import Console
+
+from daskrp.checks import byte_size
+from daskrp.cli.messages import printable
+from daskrp.engine.plan import Plan
+from daskrp.engine.progress import Progress, listening
+
+Summary: TypeAlias = dict[str, Any]
+
+_LONGEST_LIST = 8
+
+
+@contextmanager
+def progress_bar(quiet: bool) -> Iterator[None]:
+    """Draw the current pass, if standard error is a terminal."""
+    if quiet or not sys.stderr.isatty():
+        yield
+        return
+    columns = (
+        bars.SpinnerColumn(),
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TimeElapsedColumn(),
+    )
+    with bars.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("opening", total=None)
+
+        def draw(now: Progress) -> None:
+            if not now.done:
+                bar.reset(task, total=now.total, description=f"pass {now.number}: {now.label}")
+            bar.update(task, completed=now.done, refresh=now.done == now.total)
+
+        with listening(draw):
+            yield
+
+
+def show_json(summary: Summary) -> None:
+    click.echo(json.dumps(plain(summary)))
+
+
+def show_text(summary: Summary, indent: str = "", verbatim: bool = False) -> None:
+    """Print a row for each entry that has a value, and a section for each table."""
+    rows = {printable(name): value for name, value in summary.items() if plain(value) not in (None, [], {})}
+    width = max(map(len, rows), default=0)
+    for name, value in rows.items():
+        title = name if verbatim else name.replace("_", " ")
+        if isinstance(value, Plan):
+            click.echo("\n".join(["", *map(printable, repr(value).splitlines())]))
+        elif isinstance(value, Mapping) and name != "dims":
+            click.echo(f"{indent}{title}")
+            show_text(plain(value), indent + "  ", verbatim=name != "plan")
+        else:
+            text = byte_size(value) if "bytes" in name and isinstance(value, int) else _text(plain(value))
+            click.echo(f"{indent}{title:<{width}}  {printable(text)}")
+
+
+def plain(value: Any) -> Any:
+    """Return `value` in the types of JSON, which has no NaN."""
+    if isinstance(value, Plan):
+        return {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.name[0] != "_"}
+    if isinstance(value, Mapping):
+        return {str(name): plain(item) for name, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic) and type(listed := value.tolist()) is not type(value):
+        return plain(listed)
+    if isinstance(value, list | tuple):
+        return list(map(plain, value))
+    if value is None or isinstance(value, int | str) or (isinstance(value, float) and math.isfinite(value)):
+        return value
+    return str(value)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name}: {_text(item)}" for name, item in value.items())
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        if len(value) > _LONGEST_LIST:
+            return f"{_text(value[: _LONGEST_LIST - 3])}, ..., {_text(value[-1])} ({len(value)} in all)"
+        return ", ".join(map(_text, value))
+    return "none" if value is None else str(value)

@@ -3,6 +3,7 @@
 from importlib.metadata import version as _version
 
 from daskrp.checks import AccuracyWarning
+from daskrp.decompositions.pca import pca
 from daskrp.decompositions.planning import plan
 from daskrp.decompositions.svd import svd
 from daskrp.decompositions.tucker import tucker
@@ -22,6 +23,7 @@ __all__ = [
     "SketchStore",
     "TuckerSketch",
     "load",
+    "pca",
     "plan",
     "project",
     "svd",

@@ -47,13 +47,18 @@ def seed(value: Any) -> int:
     return checked
 
 
+def real(name: str, value: Any) -> float:
+    """Return `value` as a float, if it is a real number."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    return float(value)
+
+
 def tolerance(value: Any) -> float | None:
     """Return a relative error strictly between 0 and 1, or None."""
     if value is None:
         return None
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"tol must be a number, not {value!r}")
-    if not 0 < float(value) < 1:
+    if not 0 < real("tol", value) < 1:
         raise ValueError(f"tol is a relative error and must lie strictly between 0 and 1, not {value}")
     return float(value)
 

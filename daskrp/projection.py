@@ -4,13 +4,21 @@ from typing import Any
 
 from daskrp import checks
 from daskrp.data.view import Dims, View
+from daskrp.engine import masked
 from daskrp.engine.contract import contract
 from daskrp.engine.source import Source
 from daskrp.linalg.products import pick
 from daskrp.maps import RandomMap, default_map
 
 
-def project(x: Any, map_or_k: RandomMap | int, *, sample_dims: Dims = None, seed: int | None = 0) -> Any:
+def project(
+    x: Any,
+    map_or_k: RandomMap | int,
+    *,
+    sample_dims: Dims = None,
+    seed: int | None = 0,
+    missing: str = "raise",
+) -> Any:
     """Project each sample of x to k components, keeping norms and distances on average.
 
     Parameters
@@ -26,6 +34,9 @@ def project(x: Any, map_or_k: RandomMap | int, *, sample_dims: Dims = None, seed
     seed : int or None
         The seed of the map chosen for an integer. A map brings its own. None draws one, which a
         labelled result records in its attributes.
+    missing : {"raise", "mask"}
+        With "mask", cells that are missing in every sample, such as land, count as zeros, and a sample that
+        is missing everywhere gives NaN. Other gaps are always refused.
 
     Returns
     -------
@@ -39,14 +50,14 @@ def project(x: Any, map_or_k: RandomMap | int, *, sample_dims: Dims = None, seed
     >>> rp.project(x, 64)
     dask.array<..., shape=(1000, 64), dtype=float32, chunksize=(100, 64), ...>
     """
-    view = View.of(x)
+    view, masks = View.of(x), checks.choice("missing", missing, ("raise", "mask")) == "mask"
     if isinstance(map_or_k, RandomMap):
         rows, columns = view.split(sample_dims, default=max(0, view.ndim - len(map_or_k.shape)))
     else:
         map_or_k, seed = checks.integer("map_or_k, if it is not a map,", map_or_k), checks.seed(seed)
         rows, columns = view.split(sample_dims, default=min(1, view.ndim - 1))
     view.labels.reserve("component", rows)
-    source = Source.of(view.array, view.labels.names)
+    source = Source.of(view.array, view.labels.names, gaps=masks)
 
     shape = pick(source.shape, columns)
     omega = map_or_k if isinstance(map_or_k, RandomMap) else default_map(shape, map_or_k, seed)
@@ -55,5 +66,5 @@ def project(x: Any, map_or_k: RandomMap | int, *, sample_dims: Dims = None, seed
             f"the map takes samples of shape {omega.shape}, but in an array of shape {source.shape} they "
             f"have shape {shape}; make the map for that shape, or set sample_dims"
         )
-    projected = contract(source, rows, columns, omega)
+    projected = (masked.project if masks else contract)(source, rows, columns, omega)
     return view.labels.attach(projected, (*rows, "component"), view.labels.name, units=True, seed=omega.seed)

@@ -56,6 +56,37 @@ def singular_values(x, rows=1):
     return np.linalg.svd(exact(x).reshape(math.prod(x.shape[:rows]), -1), compute_uv=False)
 
 
+def reference_pca(x, rank, weights=None, standardize=False, missing="mask"):
+    """Return variances, components, scores, mean and total variance; samples are the first axis."""
+    shape, flat = x.shape, exact(x).reshape(len(x), -1)
+    rows = ~np.isnan(flat).all(axis=1)
+    gaps = np.isnan(flat[rows])
+    cells = ~(gaps.any(axis=0) if missing == "drop" else gaps.all(axis=0))
+    a = flat[rows][:, cells]
+    mean = np.full(len(cells), np.nan, a.dtype)
+    mean[cells] = np.nanmean(a, axis=0)
+    a = np.nan_to_num(a - mean[cells])
+    if standardize:
+        a /= a.std(axis=0, ddof=1)
+    if weights is not None:
+        a *= np.broadcast_to(weights, shape[1:]).ravel()[cells]
+    u, s, vt = np.linalg.svd(a, full_matrices=False)
+    turn = np.sign(vt[range(rank), np.abs(vt[:rank]).argmax(axis=1)])
+    components, scores = (
+        np.full((rank, len(cells)), np.nan, a.dtype),
+        np.full((len(x), rank), np.nan, a.dtype),
+    )
+    components[:, cells], scores[rows] = vt[:rank] / turn[:, None], (u * s)[:, :rank] * turn
+    variances = s**2 / (len(a) - 1)
+    return (
+        variances[:rank],
+        components.reshape(rank, *shape[1:]),
+        scores,
+        mean.reshape(shape[1:]),
+        variances.sum(),
+    )
+
+
 def assert_orthonormal(columns, atol):
     columns = exact(columns).reshape(-1, columns.shape[-1])
     np.testing.assert_allclose(columns.conj().T @ columns, np.eye(columns.shape[1]), atol=atol)

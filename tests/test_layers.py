@@ -16,7 +16,7 @@ LAYERS = [
     {"sketches", "results", "storage"},
     {"projection", "decompositions"},
     {"__init__"},
-    {"cli", "__main__"},
+    {"cli", "plot", "__main__"},
 ]
 OWNERS = {"dask": {"engine", "cli"}, "distributed": {"engine", "cli"}, "xarray": {"data", "cli"}}
 

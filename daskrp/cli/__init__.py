@@ -6,6 +6,7 @@ import click
 
 from daskrp.cli.commands.info import info
 from daskrp.cli.commands.merge import merge
+from daskrp.cli.commands.pca import pca
 from daskrp.cli.commands.project import project
 from daskrp.cli.commands.sketch import sketch
 from daskrp.cli.commands.svd import svd
@@ -29,7 +30,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[info, project, svd, tucker, sketch, merge, demo],
+    commands=[info, project, svd, pca, tucker, sketch, merge, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="daskrp", prog_name="daskrp")

@@ -11,7 +11,7 @@ import scipy.sparse
 from daskrp.data import coordinates
 from daskrp.data.coordinates import Coordinate, Indexes
 from daskrp.data.labels import Labels
-from daskrp.linalg.products import Array, Axes, Offset, pick
+from daskrp.linalg.products import Array, Axes, Offset, inverse, pick
 from daskrp.records import Packer, Unpacker
 from daskrp.records.tagged import tag, untag
 
@@ -94,7 +94,7 @@ class PiecedLabels:
         for name, (dims, values, attrs, dtype) in found.items():
             if dims:
                 axes = tuple(map(labels.dims.index, dims))
-                values, order = values.transpose(np.argsort(axes)), tuple(sorted(axes))
+                values, order = values.transpose(inverse(axes)), tuple(sorted(axes))
                 spans = np.ix_(*map(np.add, pick(offset, order), map(np.arange, values.shape)))
                 pieced.coords[name] = _Pieces(axes, attrs, dtype)
                 pieced.coords[name].put(

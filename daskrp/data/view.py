@@ -26,7 +26,7 @@ class View:
         xr = sys.modules.get("xarray")  # if it was never imported, x is none of its arrays
         if xr and isinstance(x, xr.Dataset):
             raise TypeError(
-                f"expected one array, not a Dataset; choose one of its variables: {list(x.data_vars)}"
+                f"expected one array, as only pca takes a Dataset; choose one of {list(x.data_vars)}"
             )
         if xr and isinstance(x, xr.DataArray):
             held = x.chunks is not None or is_sparse(x.variable._data)
@@ -80,7 +80,7 @@ class _Unloaded:
 
     def __init__(self, variable: Any) -> None:
         self._variable = variable
-        self.shape, self.dtype = variable.shape, variable.dtype
+        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
         stored = variable.encoding.get("preferred_chunks", {})
         self.chunks = tuple(stored.get(dim, n) for dim, n in variable.sizes.items()) if stored else None
 

@@ -48,18 +48,32 @@ def allowance(tol: float, energy: float, dtype: Any) -> float:
 
 
 def warn_if_short(
-    report: Report, tol: float | None, passes: int | None, dtype: Any, size: str, *, capped: bool
+    report: Report,
+    tol: float | None,
+    passes: int | None,
+    dtype: Any,
+    size: str,
+    *,
+    capped: bool,
+    variance: float | None = None,
 ) -> None:
-    """Warn if `tol` was missed, or an unlimited iteration gave up. `capped` is by the user's own rank."""
+    """Warn if `tol` was missed, or an unlimited iteration gave up. `capped` is by the user's own rank.
+
+    If `tol` stands for a share of the `variance`, the warning speaks of that.
+    """
     spent = report.passes >= iteration_limit(passes)
     if tol is not None and report.error > tol:
         if report.error < 20 * resolution(dtype):
             remedy = f"use a wider dtype: this is the rounding error of {floating(dtype)}"
         else:
             remedy = "allow " + ("a higher rank" if capped else "more passes" if spent else "more memory")
-        message = (
-            f"tol={tol:g} was not met: the error is {report.error:.3g} at {size}. Raise tol, or {remedy}"
-        )
+        if variance is None:
+            message = f"tol={tol:g} was not met: the error is {report.error:.3g} at {size}. Raise tol"
+        else:
+            message = (
+                f"variance={variance:g} was not met: {size} explains {1 - report.error**2:.6g}. Lower it"
+            )
+        message += f", or {remedy}"
     elif passes is None and not report.converged:
         message = (
             f"not converged after {report.passes} passes, so the factors may be inaccurate, though the error "

@@ -4,13 +4,15 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+from daskrp.decompositions.pca import job as pca_job
+from daskrp.decompositions.pca import pca
 from daskrp.decompositions.svd import job as svd_job
 from daskrp.decompositions.svd import svd
 from daskrp.decompositions.tucker import job as tucker_job
 from daskrp.decompositions.tucker import tucker
 from daskrp.engine.plan import Plan
 
-_JOBS: dict[Callable[..., Any], Any] = {svd: svd_job.Job, tucker: tucker_job.Job}
+_JOBS: dict[Callable[..., Any], Any] = {svd: svd_job.Job, pca: pca_job.Job, tucker: tucker_job.Job}
 
 
 def plan(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Plan:
@@ -28,7 +30,7 @@ def plan(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Plan:
     """
     if not callable(function) or function not in _JOBS:
         raise TypeError(
-            f"plan takes svd or tucker first, as in plan(svd, x, 10), not {type(function).__name__}"
+            f"plan takes svd, pca or tucker first, as in plan(svd, x, 10), not {type(function).__name__}"
         )
     call = inspect.signature(function).bind(*args, **kwargs)
     call.apply_defaults()

@@ -68,7 +68,7 @@ def _contract_now(source: Source, rows: Axes, columns: Axes, omega: RandomMap) -
 def _kernel(
     omega: RandomMap, rows: Axes, columns: Axes, names: Any, block: Block, offset: Offset, dtype: Any
 ) -> dict[str, Array]:
-    return {"y": _checked(omega, rows, columns, block, Place(offset, None, names))}
+    return {"y": checked_product(omega, rows, columns, block, Place(offset, None, names))}
 
 
 @dataclass(frozen=True)
@@ -92,13 +92,13 @@ class _Term:
         if 0 in extent:
             return np.zeros(shape, result)
         place = Place(tuple(span.start for span in where), index, self.names)
-        block = as_block(chunk, extent, self.dtype, place)
+        block = as_block(chunk, extent, self.dtype, place, gaps=False)
         with sharing_cores(self.shared):
-            term = _checked(self.omega, self.rows, self.columns, block, place)
+            term = checked_product(self.omega, self.rows, self.columns, block, place)
         return term.astype(result, copy=False).reshape(shape)
 
 
-def _checked(omega: RandomMap, rows: Axes, columns: Axes, block: Block, place: Place) -> Array:
+def checked_product(omega: RandomMap, rows: Axes, columns: Axes, block: Block, place: Place) -> Array:
     """Project a block. Bad values spread to its small result, so only that needs looking at."""
     apply = partial(omega._apply, block.transpose(rows + columns), pick(place.offset, columns))
     with np.errstate(invalid="ignore", over="ignore"):

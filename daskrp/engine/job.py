@@ -10,7 +10,7 @@ from dask.typing import Key
 from daskrp.engine import values
 from daskrp.engine.blas import sharing_cores
 from daskrp.engine.reading import Tile
-from daskrp.engine.sums import Accumulator, Sums
+from daskrp.engine.sums import Accumulator, Sums, Term
 from daskrp.engine.workers import check_maps
 from daskrp.linalg.products import Array, Axes, Block, double, pick
 from daskrp.maps import entries
@@ -18,7 +18,7 @@ from daskrp.maps import entries
 # kernel(block, offset, dtype, **operands) -> {output: term}. It multiplies in `dtype`, and must not
 # write to its arguments. A term has the block's lengths along the output's axes, then axes of its own.
 # The block is an ndarray or a `SparseBlock`, and one array may have both.
-Kernel: TypeAlias = Callable[..., Mapping[str, Array]]
+Kernel: TypeAlias = Callable[..., Mapping[str, Term]]
 
 # An output of every surveying sweep: ‖x‖², and how many tiles took single and double precision.
 SURVEY = "survey"

@@ -13,6 +13,7 @@ from daskrp import checks
 from daskrp.checks import byte_size
 from daskrp.engine.scheduler import Scheduler
 from daskrp.engine.source import Chunks, Source, count, largest
+from daskrp.linalg.products import double
 
 Memory: TypeAlias = int | str | None
 
@@ -72,7 +73,10 @@ _R = TypeVar("_R", bound=Route)
 
 def task_bytes(source: Source, route: Route) -> int:
     """Return the peak memory of a task: a tile, a chunk or two being decoded, and the route's own."""
-    return source.bytes_of(largest(route.tiles)) + 2 * source.bytes_of(source.grain) + route.task_bytes
+    tile = source.bytes_of(largest(route.tiles))
+    if source.gaps:  # its anomalies, in double precision at worst
+        tile += tile if source.sparse else math.prod(largest(route.tiles)) * double(source.dtype).itemsize
+    return tile + 2 * source.bytes_of(source.grain) + route.task_bytes
 
 
 def choose(source: Source, routes: Sequence[_R], passes: int | None, budget: Budget, remedy: str) -> _R:

@@ -26,7 +26,7 @@ from daskrp.engine.scheduler import Graph
 from daskrp.engine.source import Chunks, Source, starts
 from daskrp.engine.values import Place, as_block, refuse_bad_values
 from daskrp.linalg.formats import join
-from daskrp.linalg.products import Block, Offset, box, double
+from daskrp.linalg.products import Block, Offset, box, double, floating
 from daskrp.linalg.sparse import SparseBlock, dense
 
 _LONGEST_RECIPE = 16  # tasks; a longer one is a computation that deserves the scheduler
@@ -53,6 +53,7 @@ class Tile:
     dtype: np.dtype[Any]
     parts: tuple[Part, ...]
     sparse: bool  # whether its size was chosen for sparse chunks
+    gaps: bool  # whether masked values are read as NaN
 
     def needs(self) -> set[Key]:
         """Return the keys that the scheduler must supply to `read`."""
@@ -75,22 +76,22 @@ class Tile:
             chunks = itertools.chain([first], (self._read(part, supplied) for part in self.parts[1:]))
             starts = map(self._start, self.parts)
             return join(zip(starts, chunks, strict=True), self.extent).astype(double(self.dtype))
-        block = np.empty(self.extent, self.dtype)
+        block = np.empty(self.extent, floating(self.dtype) if self.gaps else self.dtype)
         block[self._within(self.parts[0])] = first
         del first
         for part in self.parts[1:]:
             block[self._within(part)] = dense(self._read(part, supplied))
         return block
 
-    def refuse_bad_values(self, block: Block) -> None:
+    def refuse_bad_values(self, block: Block, *, gaps: bool = False) -> None:
         for part in self.parts:
-            refuse_bad_values(block[self._within(part)], part.place)
+            refuse_bad_values(block[self._within(part)], part.place, gaps=gaps)
 
     def _read(self, part: Part, supplied: Mapping[Key, Any]) -> Block:
         values: ChainMap[Key, Any] = ChainMap({}, supplied)  # type: ignore[arg-type]
         for key, step in part.steps:
             values[key] = step(values)
-        return as_block(values[part.key], part.extent, self.dtype, part.place)
+        return as_block(values[part.key], part.extent, self.dtype, part.place, self.gaps)
 
     def _start(self, part: Part) -> Offset:
         return tuple(map(operator.sub, part.place.offset, self.offset))
@@ -131,7 +132,7 @@ def prepare(source: Source, grid: Chunks) -> Reading:
         else:
             step = Task("tile", operator.getitem, DataNode(None, source.array), box(offset, extent))
             parts = (Part(Place(offset, None, source.names), extent, "tile", (("tile", step),)),)
-        tiles.append(Tile(index, offset, extent, source.dtype, parts, source.sparse))
+        tiles.append(Tile(index, offset, extent, source.dtype, parts, source.sparse, source.gaps))
     return Reading(tiles, shared, inputs)
 
 

@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 
 from daskrp.linalg.formats import is_sparse
-from daskrp.linalg.products import Axes, double, spans
+from daskrp.linalg.products import Axes, double, floating, spans
 
 Chunks: TypeAlias = tuple[tuple[int, ...], ...]
 
@@ -28,15 +28,16 @@ class Source:
 
     array: Any
     names: tuple[str, ...] | None = None
+    gaps: bool = False  # whether values may be missing; each tile is then copied, as floats
 
     @classmethod
-    def of(cls, array: Any, names: tuple[str, ...] | None = None) -> "Source":
+    def of(cls, array: Any, names: tuple[str, ...] | None = None, *, gaps: bool = False) -> "Source":
         """Wrap an array. Unknown chunk sizes are computed here, which reads it."""
         if isinstance(array, da.Array) and any(math.isnan(length) for length in array.shape):
             array = array.copy().compute_chunk_sizes()  # which works in place
         if 0 in array.shape:
             raise ValueError(f"the array is empty: its shape is {tuple(array.shape)}; check the selection")
-        return cls(array, names)
+        return cls(array, names, gaps)
 
     @property
     def lazy(self) -> bool:
@@ -97,7 +98,10 @@ class Source:
     @property
     def tile_bytes(self) -> int:
         """A size that gives enough tiles to keep threads busy, unless the array is too small for that."""
-        return min(_TILE_BYTES, max(self.nbytes // 16, 2**20 if self.lazy else _TILE_BYTES // 2))
+        growth = floating(self.dtype).itemsize // self.dtype.itemsize if self.gaps and not self.sparse else 1
+        return min(
+            _TILE_BYTES // max(growth, 1), max(self.nbytes // 16, 2**20 if self.lazy else _TILE_BYTES // 2)
+        )
 
     def tiles(self, whole: Axes = (), first: Axes = (), nbytes: int | None = None) -> Chunks:
         """Join neighbouring chunks into tiles of about `nbytes`, which span the axes `whole`.

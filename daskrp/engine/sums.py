@@ -1,7 +1,7 @@
 """Partial sums: what a task knows of each output after some of the tiles."""
 
 from collections.abc import Collection
-from typing import Any
+from typing import Any, Protocol, Self, TypeAlias
 
 import numpy as np
 from dask.sizeof import sizeof
@@ -9,7 +9,21 @@ from dask.sizeof import sizeof
 from daskrp.linalg.products import Array, Offset, box, double
 
 
-class Sums(dict[tuple[str, Offset], Array]):
+class Mergeable(Protocol):
+    """A term whose sum is more than that of its entries, such as a variance."""
+
+    @property
+    def nbytes(self) -> int: ...
+
+    def __add__(self, other: Self) -> Self: ...
+
+    def finish(self) -> Array: ...
+
+
+Term: TypeAlias = Array | Mergeable
+
+
+class Sums(dict[tuple[str, Offset], Any]):
     """The slots that a task has met.
 
     An output keeps some axes of the data and is summed over the others. Its slots are the pieces that
@@ -33,7 +47,7 @@ class Accumulator:
         self.sums = Sums()
         self._owned: set[tuple[str, Offset]] = set()
 
-    def add(self, slot: tuple[str, Offset], term: Array) -> None:
+    def add(self, slot: tuple[str, Offset], term: Term) -> None:
         if slot not in self.sums:
             self.sums[slot] = term
         elif slot in self._owned:
@@ -43,9 +57,8 @@ class Accumulator:
             self._owned.add(slot)
 
 
-def add(a: Array, b: Array) -> Array:
-    total: Array = np.add(a, b, dtype=double(np.result_type(a, b)))
-    return total
+def add(a: Any, b: Any) -> Any:
+    return np.add(a, b, dtype=double(np.result_type(a, b))) if isinstance(a, np.ndarray) else a + b
 
 
 def merge(a: Sums, b: Sums) -> Sums:
@@ -57,19 +70,24 @@ def without(sums: Sums, names: Collection[str]) -> Sums:
     return Sums({slot: term for slot, term in sums.items() if slot[0] not in names})
 
 
-def finish(term: Array, dtype: Any) -> Array:
+def finish(term: Term, dtype: Any) -> Array:
     """Return a complete sum as `dtype`, by default in double precision."""
-    return term.astype(dtype or double(term.dtype), copy=False)
+    array = term if isinstance(term, np.ndarray) else term.finish()
+    return array.astype(dtype or double(array.dtype), copy=False)
 
 
-def assemble(sums: Sums, name: str, lengths: tuple[int, ...], dtype: Any = None) -> Array:
-    """Take the slots of one output out of `sums`, and join them to shape (*lengths, *its own axes)."""
-    offsets = [offset for output, offset in sums if output == name]
-    if len(offsets) == 1:
-        return finish(sums.pop((name, offsets[0])), dtype)
-    first = sums[name, offsets[0]]
-    whole = np.empty(lengths + first.shape[len(lengths) :], dtype or double(first.dtype))
-    for offset in offsets:
-        piece = sums.pop((name, offset))
+def assemble(sums: Sums, name: str, lengths: tuple[int, ...], dtype: Any = None) -> Any:
+    """Take the slots of one output out of `sums`, and join them to shape (*lengths, *its own axes).
+
+    Slots that no tile has touched are zeros. If there is no other, the result is None.
+    """
+    whole = None
+    for offset in [offset for output, offset in sums if output == name]:
+        term = sums.pop((name, offset))
+        piece = term if isinstance(term, np.ndarray) else term.finish()
+        if piece.shape[: len(lengths)] == lengths:
+            return finish(piece, dtype)
+        if whole is None:
+            whole = np.zeros(lengths + piece.shape[len(lengths) :], dtype or double(piece.dtype))
         whole[box(offset, piece.shape[: len(offset)])] = piece
     return whole

@@ -52,7 +52,7 @@ class Sweeper:
         self.energy = 0.0  # ‖x‖²
         self.precise = precise or floating(source.dtype) == double(source.dtype)  # for sweeps to come
         self.was_precise = False  # whether the last sweep was wholly in double precision
-        self._survey = survey
+        self._survey, self._surveyed = survey, False
         self._scheduler = Scheduler(source.lazy)
         self._reading = prepare(source, grid)
         self._groups = self._group(self._reading.tiles)
@@ -75,9 +75,16 @@ class Sweeper:
         self, label: str, kernel: Kernel, outputs: Mapping[str, Output], **operands: Operand
     ) -> dict[str, Any]:
         """Run `kernel` on every tile, and return the sum of its terms for each output."""
-        survey = self._survey and (self.passes == 0 or self.precise != self.was_precise)
+        return self._run(label, self._job(kernel, outputs), outputs, operands)
+
+    def _job(self, kernel: Kernel, outputs: Mapping[str, Output]) -> Job:
+        survey = self._survey and (not self._surveyed or self.precise != self.was_precise)
         axes = {name: output.axes for name, output in outputs.items()}
-        job = Job(kernel, axes, self.dtype, survey, shared=len(self._groups) > 1)
+        return Job(kernel, axes, self.dtype, survey, shared=len(self._groups) > 1)
+
+    def _run(
+        self, label: str, job: Job, outputs: Mapping[str, Output], operands: Mapping[str, Operand]
+    ) -> dict[str, Any]:
         graph, inputs, partials = self._graph(label, job, operands)
         tally = Tally.start(self.passes + 1, label, partials)
 
@@ -95,7 +102,8 @@ class Sweeper:
         (home,), kept = self._scheduler.run(graph, inputs, fetch=[total], keep=caching + blocks, tally=tally)
         self.passes += 1
         self._cached.update({key: kept[key] for key in caching})
-        if survey:
+        if job.survey:
+            self._surveyed = True
             self.energy, singles, doubles = sums.assemble(home, SURVEY, ()).tolist()
             values.check_range(self.energy)
             self.was_precise, self.precise = not singles, self.precise or bool(doubles) or not singles

@@ -9,6 +9,10 @@ from daskrp.linalg.products import Array, Block, Offset, double, energy, floatin
 from daskrp.linalg.sparse import SparseBlock
 
 NETCDF_FILL = 9.969209968386869e36
+_MASK = (
+    'Cells that are always missing, such as land, are left out by missing="mask" in svd, project and '
+    "MatrixSketch. A Tucker decomposition needs every cell: fill the anomalies with 0"
+)
 
 
 class Place(NamedTuple):
@@ -25,20 +29,25 @@ class Place(NamedTuple):
         else:
             shape, first = found.shape, np.unravel_index(np.argmax(found), found.shape)
         index = tuple(int(i) + start for i, start in zip(first, self.offset, strict=True))
-        named = self.names and ", ".join(f"{name!r}: {i}" for name, i in zip(self.names, index, strict=True))
         box = ", ".join(f"{start}:{start + n}" for start, n in zip(self.offset, shape, strict=True))
         within = f"the block [{box}]" if self.chunk is None else f"chunk {self.chunk}, which is [{box}]"
-        return f"{np.count_nonzero(found)} in {within}, the first at index " + (
-            f"{{{named}}}" if named else str(index)
-        )
+        return f"{np.count_nonzero(found)} in {within}, the first at index {name_index(index, self.names)}"
 
 
-def as_block(chunk: Any, extent: tuple[int, ...], dtype: np.dtype[Any], place: Place) -> Block:
-    """Return a chunk as a plain ndarray or a sparse block in double precision, if it is as declared."""
-    if np.ma.is_masked(chunk):
+def name_index(index: tuple[int, ...], names: tuple[str, ...] | None) -> str:
+    """Write an index as `isel` takes it, if the axes have names."""
+    return str(dict(zip(names, index, strict=True)) if names else index)
+
+
+def as_block(chunk: Any, extent: tuple[int, ...], dtype: np.dtype[Any], place: Place, gaps: bool) -> Block:
+    """Return a chunk as a plain ndarray or a sparse block in double precision, if it is as declared.
+
+    If `gaps` are allowed, masked values become NaN.
+    """
+    if np.ma.is_masked(chunk) and not gaps:
         raise ValueError(
             f"the array has masked values: {place.describe(np.ma.getmaskarray(chunk))}. "
-            "Fill them first (numpy.ma.filled), or select the cells that have none"
+            f"Fill them first (numpy.ma.filled). {_MASK}"
         )
     block = chunk if is_sparse(chunk) else np.asarray(chunk)
     if block.shape != extent:
@@ -51,18 +60,21 @@ def as_block(chunk: Any, extent: tuple[int, ...], dtype: np.dtype[Any], place: P
             f"chunk {place.chunk} holds {block.dtype}, but the array declares {dtype}; "
             "correct `dtype` where the array was made"
         )
+    if np.ma.is_masked(chunk):
+        return np.where(chunk.mask, np.nan, block.astype(floating(dtype), copy=False))
     return to_sparse(block).astype(double(dtype)) if is_sparse(block) else block
 
 
-def refuse_bad_values(block: Block, place: Place) -> None:
-    """Raise if the block has NaN, an infinity or netCDF's fill value. It is slow: call it on suspicion."""
+def refuse_bad_values(block: Block, place: Place, *, gaps: bool = False) -> None:
+    """Raise for an infinity, netCDF's fill value, or NaN unless `gaps`. It is slow: call it on suspicion."""
     if block.dtype.kind not in "fc":
         return
     values = block.matrix.data if isinstance(block, SparseBlock) else block
-    if (found := np.isnan(values)).any():
+    if not gaps and (found := np.isnan(values)).any():
         raise ValueError(
             f"the array has missing values (NaN): {place.describe(found, block)}. "
-            "Fill them first (fillna, numpy.nan_to_num), or leave them out (dropna)"
+            "Fill them first (fillna, numpy.nan_to_num), or leave them out (dropna). "
+            + ("A sparse array cannot have any" if values is not block else _MASK)
         )
     if (found := np.isinf(values)).any():
         raise ValueError(
@@ -72,14 +84,16 @@ def refuse_bad_values(block: Block, place: Place) -> None:
     if (found := np.abs(np.abs(values, dtype=float) / NETCDF_FILL - 1) < 1e-6).any():
         raise ValueError(
             f"the array holds 9.96921e36: {place.describe(found, block)}. This is probably netCDF's default "
-            "fill value for cells never written; replace it, as in x.where(abs(x) < 1e36, 0)"
+            "fill value for cells never written; mark it as missing, as in x.where(abs(x) < 1e36)"
         )
 
 
 def survey(block: Block, precise: bool) -> tuple[np.dtype[Any], float]:
     """Return the dtype in which to multiply the block, and its sum of squares."""
     if isinstance(block, SparseBlock):
-        return survey(block.matrix.data, precise=True)
+        return (
+            (double(block.dtype), block.energy()) if block.outer else survey(block.matrix.data, precise=True)
+        )
     dtype = floating(block.dtype)
     if dtype != double(dtype) and not precise and not _mostly_mean(block):
         squares = energy(block, dtype)

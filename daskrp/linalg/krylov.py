@@ -20,12 +20,15 @@ class Approximation:
     s: Array
     right: Array
     v: Basis
+    forward: bool = (
+        False  # whether A v = σ u holds exactly for each triplet; in a Krylov space, else Aᴴ u = σ v
+    )
 
     @classmethod
-    def of(cls, q: Basis, core: Array, v: Basis) -> "Approximation":
+    def of(cls, q: Basis, core: Array, v: Basis, *, forward: bool = False) -> "Approximation":
         """Diagonalise A ≈ Q core Vᴴ."""
         left, s, right = np.linalg.svd(core, full_matrices=False)
-        return cls(q, left, s, adjoint(right), v)
+        return cls(q, left, s, adjoint(right), v, forward)
 
     def values(self, rank: int) -> Array:
         """Return the leading singular values, with zeros for those beyond the bases."""
@@ -62,6 +65,7 @@ class KrylovSpace:
         # What orthogonality is lost lies in the weakest directions, which hardly enter the result.
         self.q, self.v = (Basis() if precise else Basis(accuracy=1e-4) for _ in range(2))
         self.squared = False  # whether any was fused, which squares the spectrum
+        self.weakest = 1e-7 if precise else 3e-4  # the root of the relative rounding error of W
         self.adjoint_is_next = False
         self._f: list[Array] = []
         self._r: list[Array] = []
@@ -99,7 +103,7 @@ class KrylovSpace:
         self._newest, self.adjoint_is_next = self.q.extend(y), True
         self._f.append(self._newest)
         self._multiplied = len(self.v.blocks)
-        return Approximation.of(self.q, _side_by_side(self._f, self.q.width), self.v)
+        return Approximation.of(self.q, _side_by_side(self._f, self.q.width), self.v, forward=True)
 
     def add_adjoint_product(self, w: Tall, *, fused: bool) -> Approximation:
         """Take W = Aᴴ Y for the last Y if `fused`, and otherwise W = Aᴴ next_q()."""
@@ -113,7 +117,7 @@ class KrylovSpace:
         norms = np.linalg.norm(r, axis=0)
         norms[norms == 0] = 1
         left, strength, right = np.linalg.svd(r / norms, full_matrices=False)
-        keep = strength > (1e-7 if self.precise else 3e-4)
+        keep = strength > self.weakest
         # In this order, the error of a weak direction stays in its own row.
         core = left[:, keep] @ (right[keep] @ adjoint(c / norms) / strength[keep, None])
         return Approximation.of(self.q, core, self.v)

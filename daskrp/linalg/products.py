@@ -60,6 +60,11 @@ def pick(items: Sequence[_T], axes: Axes) -> tuple[_T, ...]:
     return tuple(items[axis] for axis in axes)
 
 
+def inverse(axes: Axes) -> Axes:
+    """Return the transposition that undoes `axes`."""
+    return tuple(sorted(range(len(axes)), key=axes.__getitem__))
+
+
 def box(offset: Sequence[int], extent: Sequence[int]) -> tuple[slice, ...]:
     """Return the index of the block that starts at `offset` and has the lengths `extent`."""
     return tuple(slice(start, start + length) for start, length in zip(offset, extent, strict=True))

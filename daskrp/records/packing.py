@@ -18,7 +18,7 @@ class Packer:
         self.attrs: dict[str, Any] = {}
         self._variables: dict[str, Variable] = {}
         self._dims: dict[Hashable, str] = {}
-        self._coordinates: list[str] = []
+        self._coordinates: dict[Hashable, dict[str, Any]] = {}  # their references, by the user's name
 
     def dims(self, dims: Iterable[Hashable]) -> tuple[str, ...]:
         """Return the names that dimensions have in the file."""
@@ -35,20 +35,28 @@ class Packer:
         *,
         coordinate: bool = False,
     ) -> dict[str, Any]:
-        """Add an array, and return the JSON by which `Unpacker.array` finds it."""
+        """Add an array, and return the JSON by which `Unpacker.array` finds it.
+
+        The variables of a Dataset share their coordinates, so each name of those is stored once.
+        """
+        if coordinate and name in self._coordinates:
+            return self._coordinates[name]
         stored_dims, plain = self.dims(dims), simplify(values)
         is_index = tuple(dims) == (name,) and stored_dims[0] not in self._variables
         stored = stored_dims[0] if is_index else self._free(name, self._taken())
         self._variables[stored] = Variable(stored_dims, plain.values, plain_attrs(attrs or {}) | plain.attrs)
-        if coordinate and not is_index:
-            self._coordinates.append(stored)
-        return {"variable": stored, **plain.form}
+        reference = {"variable": stored, **plain.form}
+        if coordinate:
+            self._coordinates[name] = reference
+        return reference
 
     def record(self, kind: str, state: Any) -> Record:
         variables = dict(self._variables)
+        stored = (reference["variable"] for reference in self._coordinates.values())
+        auxiliary = [name for name in stored if variables[name].dims != (name,)]
         for name, variable in self._variables.items():
-            along = [each for each in self._coordinates if set(variables[each].dims) <= set(variable.dims)]
-            if along and name not in self._coordinates and variable.dims != (name,):
+            along = [each for each in auxiliary if set(variables[each].dims) <= set(variable.dims)]
+            if along and name not in auxiliary and variable.dims != (name,):
                 variables[name] = variable._replace(attrs={**variable.attrs, "coordinates": " ".join(along)})
         return Record(kind, state, variables, plain_attrs(self.attrs))
 
@@ -75,5 +83,5 @@ class Unpacker:
         return restore(np.asarray(self.unread(reference)), reference)
 
     def unread(self, reference: Mapping[str, Any]) -> Any:
-        """Return an array of numbers. A large one has `chunks`, and reads and checks them when it is sliced."""
+        """Return an array of numbers. A large one has `chunks`, which are read when it is sliced."""
         return self._record.variables[reference["variable"]].values

@@ -8,7 +8,7 @@ import numpy as np
 
 from daskrp.engine.lazy import hold, rebuild
 from daskrp.linalg import tall
-from daskrp.linalg.products import Array, Axes, pick
+from daskrp.linalg.products import Array, Axes, inverse, pick
 from daskrp.linalg.tall import Tall
 from daskrp.records import Packer, Unpacker
 from daskrp.results.base import Layout, Report, Result
@@ -52,7 +52,7 @@ class SVDResult(Result):
     def reconstruct(self) -> Any:
         """Return u diag(s) vt with the shape, labels and chunks of x; lazy if x was."""
         parts = [(self._u, self._rows), (self._s, ()), (self._w, self._columns)]
-        order = tuple(np.argsort(self._rows + self._columns).tolist())
+        order = inverse(self._rows + self._columns)
         return self._layout.labels.restore(
             rebuild(partial(_product, order), parts, self._layout.chunks, self._u.dtype)
         )

@@ -13,15 +13,17 @@ from typing import Any, Self
 import numpy as np
 
 from daskrp import checks
-from daskrp.data import View
+from daskrp.data import Labels, View
 from daskrp.data.pieces import PiecedLabels, arrange
-from daskrp.engine.source import Source
+from daskrp.engine.job import Kernel
+from daskrp.engine.source import Chunks, Source
 from daskrp.engine.sweep import Output, Sweeper
-from daskrp.linalg.products import STRIP, Array, Axes, Offset, double, floating, pick, spans
+from daskrp.linalg.products import STRIP, Array, Axes, Block, Offset, double, floating, pick, spans
 from daskrp.maps import DenseMap, derive_seed
 from daskrp.records import Packer, Saveable, Unpacker
 from daskrp.records.tagged import tag, untag
 from daskrp.results import Layout
+from daskrp.sketches import presence
 from daskrp.sketches.matrix import UNBOUNDED
 from daskrp.sketches.runs import Runs
 from daskrp.sketches.state import Sum
@@ -44,6 +46,7 @@ class Sketch(Saveable):
     _recipe: Any
     _probe: str  # the sum from which the error is estimated
     _rows_once = False  # whether each row must come whole, and only once
+    _masks = False  # whether samples and cells may be missing
 
     def _clear(self) -> None:
         self._sums: dict[str, Sum] = {}
@@ -95,17 +98,24 @@ class Sketch(Saveable):
         runs = Runs((start[0], start[0] + source.shape[0]) if self._rows_once else ())
         tiles = source.tiles(whole=self._whole(source))
         self._runs.refuse(runs)
-        outputs = {name: Output(axes) for name, (axes, _) in self._recipe.outputs.items()}
-        terms = Sweeper(source, tiles, precise=True).sweep(
-            "sketch", partial(_shifted, self._recipe, start), outputs
-        )
-
-        for name, term in terms.items():
-            axes = outputs[name].axes
+        for name, term in self._terms(source, tiles, start).items():
+            axes = self._axes[name]
             shape = pick(self._shape, axes) + term.shape[len(axes) :]
             self._sums.setdefault(name, Sum(shape)).add(pick(start, axes), term)
         self._note(labels, floating(source.dtype), start[0] + source.shape[0])
         self._runs.add(runs)
+
+    @property
+    def _axes(self) -> dict[str, Axes]:
+        """The axes of the array that each sum keeps."""
+        return {name: axes for name, (axes, _) in self._recipe.outputs.items()}
+
+    def _terms(self, source: Source, tiles: Chunks, start: Offset) -> dict[str, Array]:
+        """Return what a block adds to each sum."""
+        outputs = {name: Output(axes) for name, axes in self._axes.items()}
+        return Sweeper(source, tiles, precise=True).sweep(
+            "sketch", partial(shifted, self._recipe, start), outputs
+        )
 
     def _placed(self, view: View, offset: Sequence[int] | None) -> tuple[Source, Offset, PiecedLabels]:
         """Check that a block fits at `offset`, and return it with its place and labels."""
@@ -117,7 +127,7 @@ class Sketch(Saveable):
                 f"got shape {tuple(view.array.shape)} and offset {start}"
             )
         start = tuple(checks.integer("each offset", at, least=0) for at in start)
-        source = Source.of(view.array, view.labels.names)
+        source = Source.of(view.array, view.labels.names, gaps=self._masks)
         if any(map(operator.gt, map(operator.add, start, source.shape), self._shape)):
             raise ValueError(
                 f"a block of shape {source.shape} at offset {start} lies outside the sketch's shape "
@@ -144,11 +154,15 @@ class Sketch(Saveable):
     def _settings(self) -> dict[str, Any]:
         """Return all that fixes the sketch's maps, under the names that the user knows."""
 
-    def _blank(self, *, labels: bool = False) -> Self:
-        """Return an empty sketch with the same settings and names, and with `labels`, the coordinates too."""
+    def _blank(self, *, grid: bool = False) -> Self:
+        """Return an empty sketch with the same settings and names. With `grid`, also coordinates and mask."""
         blank = copy.copy(self)
         blank._clear()
-        blank._labels.absorb(self._labels if labels else self._labels.names_only())
+        blank._labels.absorb(self._labels if grid else self._labels.names_only())
+        if grid:
+            blank._sums = {
+                side: copy.deepcopy(self._sums[side]) for side in presence.SIDES if side in self._sums
+            }
         return blank
 
     def _check_alike(self, other: "Sketch") -> None:
@@ -159,6 +173,8 @@ class Sketch(Saveable):
                 "only sketches made with the same arguments can be merged"
             )
         self._labels.check(other._labels)
+        if self._masks:
+            presence.check_merge(self._sums, other._sums, Labels(self._labels.dims).names)
 
     def _absorb(self, other: "Sketch", factor: complex = 1) -> None:
         """Add a multiple of another sketch in place, or refuse it and stay unchanged."""
@@ -219,8 +235,9 @@ class Sketch(Saveable):
             raise ValueError("the sketch is empty; give it data with update or append first")
         sums = {}
         for name, total in self._sums.items():
-            grows = self._recipe.outputs[name][0][:1] == (0,)
-            sums[name] = total.whole(self._extent[0] if grows else total.shape[0], double(self._dtype))
+            grows = self._axes[name][:1] == (0,)
+            dtype = np.dtype(float) if name in presence.SIDES else double(self._dtype)
+            sums[name] = total.whole(self._extent[0] if grows else total.shape[0], dtype)
         return sums, Layout(self._labels.labels(self._extent), None), self._dtype
 
     def _fingerprint(self) -> Array:
@@ -270,5 +287,6 @@ class Sketch(Saveable):
         return sketch
 
 
-def _shifted(recipe: Any, start: Offset, block: Array, offset: Offset, dtype: Any) -> Any:
-    return recipe(block, tuple(map(operator.add, start, offset)), dtype)
+def shifted(kernel: Kernel, start: Offset, block: Block, offset: Offset, dtype: Any) -> Any:
+    """Run a kernel on a tile of a block that lies at `start`."""
+    return kernel(block, tuple(map(operator.add, start, offset)), dtype)

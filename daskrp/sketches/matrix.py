@@ -69,6 +69,16 @@ def one_pass_width(split: Split, rank: int) -> int:
     return min(4 * max(rank, 10) + 1, min(split.m, split.n) + 8)
 
 
+def subtract_products(
+    sums: dict[str, Tall], maps: dict[str, RandomMap], left: Tall, right: Tall
+) -> dict[str, Tall]:
+    """Turn each sum A Ω into (A - left rightᵀ) Ω, for the Ω that `maps` has under its name."""
+    return {
+        name: tall.combine([sums[name], left], np.vstack([np.eye(omega.k), -contract_tall(right, omega)]))
+        for name, omega in maps.items()
+    }
+
+
 @dataclass(frozen=True)
 class ErrorProbe:
     """P = A Θ for a dense map Θ that nothing else uses, so ‖P - Â Θ‖² is unbiased for ‖A - Â‖²."""
@@ -120,12 +130,20 @@ class RangeRecipe:
             outputs["p"] = (self.split.rows, PROBES)
         return outputs
 
+    @property
+    def row_maps(self) -> dict[str, RandomMap]:
+        """The sums that are A times a map, with those maps."""
+        maps = {"y": self.split.random_map(self.width, self.seed, "range")}
+        return maps | ({"p": self.probe.theta} if self.probe else {})
+
+    def subtract_outer(self, sums: dict[str, Tall], left: Tall, right: Tall) -> dict[str, Tall]:
+        """Return the linear sums for A - left rightᵀ, where both are tall matrices of one column."""
+        return sums | subtract_products(sums, self.row_maps, left, right)
+
     def __call__(self, block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:
         split, a = self.split, self.split.matrix(block)
         # W must be made from the very numbers that are kept as Y, so they are rounded first.
-        y = split.sample(a, block, offset, split.random_map(self.width, self.seed, "range"), dtype).astype(
-            dtype
-        )
+        y = split.sample(a, block, offset, self.row_maps["y"], dtype).astype(dtype)
         terms = {"y": split.by_rows(y, block)}
         if self.fused:
             terms["w"] = split.transposed.by_rows(adjoint_times(a, y, dtype), block)
@@ -173,6 +191,19 @@ class LinearRecipe:
         z = flipped.sample(split.sample(a, block, offset, psi, dtype).T, block, offset, phi, y.dtype).T
         p = self.probe.term(a, block, offset, dtype)
         return {"y": split.by_rows(y, block), "x": flipped.by_rows(x, block), "z": z, "p": p}
+
+    def subtract_outer(self, sums: dict[str, Tall], left: Tall, right: Tall) -> dict[str, Tall]:
+        """Return the sums for A - left rightᵀ, where both are tall matrices of one column."""
+        rows = {"y": self.split.random_map(self.width, self.seed, "range"), "p": self.probe.theta}
+        columns = {"x": self.split.transposed.random_map(self.width, self.seed, "co-range")}
+        phi, psi = self._core_maps()
+        core = {"z": sums["z"] - contract_tall(left, phi).T @ contract_tall(right, psi)}
+        return (
+            sums
+            | subtract_products(sums, rows, left, right)
+            | subtract_products(sums, columns, right, left)
+            | core
+        )
 
     def recover(self, sums: dict[str, Any]) -> Approximation:
         """With bases Q of Y and V of X̄, solve Z = (Φᵀ Q) C (Ψᵀ V)ᴴ for the core of A ≈ Q C Vᴴ."""

@@ -1,24 +1,31 @@
-"""A sketch from which an SVD can be had afterwards."""
+"""A sketch from which an SVD or a PCA can be had afterwards."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from daskrp import checks
 from daskrp.data import View
-from daskrp.engine.source import Source
-from daskrp.linalg.krylov import KrylovSpace
-from daskrp.linalg.products import Axes, squared_norm
-from daskrp.results import Report, SVDResult
-from daskrp.results.svd import fix_signs
-from daskrp.sketches.base import Sketch, checked_shape
+from daskrp.engine.anomalies import AnomalySweeper
+from daskrp.engine.source import Chunks, Source
+from daskrp.engine.statistics import Cells, Policy
+from daskrp.engine.sweep import Output, Sweeper
+from daskrp.linalg.products import Array, Axes, Block, Offset, adjoint_times
+from daskrp.results import PCAResult, SVDResult
+from daskrp.results.field import Field
+from daskrp.results.masks import mark_missing
+from daskrp.results.pca import Fit
+from daskrp.sketches import presence
+from daskrp.sketches.base import Sketch, checked_shape, shifted
 from daskrp.sketches.matrix import UNBOUNDED, ErrorProbe, LinearRecipe, RangeRecipe, Split, one_pass_width
+from daskrp.sketches.recovery import Recovery
 from daskrp.sketches.runs import USE_LINEAR
 
 
 class MatrixSketch(Sketch):
-    """A one-pass summary of an array whose first axis counts samples, for a later SVD.
+    """A one-pass summary of an array whose first axis counts samples, for a later SVD or PCA.
 
     Parameters
     ----------
@@ -31,6 +38,9 @@ class MatrixSketch(Sketch):
     method : {"auto", "linear", "rows"}
         "linear" takes any update. "rows" is more accurate, but takes only whole rows, each once.
         "auto" is "rows" if the first axis grows, and otherwise "linear".
+    missing : {"raise", "mask"}
+        With "mask", cells that are missing in every sample, such as land, and samples that are missing
+        everywhere are left out, and are NaN in the results. Other gaps are always refused.
 
     Examples
     --------
@@ -45,7 +55,13 @@ class MatrixSketch(Sketch):
     _probe = "p"
 
     def __init__(
-        self, shape: Sequence[int | None], rank: int, *, seed: int | None = 0, method: str = "auto"
+        self,
+        shape: Sequence[int | None],
+        rank: int,
+        *,
+        seed: int | None = 0,
+        method: str = "auto",
+        missing: str = "raise",
     ) -> None:
         lengths, seed = checked_shape(shape), checks.seed(seed)
         split = Split(lengths, (0,), tuple(range(1, len(lengths))))
@@ -55,11 +71,13 @@ class MatrixSketch(Sketch):
         width = one_pass_width(split, rank)
         numbers = (split.n + split.m % UNBOUNDED + 4 * width) * width
         checks.fits_machine("this sketch", 8 * numbers, "lower rank")
-        self._define({"shape": lengths, "rank": rank, "seed": seed, "method": method, "width": width})
+        checks.choice("missing", missing, ("raise", "mask"))
+        settings = {"shape": lengths, "rank": rank, "seed": seed, "method": method, "missing": missing}
+        self._define(settings | {"width": width})
 
     def _define(self, sizes: Mapping[str, Any]) -> None:
         self._shape, self._rank, self._method = sizes["shape"], int(sizes["rank"]), str(sizes["method"])
-        self._rows_once = self._method == "rows"
+        self._rows_once, self._masks = self._method == "rows", sizes["missing"] == "mask"
         split = Split(self._shape, (0,), tuple(range(1, len(self._shape))))
         width, seed, probe = sizes["width"], sizes["seed"], ErrorProbe(split, sizes["seed"])
         if self._method == "rows":
@@ -87,20 +105,58 @@ class MatrixSketch(Sketch):
         The result is in memory, and its error is an estimate. The sketch can take more data afterwards.
         """
         sums, layout, dtype = self._finish()
-        most, split = min(self._rank, self._extent[0]), self._recipe.split
-        rank = most if rank is None else _checked_rank(rank, most, "this sketch")
-        if self._method == "rows":
-            space = KrylovSpace(precise=True)
-            space.start(sums["y"])
-            best = space.add_adjoint_product(sums["w"], fused=True)
-        else:
-            best = self._recipe.recover(sums)
-        u, v = best.vectors(rank, dtype)
-        u, w = fix_signs(u, v.conj())
-        s = best.values(rank).astype(np.finfo(dtype).dtype)
-        missed = self._recipe.probe.squared_errors(sums["p"], u, s, w)[-1].value
-        report = Report.of_sketch(missed, squared_norm(best.values(rank)), 1, self.seed)
+        split, recovery = self._recipe.split, self._recovery(sums, arrived=False)
+        u, s, w, report = recovery.triplets(self._rank_for(rank, recovery), dtype)
+        u, w = mark_missing(u, recovery.present), mark_missing(w, recovery.kept)
         return SVDResult(u, s, w, split.rows, split.columns, layout, report)
+
+    def pca(self, rank: int | None = None) -> PCAResult:
+        """Return the PCA of the samples that have arrived, at the sketch's rank or a lower one.
+
+        The mean is taken out of the sketch afterwards. Samples that never came have NaN as their scores.
+        """
+        sums, layout, dtype = self._finish()
+        split, recovery = self._recipe.split, self._recovery(sums, arrived=True)
+        rank, (mean, recovery) = self._rank_for(rank, recovery), recovery.centred()
+        u, s, w, report = recovery.triplets(rank, dtype)
+        fit = Fit.of(int(recovery.present.sum()), recovery.energy(s, report), False, "mask", dataset=False)
+        cells = Cells(mean, recovery.kept.astype(float), recovery.kept)
+        field = Field(layout, split.rows, split.columns, cells, mark_missing(w, recovery.kept))
+        return PCAResult(mark_missing(u * s, recovery.present), s, [field], fit, report)
+
+    def _recovery(self, sums: dict[str, Array], *, arrived: bool) -> Recovery:
+        """Samples that never came are zeros, unless only those that `arrived` count."""
+        kept = sums["cells"][..., 0] > 0 if "cells" in sums else np.full(self._shape[1:], not self._masks)
+        if not kept.any():
+            raise ValueError("all values so far are missing; give the sketch some that are not")
+        return Recovery(
+            self._recipe, sums, sums["samples"][:, 0] > 0 if arrived else sums["samples"][:, 1] == 0, kept
+        )
+
+    def _rank_for(self, rank: int | None, recovery: Recovery) -> int:
+        most = min(self._rank, int(recovery.present.sum()), int(recovery.kept.sum()))
+        return most if rank is None else _checked_rank(rank, most, "this sketch")
+
+    @property
+    def _axes(self) -> dict[str, Axes]:
+        columns = self._recipe.split.columns
+        return super()._axes | {"total": columns, "samples": (0,), "cells": columns, "energy": ()}
+
+    def _terms(self, source: Source, tiles: Chunks, start: Offset) -> dict[str, Array]:
+        split, length = self._recipe.split, source.shape[0]
+        if self._masks:
+            policy = Policy(split.rows, split.columns, partial=True)
+            sweeper: Sweeper = AnomalySweeper(source, tiles, policy, precise=True)
+        else:
+            sweeper = Sweeper(source, tiles, precise=True)
+        outputs = {name: Output(self._axes[name]) for name in (*self._recipe.outputs, "total")}
+        terms = sweeper.sweep("sketch", partial(shifted, partial(_with_total, self._recipe), start), outputs)
+        if self._rows_once:
+            terms["energy"] = np.array([sweeper.energy])
+        if not isinstance(sweeper, AnomalySweeper):
+            return terms | {"samples": presence.counts(np.ones(length, bool))}
+        whole = source.shape[1:] == self._shape[1:]
+        return terms | presence.of_block(self._sums, start, length, sweeper.statistics, source.names, whole)
 
     def _view(self, x: Any) -> View:
         view = super()._view(x)
@@ -108,7 +164,8 @@ class MatrixSketch(Sketch):
         return view
 
     def _settings(self) -> dict[str, Any]:
-        return {"shape": self.shape, "rank": self._rank, "seed": self.seed, "method": self._method}
+        settings = {"shape": self.shape, "rank": self._rank, "seed": self.seed, "method": self._method}
+        return settings | {"missing": "mask" if self._masks else "raise"}
 
     # The rest guards the "rows" method. Its W = Aᴴ A Ω is a sum over rows, but not linear in any of them.
 
@@ -123,12 +180,20 @@ class MatrixSketch(Sketch):
         return tuple(range(1, len(self._shape)))
 
     def _weight(self, name: str, factor: complex) -> complex:
-        return abs(factor) ** 2 if name == "w" else factor
+        return 1 if name in presence.SIDES else abs(factor) ** 2 if name in ("w", "energy") else factor
 
     def __sub__(self, other: Self) -> Self:
         if self._method == "rows":
             raise ValueError(f"method 'rows' is not linear, so it cannot take differences; {USE_LINEAR}")
         return super().__sub__(other)
+
+
+def _with_total(
+    recipe: RangeRecipe | LinearRecipe, block: Block, offset: Offset, dtype: Any
+) -> dict[str, Array]:
+    """Add the sum over the samples, from which comes the mean."""
+    total = adjoint_times(recipe.split.matrix(block), np.ones((block.shape[0], 1)), dtype).conj()
+    return recipe(block, offset, dtype) | {"total": recipe.split.transposed.by_rows(total, block)}
 
 
 def _checked_rank(rank: int, most: int, limit: str) -> int:

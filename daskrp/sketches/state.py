@@ -1,6 +1,6 @@
 """The sums that a sketch keeps."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -42,13 +42,24 @@ class Sum:
         for number, page in other._pages.items():
             self.add((number * self._rows,), factor * page)
 
-    def whole(self, length: int, dtype: np.dtype[np.generic]) -> Array:
-        """Return the first `length` rows as one array."""
+    def whole(self, length: int, dtype: np.dtype[np.generic], start: int = 0) -> Array:
+        """Return `length` rows as one array."""
         whole = np.zeros((length, *self.shape[1:]), dtype)
-        for number, within, rows in self._cover(0, length):
+        for number, within, rows in self._cover(start, length):
             if number in self._pages:
                 whole[rows] = self._pages[number][within]
         return whole
+
+    def part(self, offset: Offset, extent: Sequence[int]) -> Array:
+        """Return a box; axes beyond the offset are whole."""
+        rows = self.whole(extent[0], np.dtype(float), start=offset[0])
+        return rows[(slice(None), *box(offset[1:], extent[1:]))]
+
+    def common_pages(self, other: "Sum") -> Iterator[tuple[int, Array, Array]]:
+        """Yield the first row of each page that both have, and the two pages."""
+        for number, page in sorted(other._pages.items()):
+            if number in self._pages:
+                yield number * self._rows, self._pages[number], page
 
     def filled(self) -> tuple[Array, Array]:
         """Return the numbers of the rows that are not zero, in order, and those rows."""

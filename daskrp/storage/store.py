@@ -141,12 +141,12 @@ class SketchStore:
         """Return the entry of a known key. For a new one, refuse a part that `read` could not add up."""
         if (known := self._entry(key)) is not None:
             return known
-        if part._labels.dims is not None:
+        if part._labels.dims is not None or part._masks:
             # Parts on another grid differ from any one of the others, so there is no need to read them all.
             if self._example is None and (names := self._shelf.cover()):
-                self._example = self._shelf.get(names[0])[0]._blank(labels=True)
+                self._example = self._shelf.get(names[0])[0]._blank(grid=True)
             if self._example is not None:
-                self._example._labels.check(part._labels)
+                self._example._check_alike(part)
         if part._runs.edges:
             try:
                 for name in (START, *self._shelf.cover()):

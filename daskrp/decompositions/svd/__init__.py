@@ -2,16 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-
 from daskrp.data.view import Dims
 from daskrp.decompositions import accuracy
-from daskrp.decompositions.svd import methods
 from daskrp.decompositions.svd.job import Job
-from daskrp.decompositions.svd.matrix import Matrix
-from daskrp.engine.sweep import Sweeper
-from daskrp.results import Layout, Report, SVDResult
-from daskrp.results.svd import fix_signs
+from daskrp.decompositions.svd.solve import solve
+from daskrp.results import Layout, SVDResult
+from daskrp.results.masks import mark_missing
 
 
 def svd(
@@ -24,6 +20,7 @@ def svd(
     seed: int | None = 0,
     memory: int | str | None = None,
     route: str = "auto",
+    missing: str = "raise",
 ) -> SVDResult:
     """Return the leading singular values and vectors of x, read as samples x features.
 
@@ -46,6 +43,9 @@ def svd(
         The bytes that one task, or the client, may use, such as "500MB". The default is 1 GiB.
     route : {"auto", "direct", "gram", "krylov", "alternating", "sketch"}
         The algorithm. By default the cheapest that fits is taken; `plan` shows which.
+    missing : {"raise", "mask"}
+        With "mask", cells that are missing in every sample, such as land, and samples that are missing
+        everywhere are left out, and are NaN in the result. Other gaps are always refused.
 
     Returns
     -------
@@ -64,22 +64,9 @@ def svd(
     >>> r.s, round(r.error, 4)
     (array([4., 3.]), 0.0995)
     """
-    job = Job.of(x, rank, tol, passes, sample_dims, seed, memory, route)
-    plan = job.plan()
-
-    with Sweeper(job.source, job.route.tiles, cache=plan.cached, precise=job.starts_precise) as sweeper:
-        a = Matrix(sweeper, job.route.split, job.route.away)
-        found = methods.ROUTES[job.route.name](a, job)
-        # The route may have worked on the transpose, for which u and w change places.
-        order = 1 if a.split == job.split else -1
-        u, w = fix_signs(*(a.bring_home(factor, job.budget) for factor in (found.u, found.w)[::order]))
-        s = found.s.astype(np.finfo(u.dtype).dtype)
-        squared_error, estimated = found.squared_error, False
-        if squared_error is None:
-            left, right = (u, w)[::order]
-            squared_error, estimated = a.measure(left, s, right, may_read=a.passes < job.max_passes)
-
-    error = accuracy.relative(squared_error, sweeper.energy)
-    report = Report(error, estimated, a.passes, found.converged, job.seed, plan)
+    job = Job.of(x, rank, tol, passes, sample_dims, seed, memory, route, missing)
+    u, s, w, report, statistics = solve(job)
     accuracy.warn_if_short(report, job.goal.tol, job.passes, u.dtype, f"rank {len(s)}", capped=len(s) == rank)
+    if statistics:
+        u, w = mark_missing(u, statistics.present), mark_missing(w, statistics.cells.kept)
     return SVDResult(u, s, w, job.split.rows, job.split.columns, Layout.of(job.source, job.labels), report)

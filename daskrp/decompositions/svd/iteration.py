@@ -18,7 +18,7 @@ from daskrp.decompositions.svd.job import Job
 from daskrp.decompositions.svd.matrix import Matrix
 from daskrp.decompositions.svd.routes import block_width
 from daskrp.linalg.krylov import Approximation, KrylovSpace
-from daskrp.linalg.products import Array, squared_norm
+from daskrp.linalg.products import Array, double, squared_norm
 from daskrp.linalg.tall import Tall
 
 TARGET = 5e-4  # for the estimated relative error of each σ, with room to spare for the promised 1e-3
@@ -56,6 +56,27 @@ class Iteration:
                 if converged or self.a.passes >= self._limit or not self._prepare(best, rank, sound):
                     return best, rank or max(1, min(len(best.s), self.job.goal.rank)), converged
             self._multiply()
+
+    def one_sided(self, best: Approximation, rank: int, forward: bool) -> Approximation:
+        """Return triplets for which A v = σ u holds exactly if `forward`, and otherwise Aᴴ u = σ v.
+
+        Each product makes one of the two exact. The other is off by the root of the error of σ.
+        """
+        exact = self.space.precise and not self._outside(best)
+        if best.forward == forward or exact or len(best.s) < rank:
+            return best
+        if len(self._history) > 1 and (before := self._history[-2]).forward == forward:
+            s = best.values(rank)
+            if self._rank(before) == rank and np.all(s - before.values(rank) <= TARGET / 2 * s):
+                return before
+        if self.a.passes >= self._limit:
+            return best
+        space, dtype = KrylovSpace(self.space.precise), double(self.job.source.dtype)
+        if forward:
+            space.v.extend(best.v.combine(best.right[:, :rank], dtype))
+            return space.add_product(self.a.times(space.next_v(), fused=False)[0])
+        space.start(best.q.combine(best.left[:, :rank], dtype))
+        return space.add_adjoint_product(self.a.adjoint_times(space.next_q()), fused=False)
 
     def _multiply(self) -> None:
         space = self.space
@@ -104,7 +125,9 @@ class Iteration:
     def _sound(self, best: Approximation) -> bool:
         """Tell whether the products so far were accurate enough for the spectrum that they show."""
         if not self.space.precise:
-            return self._single_suffices(best.s, self.a.energy, margin=2 if self.a.passes == 1 else 1)
+            return self._single_suffices(
+                best.s, self.a.energy, margin=2 if self.a.passes == self.job.route.lead + 1 else 1
+            )
         if not self.space.squared or not self._matrix_rank:
             return True
         if self.job.goal.tol is not None and self.job.goal.tol < 1e-6:

@@ -1,6 +1,8 @@
 """A checked request for an SVD, with its route. Making one reads no data."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from daskrp.decompositions.svd import routes
 from daskrp.decompositions.svd.routes import MatrixRoute
 from daskrp.engine.plan import Budget, Memory, Plan, choose
 from daskrp.engine.source import Source
+from daskrp.engine.statistics import Policy
 from daskrp.linalg.products import Array
 from daskrp.sketches.matrix import Split
 
@@ -52,6 +55,7 @@ class Job:
     budget: Budget
     route: MatrixRoute
     title: str
+    policy: Policy | None  # None if the array is taken as it is
 
     @classmethod
     def of(
@@ -64,41 +68,98 @@ class Job:
         seed: int | None,
         memory: Memory,
         route: str,
+        missing: str,
     ) -> "Job":
         if rank is None and tol is None:
             raise ValueError("give a rank, or a relative error as tol, such as tol=0.01")
-        tol, seed, budget = checks.tolerance(tol), checks.seed(seed), Budget.of(memory)
-        passes = None if passes is None else checks.integer("passes", passes)
-        checks.choice("route", route, ("auto", *routes.NAMES))
+        tol, masks = checks.tolerance(tol), checks.choice("missing", missing, ("raise", "mask")) == "mask"
         view = View.of(x)
         rows, columns = view.split(sample_dims, default=1)
         view.labels.reserve("mode", rows + columns)
-        source = Source.of(view.array, view.labels.names)
-        split = Split(source.shape, rows, columns)
+        source = Source.of(view.array, view.labels.names, gaps=masks)
+        title = "svd " + (f"at rank {rank}" if tol is None else f"to tol {tol:g}")
+        split, policy = Split(source.shape, rows, columns), Policy(rows, columns) if masks else None
+        return cls.planned(source, view.labels, split, policy, rank, tol, passes, seed, memory, route, title)
 
+    @classmethod
+    def planned(
+        cls,
+        source: Source,
+        labels: Labels,
+        split: Split,
+        policy: Policy | None,
+        rank: int | None,
+        tol: float | None,
+        passes: int | None,
+        seed: int | None,
+        memory: Memory,
+        route: str,
+        title: str,
+    ) -> "Job":
+        """Check the arguments that PCA shares, and choose the route."""
+        seed, budget = checks.seed(seed), Budget.of(memory)
+        passes = None if passes is None else checks.integer("passes", passes)
+        checks.choice("route", route, ("auto", *routes.NAMES))
         most = min(split.m, split.n)
         if rank is not None and not 1 <= checks.integer("rank", rank, least=None) <= most:
-            side, axes = ("samples", rows) if split.m == most else ("features", columns)
+            side, axes = ("samples", split.rows) if split.m == most else ("features", split.columns)
             raise ValueError(
                 f"rank must lie between 1 and {most}, not {rank}: there are {most} {side}, along "
-                + " and ".join(map(view.labels.describe, axes))
+                + " and ".join(map(labels.describe, axes))
             )
         goal = Goal(most if rank is None else int(rank), tol, source.dtype)
-        passes = 1 if route == "sketch" else passes
-        options = routes.options(source, split, goal.rank, tol is not None, passes, budget, route)
-        chosen = choose(source, options, passes, budget, remedy="lower rank")
-        title = "svd " + (f"at rank {rank}" if tol is None else f"to tol {tol:g}")
-        return cls(source, view.labels, split, goal, passes, seed, budget, chosen, title)
+        options = partial(
+            routes.options, source, split, goal.rank, tol is not None, budget=budget, name=route
+        )
+        if policy is None:
+            offered = options(1 if route == "sketch" else passes)
+        else:
+            offered = _with_statistics(options, policy, passes, budget, route)
+        chosen = choose(source, offered, passes, budget, remedy="lower rank")
+        passes = chosen.passes if route == "sketch" else passes
+        return cls(source, labels, split, goal, passes, seed, budget, chosen, title, policy)
+
+    @property
+    def centres(self) -> bool:
+        return self.policy is not None and self.policy.centre
 
     @property
     def max_passes(self) -> int:
-        return 1 if self.route.passes == 1 else self.passes or self.route.most_passes
+        single = self.route.passes == self.route.lead + 1
+        return self.route.passes if single else self.passes or self.route.most_passes
 
     @property
     def starts_precise(self) -> bool:
         """Whether even the first pass needs double precision, as it does when none can follow to mend it."""
         fine = self.goal.tol is not None and self.goal.tol < 2 * accuracy.SINGLE_ERROR
-        return self.route.exact or self.max_passes == 1 or fine
+        return self.route.exact or self.max_passes == self.route.lead + 1 or fine
 
     def plan(self) -> Plan:
         return Plan.of(self.title, self.source, self.route, self.max_passes)
+
+
+def _with_statistics(
+    options: Callable[[int | None], list[MatrixRoute]],
+    policy: Policy,
+    passes: int | None,
+    budget: Budget,
+    name: str,
+) -> list[MatrixRoute]:
+    """Return the routes whose first pass can find the statistics too, and the others with a pass ahead."""
+    offered = []
+    for lead in (0, 1) if passes != 1 else (0,):
+        for route in options(1 if name == "sketch" else passes and passes - lead):
+            if route.name == "direct":  # as one tile, which knows the statistics of all
+                route = replace(route, tiles=tuple((n,) for n in route.split.shape))
+            if policy.rides_along(route.tiles) != bool(lead):
+                expected, least = route.passes + lead, route.least_passes + lead
+                offered.append(replace(route, passes=expected, least_passes=least, lead=lead))
+    small = [route for route in offered if route.client_bytes <= budget.nbytes or name == "direct"]
+    plain = policy.missing == "mask" and not policy.standardize
+    if passes == 1 and not plain and not any(route.least_passes == 1 for route in small):
+        option = "standardize=True" if policy.standardize else f"missing={policy.missing!r}"
+        raise ValueError(
+            f"with these chunks, {option} needs the statistics before any product, and so at least 2 passes; "
+            "give passes=2 or more"
+        )
+    return offered

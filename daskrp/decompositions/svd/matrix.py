@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from daskrp.engine import lazy
+from daskrp.engine.job import Kernel
 from daskrp.engine.plan import Budget
 from daskrp.engine.sweep import Operand, Output, Sweeper
 from daskrp.linalg import products
@@ -43,7 +44,7 @@ class Matrix:
     def gram(self, probe: ErrorProbe | None) -> Array:
         """Return Aᴴ A."""
         outputs = {"g": Output()} | ({"p": self._output(self.split.rows, probe.theta.k)} if probe else {})
-        sums = self.sweeper.sweep("gram", partial(_gram, self.split, probe), outputs)
+        sums = self._sweep_gram(partial(_gram, self.split, probe), outputs, probe)
         self._probe = (probe, sums["p"]) if probe else None
         gram: Array = sums["g"]
         return gram
@@ -51,9 +52,17 @@ class Matrix:
     def sketch(self, recipe: RangeRecipe | LinearRecipe) -> dict[str, Any]:
         """Return the sums of a recipe."""
         outputs = {name: self._output(*form) for name, form in recipe.outputs.items()}
-        sums = self.sweeper.sweep("sketch", recipe, outputs)
+        sums = self._sweep_sketch(recipe, outputs)
         self._probe = (recipe.probe, sums.pop("p")) if recipe.probe else None
         return sums
+
+    def _sweep_gram(
+        self, kernel: Kernel, outputs: dict[str, Output], probe: ErrorProbe | None
+    ) -> dict[str, Any]:
+        return self.sweeper.sweep("gram", kernel, outputs)
+
+    def _sweep_sketch(self, recipe: RangeRecipe | LinearRecipe, outputs: dict[str, Output]) -> dict[str, Any]:
+        return self.sweeper.sweep("sketch", recipe, outputs)
 
     def times(self, v: Tall, *, fused: bool) -> tuple[Tall, Tall | None]:
         """Return Y = A V and, if `fused`, W = Aᴴ Y."""

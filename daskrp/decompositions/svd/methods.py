@@ -104,6 +104,8 @@ def _probe(a: Matrix, job: Job) -> ErrorProbe | None:
 
 def _iterate(a: Matrix, job: Job, iteration: Iteration) -> Triplets:
     best, rank, converged = iteration.run()
+    if job.centres:  # scores must be what projecting the data on the components gives
+        best = iteration.one_sided(best, rank, forward=a.split == job.split)
     return _triplets(a, job, best, rank, iteration.space.precise, converged)
 
 

@@ -26,6 +26,7 @@ class MatrixRoute(Route):
     width: int = 0  # of a block
     most_width: int = 0  # of a basis
     most_passes: int = MOST_PASSES  # where the user sets no limit
+    lead: int = 0  # how many of its passes are spent on statistics, before any product
 
 
 def block_width(rank: int) -> int:

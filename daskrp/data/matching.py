@@ -1,0 +1,92 @@
+"""Matching new data, and scores, to the array that a PCA was fitted to."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from daskrp.data.labels import Labels
+from daskrp.data.variables import Variable
+from daskrp.data.view import View
+from daskrp.data.weights import same_values
+from daskrp.linalg.products import Axes, pick
+
+
+def match(x: Any, labels: Labels, rows: Axes, columns: Axes, grid: tuple[int, ...]) -> Variable:
+    """Find in x the feature axes `columns` of shape `grid` that an array with `labels` had.
+
+    All other axes count samples. Names are used if both have them, and otherwise positions.
+    """
+    view = View.of(x)
+    dims, shape = view.labels.dims, tuple(view.array.shape)
+    if dims is not None and labels.dims is not None:
+        wanted, known = pick(labels.dims, columns), pick(labels.dims, rows)
+        if not set(wanted) <= set(dims):
+            raise ValueError(f"the new data has the dimensions {dims}, and needs {wanted}; rename them")
+        columns = tuple(map(dims.index, wanted))
+        others = [dim for dim in dims if dim not in wanted]
+        rows = tuple(map(dims.index, known if set(known) == set(others) else others))
+    elif view.ndim != len(rows + columns):
+        extra = max(0, view.ndim - len(columns))
+        rows, columns = tuple(range(extra)), tuple(range(extra, view.ndim))
+    if pick(shape, columns) != grid:
+        raise ValueError(
+            f"the new data of shape {shape} has samples of shape {pick(shape, columns)}, and the PCA has "
+            f"{grid}; regrid it"
+        )
+    if dims is not None and labels.dims is not None:
+        _check_grid(view.labels, labels, set(pick(dims, columns)))
+    return Variable(view, rows, columns)
+
+
+def _check_grid(new: Labels, old: Labels, dims: set[Hashable]) -> None:
+    for name, theirs in new.coords.variables.items():
+        mine = old.coords.variables.get(name)
+        shared = mine is not None and mine.dims and set(mine.dims) == set(theirs.dims) <= dims
+        if shared and not same_values(mine, theirs.transpose(*mine.dims)):
+            raise ValueError(
+                f"the new data is on another grid: its coordinate {name!r} differs from the PCA's, though "
+                f"both have shape {mine.shape}; use reindex_like or interp_like first"
+            )
+
+
+def modes_last(scores: Any, rank: int) -> tuple[Any, Labels, Any]:
+    """Return scores as an array whose last axis is the mode, the labels of the others, and its modes."""
+    labels, modes = Labels(), None
+    if hasattr(scores, "dims"):
+        if "mode" not in scores.coords and "mode" not in scores.dims:
+            raise ValueError(f"scores need the dimension 'mode', and these have {scores.dims}; rename it")
+        scores = (scores if "mode" in scores.dims else scores.expand_dims("mode")).transpose(..., "mode")
+        modes, labels = scores["mode"].values, Labels.of(scores.isel(mode=0, drop=True))
+        scores = scores.data
+    array = View.of(scores).array
+    array = array if hasattr(array, "compute") else np.asarray(array)
+    modes = np.arange(array.shape[-1]) if modes is None else modes
+    if not np.isin(modes, np.arange(rank)).all():
+        raise ValueError(
+            f"the scores have the modes {modes.tolist()}, and the PCA has 0 to {rank - 1}; select those"
+        )
+    return array, labels, modes.astype(int)
+
+
+def with_samples(
+    labels: Labels, rows: Axes, columns: Axes, samples: Labels, ndim: int
+) -> tuple[Labels, Axes]:
+    """Return the labels of an array that has other `samples`, of `ndim` axes, and where those axes go."""
+    first = tuple(range(ndim))
+    if labels.dims is None:
+        return labels, rows if ndim == len(rows) else first
+    known, features = pick(labels.dims, rows), pick(labels.dims, columns)
+    names = (
+        samples.dims
+        if samples.dims is not None
+        else known
+        if ndim == len(rows)
+        else tuple(f"sample_{n}" for n in first)
+    )
+    dims = labels.dims if set(names) == set(known) else (*names, *features)
+    coords = labels.coords.drop_dims([dim for dim in known if dim in labels.coords.dims])
+    if samples.dims is not None:
+        coords = coords.assign_coords(samples.coords.coords)
+    return replace(labels, dims=dims, coords=coords), tuple(map(dims.index, names))

@@ -1,0 +1,79 @@
+"""The variables of a Dataset that are data, and their sample axes."""
+
+import re
+import sys
+from collections.abc import Hashable, Iterable
+from typing import Any, NamedTuple
+
+from daskrp.data.view import Dims, View
+from daskrp.linalg.products import Axes
+
+_REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "ancillary_variables")
+
+
+class Variable(NamedTuple):
+    view: View
+    rows: Axes
+    columns: Axes
+
+
+def is_dataset(x: Any) -> bool:
+    xr = sys.modules.get("xarray")  # if it was never imported, x is none of its objects
+    return xr is not None and isinstance(x, xr.Dataset)
+
+
+def data_names(dataset: Any) -> list[Hashable]:
+    """Return the variables of numbers, apart from those that describe another, such as bounds."""
+    described = " ".join(
+        str({**variable.encoding, **variable.attrs}.get(attribute, ""))
+        for variable in dataset.variables.values()
+        for attribute in _REFERENCES
+    )
+    auxiliary = set(re.split(r"[\s:]+", described))
+    return [
+        name
+        for name, x in dataset.data_vars.items()
+        if x.ndim
+        and x.dtype.kind in "biufc"
+        and name not in auxiliary
+        and not re.search("_(bnds|bounds)$", str(name))
+    ]
+
+
+def variables_of(x: Any, sample_dims: Dims) -> list[Variable]:
+    """Return an array, or each variable of a Dataset that has the samples. Static fields have none."""
+    if not is_dataset(x):
+        view = View.of(x)
+        return [Variable(view, *view.split(sample_dims, default=1))]
+    arrays = [x[name] for name in data_names(x)]
+    if not arrays:
+        raise ValueError(f"the Dataset has no variable of numbers that is data, among {list(x.data_vars)}")
+    fullest = View.of(max(arrays, key=lambda array: array.ndim))
+    several = isinstance(sample_dims, Iterable) and not isinstance(sample_dims, str)
+    given: Any = (0,) if sample_dims is None else sample_dims if several else (sample_dims,)
+    assert fullest.labels.dims
+    dims = [
+        dim if dim in x.dims else fullest.labels.dims[fullest.labels.axis(dim, fullest.ndim)] for dim in given
+    ]
+    if len(set(dims)) < len(dims):
+        raise ValueError(f"sample_dims={sample_dims!r} names an axis twice")
+
+    found = []
+    for array in arrays:
+        if set(dims) <= set(array.dims):
+            rows = tuple(map(array.dims.index, dims))
+            found.append(Variable(View.of(array), rows, tuple(n for n in range(array.ndim) if n not in rows)))
+        elif set(dims) & set(array.dims):
+            raise ValueError(
+                f"the variable {array.name!r} has the dimensions {array.dims}, so only some of the sample "
+                f"dimensions {tuple(dims)}; leave it out, or broadcast it"
+            )
+    if not found:
+        raise ValueError(f"no variable has the sample dimensions {tuple(dims)}; check sample_dims")
+    return found
+
+
+def as_dataset(arrays: Iterable[Any]) -> Any:
+    import xarray as xr  # workers import this package too, and have no use for xarray
+
+    return xr.Dataset({array.name: array for array in arrays})

@@ -1,0 +1,106 @@
+"""The weight of each cell, from an array or from the latitude."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from daskrp.data.labels import Labels
+from daskrp.linalg.products import Array, Axes, pick
+
+_LATITUDE_UNITS = {"degrees_north", "degree_north", "degree_n", "degrees_n", "degreen", "degreesn"}
+_LATITUDE_NAMES = {"lat", "latitude", "lats", "latitudes", "nav_lat", "xlat", "tlat", "geolat", "lat_rho"}
+
+
+def weights_of(weights: Any, labels: Labels, shape: tuple[int, ...], columns: Axes) -> Array:
+    """Return weights along the axes `columns` of an array of `shape`, in double precision."""
+    if isinstance(weights, Mapping):  # a Dataset is one
+        if labels.name not in weights:
+            raise ValueError(f"weights has {list(weights)}, and lacks the variable {labels.name!r}; add it")
+        weights = weights[labels.name]
+    if isinstance(weights, str):
+        if weights != "coslat":
+            raise ValueError(f"weights must be an array or 'coslat', not {weights!r}")
+        weights = _coslat(labels) if columns else 1.0
+    if hasattr(weights, "dims") and labels.dims is not None:
+        weights = _aligned(weights, labels, pick(labels.dims, columns))
+    values: Any = np.ma.asarray(weights.compute() if hasattr(weights, "compute") else weights)
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"weights must be real numbers, not of dtype {values.dtype}")
+    values = np.ma.filled(values.astype(float), np.nan)
+    if np.any((values < 0) | np.isinf(values)):
+        raise ValueError(
+            f"weights must be finite and not negative, and they range from {np.nanmin(values):g} to "
+            f"{np.nanmax(values):g}; clip them, or give NaN to leave a cell out"
+        )
+    while values.ndim > len(columns) and values.shape[0] == 1:
+        values = values[0]
+    try:
+        return np.broadcast_to(values, pick(shape, columns))
+    except ValueError:
+        raise ValueError(
+            f"weights of shape {values.shape} do not broadcast to a sample of shape {pick(shape, columns)}; "
+            "give them that shape, with a length of 1 where they are constant"
+        ) from None
+
+
+def _aligned(weights: Any, labels: Labels, dims: tuple[Hashable, ...]) -> Any:
+    """Return labelled weights on the array's grid, with its axes in its order."""
+    if others := [dim for dim in weights.dims if dim not in dims]:
+        raise ValueError(
+            f"weights may vary only along the feature dimensions {dims}, and they have {others[0]!r}; "
+            "select or average that first"
+        )
+    for dim in weights.dims:
+        mine, theirs = labels.coords.indexes.get(dim), weights.indexes.get(dim)
+        if mine is not None and theirs is not None and not same_values(mine, theirs):
+            if not theirs.is_unique or not mine.isin(theirs).all():
+                raise ValueError(f"weights are on another grid: their {dim!r} differs; regrid them")
+            weights = weights.isel({dim: theirs.get_indexer(mine)})
+    return weights.variable.set_dims(dims).transpose(*dims).data
+
+
+def same_values(a: Any, b: Any) -> bool:
+    """Tell whether two coordinates are equal, but for being stored in different precisions."""
+    a, b = np.asarray(a), np.asarray(b)
+    if a.shape != b.shape:
+        return False
+    if a.dtype.kind == b.dtype.kind == "f":
+        coarser = min(a.dtype, b.dtype, key=lambda dtype: dtype.itemsize)
+        return np.array_equal(a.astype(coarser), b.astype(coarser), equal_nan=True)
+    return bool(np.all((a == b) | ((a != a) & (b != b))))
+
+
+def _coslat(labels: Labels) -> Any:
+    """Return √cos(latitude), which weights a cell's variance by its area on a regular grid."""
+    if labels.dims is None:
+        raise ValueError("weights='coslat' needs an xarray array with a latitude; give an array of weights")
+    latitude = labels.coords[_latitude_name(labels)].astype(float)
+    degrees = np.degrees(latitude) if str(latitude.attrs.get("units")).startswith("rad") else latitude
+    if float(abs(degrees).max()) > 90.001:
+        raise ValueError(
+            f"the latitude {latitude.name!r} reaches {float(abs(degrees).max()):g}, which is beyond a pole; "
+            "give an array of weights"
+        )
+    return np.sqrt(np.cos(np.radians(degrees.clip(-90, 90))))
+
+
+def _latitude_name(labels: Labels) -> Hashable:
+    coords = labels.coords.variables
+    tests = (
+        # The cells of a rotated grid shrink toward its own pole, not the Earth's.
+        lambda name: coords[name].attrs.get("standard_name") == "grid_latitude",
+        lambda name: coords[name].attrs.get("standard_name") == "latitude",
+        lambda name: str(coords[name].attrs.get("units")).lower() in _LATITUDE_UNITS,
+        lambda name: str(name).lower() in _LATITUDE_NAMES,
+    )
+    for test in tests:
+        found: list[Hashable] = list(filter(test, coords))
+        if len(found) > 1:
+            raise ValueError(f"weights='coslat' found several latitudes, {found}; drop all but one")
+        if found:
+            return found[0]
+    raise ValueError(
+        f"weights='coslat' found no latitude among the coordinates {list(coords)}; give one the attribute "
+        "standard_name='latitude', or give an array of weights"
+    )

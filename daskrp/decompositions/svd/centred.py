@@ -1,0 +1,96 @@
+"""The array minus its mean as a matrix, where the pass that finds the mean takes its products too."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from daskrp.decompositions.svd.matrix import Matrix
+from daskrp.engine.anomalies import AnomalySweeper, Band
+from daskrp.engine.job import Kernel
+from daskrp.engine.sweep import Output
+from daskrp.linalg import tall
+from daskrp.linalg.moments import CoMoment
+from daskrp.linalg.products import Axes, Block, Offset, double, pick
+from daskrp.linalg.tall import Tall
+from daskrp.maps import RandomMap
+from daskrp.sketches.matrix import ErrorProbe, LinearRecipe, RangeRecipe, Split, subtract_products
+
+
+class CentredMatrix(Matrix):
+    """A = X - r μᵀ, where r marks the samples that are present and μ is their scaled mean.
+
+    A tile with all samples knows μ. Otherwise a sum that is linear in A has r μᵀ taken out afterwards. Aᴴ A
+    would cancel that way, so each band of rows is centred by itself, and the bands merge as co-moments.
+    """
+
+    sweeper: AnomalySweeper
+
+    @property
+    def _mean_is_at_hand(self) -> bool:
+        return self.sweeper.knows_statistics or self.sweeper.policy.spans_samples(self.sweeper.grid)
+
+    def _sweep_gram(
+        self, kernel: Kernel, outputs: dict[str, Output], probe: ErrorProbe | None
+    ) -> dict[str, Any]:
+        if self._mean_is_at_hand:
+            return super()._sweep_gram(kernel, outputs, probe)
+        return self._by_bands("gram", kernel, outputs, {"p": probe.theta} if probe else {})
+
+    def _sweep_sketch(self, recipe: RangeRecipe | LinearRecipe, outputs: dict[str, Output]) -> dict[str, Any]:
+        if self._mean_is_at_hand:
+            return super()._sweep_sketch(recipe, outputs)
+        if isinstance(recipe, RangeRecipe) and recipe.fused:
+            sums = self._by_bands("sketch", recipe, outputs, recipe.row_maps)
+        else:
+            sums = recipe.subtract_outer(
+                self.sweeper.uncentred_sweep("sketch", recipe, outputs), *self._outer()
+            )
+        # Of constant data, only the rounding error of the subtraction is left.
+        return sums if self.energy else {name: tall.scale(x, 0.0, x.dtype) for name, x in sums.items()}
+
+    def _by_bands(
+        self, label: str, kernel: Kernel, outputs: dict[str, Output], maps: dict[str, RandomMap]
+    ) -> dict[str, Any]:
+        sums = self.sweeper.first_sweep(
+            label, partial(_band_terms, kernel, self.split, maps), outputs, bands=True
+        )
+        return sums | (subtract_products(sums, maps, *self._outer()) if maps else {})
+
+    def _outer(self) -> list[Tall]:
+        """Return r and μ as tall matrices, in the order of this matrix's rows and columns."""
+        policy, statistics = self.sweeper.policy, self.sweeper.statistics
+        present = (
+            np.ones(pick(self.split.shape, policy.rows), bool)
+            if statistics.present is None
+            else statistics.present
+        )
+        sides: dict[Axes, Any] = {
+            policy.rows: present,
+            policy.columns: statistics.cells.mean * statistics.cells.scale,
+        }
+        return [self.place(sides[axes][..., None], axes) for axes in (self.split.rows, self.split.columns)]
+
+
+def _band_terms(
+    kernel: Kernel,
+    split: Split,
+    maps: dict[str, RandomMap],
+    block: Block,
+    offset: Offset,
+    dtype: Any,
+    band: Band,
+) -> dict[str, Any]:
+    """Put the band's own mean back into the linear terms, in double, and attach it to the quadratic one."""
+    terms: dict[str, Any] = dict(kernel(block, offset, dtype))
+    images = {
+        name: omega._apply(band.mean, (0,) * band.mean.ndim, double(dtype)) for name, omega in maps.items()
+    }
+    for name, image in images.items():
+        terms[name] = terms[name] + split.by_rows(np.outer(band.present, image), block)
+    count = float(band.present.sum())
+    if "g" in terms:
+        terms["g"] = CoMoment(count, band.mean.ravel(), band.mean.ravel(), terms["g"])
+    else:
+        terms["w"] = CoMoment(count, band.mean, images["y"], terms["w"])
+    return terms

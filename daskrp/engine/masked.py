@@ -1,0 +1,120 @@
+"""Products that leave out missing cells: a projection under a fixed mask, and scores of new data."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from daskrp.engine.contract import checked_product
+from daskrp.engine.samplewise import Samplewise
+from daskrp.engine.source import Source
+from daskrp.engine.statistics import Cells
+from daskrp.engine.values import NETCDF_FILL, Place, name_index, refuse_bad_values
+from daskrp.linalg.anomalies import anomalies
+from daskrp.linalg.products import Array, Axes, Block, as_matrix, double, floating, pick, times
+from daskrp.linalg.tall import Tall, rows_of
+from daskrp.maps import RandomMap
+from daskrp.maps.folding import Box
+
+
+def project(source: Source, rows: Axes, columns: Axes, omega: RandomMap) -> Any:
+    """Return the array times the map with 0 for NaN, which must be in the same cells of every sample."""
+    term, finish = partial(_projected, omega, rows, columns), partial(_same_mask, math.prod(omega.shape))
+    work = Samplewise(
+        "project", rows, columns, term, finish, omega.k + 2, omega.k, floating(source.dtype), True
+    )
+    return work.apply(source, {})
+
+
+def _projected(omega: RandomMap, rows: Axes, columns: Axes, block: Block, place: Place) -> Array:
+    """Beside the product, return how many cells of each sample are missing, and a hash of which."""
+    marks = np.zeros((math.prod(pick(block.shape, rows)), 2))
+    if isinstance(block, np.ndarray) and block.dtype.kind in "fc" and (gaps := np.isnan(block)).any():
+        block, gaps = np.where(gaps, 0, block), as_matrix(gaps, rows, columns)
+        box = Box(omega.shape, pick(place.offset, columns), pick(block.shape, columns))
+        used = np.flatnonzero(gaps.any(axis=0))
+        weights = np.stack([np.ones(len(used)), _hash(box.flat(slice(0, box.size))[used])], axis=1)
+        same = np.count_nonzero(gaps) == len(gaps) * len(used)
+        marks[:] = weights.sum(axis=0) if same else times(gaps[:, used], weights, marks.dtype)
+    product = checked_product(omega, rows, columns, block, place)
+    return np.concatenate([product, marks.reshape(*product.shape[:-1], 2)], axis=-1)
+
+
+def _hash(index: Array) -> Array:
+    """SplitMix64, cut to 22 bits so that sums are exact in any order."""
+    z = (index.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        z = (z ^ (z >> np.uint64(shift))) * np.uint64(factor)
+    return (z >> np.uint64(42)).astype(float)
+
+
+def _same_mask(cells: int, total: Array, place: Place, first: Any) -> tuple[Array, Any]:
+    """`first` is the index and the marks of the first sample that is not missing everywhere."""
+    marks = total[..., -2:].real
+    present = marks[..., 0] < cells
+    if first is None and present.any():
+        first = _first(present, place), marks[present][0]
+    if first is not None and (moved := present & np.any(marks != first[1], axis=-1)).any():
+        raise ValueError(
+            f"the missing values (NaN) move between samples: sample {_first(moved, place)} lacks "
+            f"{marks[moved][0, 0]:.0f} cells, and not the same {first[1][0]:.0f} as sample {first[0]}. Fill "
+            'the gaps first (fillna), or use pca with missing="drop" or missing="mean"'
+        )
+    return np.where(present[..., None], total[..., :-2], np.nan), first
+
+
+def _first(found: Array, place: Place) -> str:
+    at = np.unravel_index(np.argmax(found), found.shape)
+    return name_index(tuple(int(i + start) for i, start in zip(at, place.offset, strict=True)), place.names)
+
+
+def score_terms(source: Source, rows: Axes, columns: Axes, cells: Cells, w: Tall, dtype: Any) -> Any:
+    """Return the anomalies times w̄, and then the number of NaN among the cells kept, in double precision."""
+    width = w.shape[-1] + 1
+    work = Samplewise(
+        "transform", rows, columns, partial(_scored, rows, columns), _as_is, width, width, double(dtype)
+    )
+    return work.apply(source, {**cells._asdict(), "w": w})
+
+
+def _scored(
+    rows: Axes, columns: Axes, block: Block, place: Place, mean: Array, scale: Array, kept: Array, w: Array
+) -> Array:
+    dtype, gaps = double(np.result_type(block.dtype, w.dtype)), np.zeros(math.prod(pick(block.shape, rows)))
+    if isinstance(block, np.ndarray):
+        gaps += np.count_nonzero(as_matrix(np.isnan(block), rows, columns) & kept.ravel(), axis=1)
+    a = as_matrix(anomalies(block, rows, columns, mean, scale, dtype, bool(gaps.any())), rows, columns)
+    with np.errstate(invalid="ignore", over="ignore"):
+        scores = times(a, np.nan_to_num(rows_of(w)).conj(), dtype)
+    if not np.abs(scores).max() < 1e-12 * NETCDF_FILL * scale[scale > 0].min(initial=1):
+        refuse_bad_values(block, place, gaps=isinstance(block, np.ndarray))
+    return np.column_stack([scores, gaps]).reshape(*pick(block.shape, rows), -1)
+
+
+def _as_is(total: Array, place: Place, memory: None) -> tuple[Array, None]:
+    return total, None
+
+
+def finish_scores(total: Any, names: Any, cells: int, fills: bool, dtype: Any) -> Any:
+    """Turn the sum of all variables' `score_terms` into scores. With `fills`, a gap counts as the mean."""
+    if isinstance(total, np.ndarray):
+        return _finish_scores(total, names, cells, fills, dtype)
+    chunks, meta = (*total.chunks[:-1], (total.shape[-1] - 1,)), np.empty((0,) * total.ndim, dtype)
+    return total.map_blocks(_finish_scores, names, cells, fills, dtype, chunks=chunks, meta=meta)
+
+
+def _finish_scores(
+    total: Array, names: Any, cells: int, fills: bool, dtype: Any, block_info: Any = None
+) -> Array:
+    gaps = total[..., -1].real
+    if not fills and (partly := (gaps > 0) & (gaps < cells)).any():
+        corner = (
+            [start for start, _ in block_info[0]["array-location"][:-1]] if block_info else [0] * gaps.ndim
+        )
+        raise ValueError(
+            f"the new data has missing values (NaN) in cells that the PCA uses: {gaps[partly][0]:.0f} in "
+            f"sample {_first(partly, Place(tuple(corner), None, names))}. Fill them first, or fit with "
+            'missing="mean"'
+        )
+    return np.where(gaps[..., None] < cells, total[..., :-1], np.nan).astype(dtype)

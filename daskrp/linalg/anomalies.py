@@ -1,0 +1,62 @@
+"""A block minus the means of its columns, times their scales, with zeros for what is missing."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from daskrp import checks
+from daskrp.linalg.moments import patches
+from daskrp.linalg.products import Array, Axes, Block, as_matrix, double, inverse, pick
+from daskrp.linalg.sparse import SparseBlock, dense
+
+
+def anomalies(
+    block: Block, rows: Axes, columns: Axes, mean: Array, scale: Array, dtype: np.dtype[Any], scattered: bool
+) -> Block:
+    """Return (block - mean) scale in `dtype`, for a `mean` and a `scale` along the axes `columns`.
+
+    NaN becomes 0. It may stand only in columns whose scale is 0, unless it is `scattered`.
+    """
+    a, mean, scale = as_matrix(block, rows, columns), mean.ravel(), scale.ravel()
+    if isinstance(a, SparseBlock) and block.ndim == 2:
+        return _of_sparse(a, mean, scale).transpose(rows + columns)
+    if isinstance(a, SparseBlock):
+        checks.fits_machine("centring this sparse block", 16 * a.size, "give it two axes, or smaller chunks")
+    if not 1e-10 < (scale.max() or 1) < 1e10:
+        dtype = double(dtype)
+    result = _of_dense(dense(a), mean, scale, dtype, scattered)
+    return result.reshape(pick(block.shape, rows + columns)).transpose(inverse(rows + columns))
+
+
+def _of_sparse(a: SparseBlock, mean: Array, scale: Array) -> SparseBlock:
+    matrix = a.matrix
+    scaled = type(matrix)((matrix.data * scale[matrix.indices], matrix.indices, matrix.indptr), matrix.shape)
+    block = replace(a, matrix=scaled)
+    return block.minus_outer(np.ones(a.shape[0]), mean * scale) if mean.any() else block
+
+
+def _of_dense(a: Array, mean: Array, scale: Array, dtype: np.dtype[Any], scattered: bool) -> Array:
+    # A mean of 288 is good to 1e-5 in single precision, so it is subtracted as two numbers.
+    high = mean.astype(dtype)
+    parts = [part for part in (high, (mean - high).astype(dtype)) if part.any()]
+    factors = scale.astype(np.finfo(dtype).dtype)
+    # fmax takes the number over a NaN, and unlike a masked store it has no branches.
+    floor = np.where(factors == 0, 0, -np.inf).astype(factors.dtype)
+    has_floor, scales = not factors.all(), bool(np.any((factors != 1) & (factors != 0)))
+    scattered = scattered or (has_floor and dtype.kind == "c")
+
+    result = np.empty(a.shape, dtype, order="C" if abs(a.strides[0]) >= abs(a.strides[1]) else "F")
+    with np.errstate(invalid="ignore", over="ignore"):
+        for rows, columns in patches(a):
+            patch = result[rows, columns]
+            np.copyto(patch, a[rows, columns], casting="same_kind")
+            for part in parts:
+                patch -= part[columns]
+            if scales or has_floor:
+                patch *= factors[columns]
+            if scattered:
+                np.copyto(patch, 0, where=np.isnan(patch))
+            elif has_floor:
+                np.fmax(patch, floor[columns], out=patch)
+    return result

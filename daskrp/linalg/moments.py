@@ -1,0 +1,163 @@
+"""Means and sums of squares about them, which merge without cancellation (Chan, Golub and LeVeque).
+
+For two sets with counts a and b whose means differ by d, the sums about the common mean are the two
+sets' own, plus d̄ dᵀ ab/(a + b). Raw sums would lose (mean/σ)² of their precision.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from daskrp.linalg.products import Array, Block, double, spans
+from daskrp.linalg.sparse import SparseBlock
+
+PATCH = 2**16  # entries; several steps are taken on each patch while a core's own cache holds it
+_RUN = 2**11  # entries that lie side by side, and the most that are added in single precision
+_WAITING = 32  # outer products that are gathered for one GEMM
+
+
+def patches(a: Array) -> Iterator[tuple[slice, slice]]:
+    """Yield boxes that cover the matrix `a`, each with long runs in memory, one band of columns at a time."""
+    m, n = a.shape
+    by_rows = abs(a.strides[0]) >= abs(a.strides[1])
+    height = min(_RUN, max(1, PATCH // min(n, _RUN))) if by_rows else min(m, _RUN)
+    for columns in spans(n, PATCH // min(m, height)):
+        for rows in spans(m, height):
+            yield rows, columns
+
+
+@dataclass(frozen=True)
+class Moments:
+    """For each column, how many values are not NaN, their mean, and their sum of squares about it."""
+
+    count: Array
+    mean: Array
+    squares: Array
+
+    @property
+    def nbytes(self) -> int:
+        return self.count.nbytes + self.mean.nbytes + self.squares.nbytes
+
+    def __add__(self, other: "Moments") -> "Moments":
+        count, step = self.count + other.count, other.mean - self.mean
+        share = other.count / np.maximum(count, 1)
+        between = np.square(np.abs(step)) * (self.count * share)
+        return Moments(count, self.mean + step * share, self.squares + other.squares + between)
+
+    def reshape(self, shape: tuple[int, ...]) -> "Moments":
+        return Moments(*(array.reshape(shape) for array in (self.count, self.mean, self.squares)))
+
+    def finish(self) -> Array:
+        return np.stack([self.count, self.mean, self.squares], axis=-1)
+
+    @classmethod
+    def of_stack(cls, stack: Array) -> "Moments":
+        """Undo `finish`."""
+        return cls(stack[..., 0].real, stack[..., 1], stack[..., 2].real)
+
+
+def moments(a: Block, dtype: np.dtype[Any], ignored: Array | None = None) -> tuple[Moments, Array]:
+    """Return the moments of a matrix, and the number of NaN in each row. Columns `ignored` count as NaN.
+
+    Deviations are taken in `dtype`, so their errors are relative to the spread, however large the mean.
+    """
+    if isinstance(a, SparseBlock):
+        return _of_sparse(a.matrix, ignored)
+    m, n = a.shape
+    total, gaps = Moments(np.zeros(n), np.zeros(n, double(dtype)), np.zeros(n)), np.zeros(m)
+    with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+        for rows, columns in patches(a):
+            patch = a[rows, columns].astype(dtype)
+            if ignored is not None:
+                patch[:, ignored[columns]] = np.nan
+            found, missing = _of_patch(patch)
+            if rows.start:
+                found = Moments(total.count[columns], total.mean[columns], total.squares[columns]) + found
+            total.count[columns], total.mean[columns], total.squares[columns] = vars(found).values()
+            gaps[rows] += missing
+        if dtype != double(dtype) and not _within_single(total):
+            return moments(a, double(dtype), ignored)
+    return total, gaps
+
+
+def _of_patch(patch: Array) -> tuple[Moments, Any]:
+    """The corrected two-pass algorithm. It overwrites `patch`."""
+    ones = np.ones(len(patch), patch.dtype)
+    rough = ones @ patch
+    empty, gaps = np.isnan(rough), None
+    count, missing = np.where(empty, 0.0, len(patch)), np.count_nonzero(empty)
+    # Columns that are NaN throughout, such as land, spoil only their own sums, and need no care.
+    if missing and np.count_nonzero(found := np.isnan(patch)) != missing * len(patch):
+        gaps = found
+        np.copyto(patch, 0, where=gaps)
+        rough, count, missing = ones @ patch, len(patch) - gaps.sum(axis=0, dtype=float), gaps.sum(axis=1)
+    rough /= np.maximum(count, 1).astype(patch.dtype)
+    patch -= rough
+    if gaps is not None:
+        np.copyto(patch, 0, where=gaps)
+    correction = (ones @ patch) / np.maximum(count, 1)
+    squares = np.einsum("ij,ij->j", patch.conj(), patch).real - count * np.square(np.abs(correction))
+    mean, squares = (np.where(count > 0, each, 0) for each in (rough + correction, np.maximum(squares, 0)))
+    return Moments(count, mean, squares), missing
+
+
+def _within_single(found: Moments) -> bool:
+    """Tell whether no square can have left the range of single precision."""
+    size = float(np.max(found.squares + np.square(np.abs(found.mean))))
+    return 1e-12 < size < 1e30 or not found.count.any()
+
+
+def _of_sparse(matrix: Any, ignored: Array | None) -> tuple[Moments, Array]:
+    m, n = matrix.shape
+    mean = (matrix.T @ np.ones(m)) / m
+    stored = np.bincount(matrix.indices, np.square(np.abs(matrix.data - mean[matrix.indices])), n)
+    squares = stored + (m - np.bincount(matrix.indices, minlength=n)) * np.square(np.abs(mean))
+    used = np.ones(n) if ignored is None else 1.0 - ignored
+    return Moments(m * used, mean * used, squares * used), np.full(m, n - used.sum())
+
+
+@dataclass
+class CoMoment:
+    """Σ (x - x̄)ᴴ (y - ȳ) over `count` pairs of rows with the means `left` and `right`.
+
+    The outer products that merging adds wait in `steps`, since one at a time they would each cost a
+    sweep over `product`.
+    """
+
+    count: float
+    left: Array
+    right: Array
+    product: Array
+    steps: list[tuple[Array, Array]] = field(default_factory=list)
+
+    @property
+    def nbytes(self) -> int:
+        return self.product.nbytes + (len(self.steps) + 1) * (self.left.nbytes + self.right.nbytes)
+
+    def __add__(self, other: "CoMoment") -> "CoMoment":
+        return replace(self, product=self.product.astype(double(self.product.dtype))).__iadd__(other)
+
+    def __iadd__(self, other: "CoMoment") -> "CoMoment":
+        left, right = other.left - self.left, other.right - self.right
+        share = other.count / max(self.count + other.count, 1)
+        self.product += other.product
+        self.steps = [*self.steps, *other.steps, (left.conj(), right * (self.count * share))]
+        self.count += other.count
+        self.left, self.right = self.left + share * left, self.right + share * right
+        if len(self.steps) >= min(_WAITING, self.right.size // 2):
+            self._add_steps(self.product)
+            self.steps = []
+        return self
+
+    def _add_steps(self, product: Array) -> None:
+        if self.steps:
+            lefts, rights = (np.stack(side) for side in zip(*self.steps, strict=True))
+            for span in spans(len(product), PATCH * len(product) // product.size):
+                product[span] += np.tensordot(lefts[:, span], rights, (0, 0))
+
+    def finish(self) -> Array:
+        product = self.product.astype(double(self.product.dtype))
+        self._add_steps(product)
+        return product

@@ -8,11 +8,12 @@ import numpy as np
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_info
 
-from benchmarks import in_memory, out_of_core, stream
+from benchmarks import in_memory, out_of_core, pca, stream
 
 BENCHMARKS = {
     "project": in_memory.project,
     "svd": in_memory.svd,
+    "pca": pca.run,
     "out-of-core": out_of_core.run,
     "stream": stream.run,
 }

@@ -11,7 +11,7 @@ import psutil
 import zarr
 
 import daskrp as rp
-from benchmarks import matrices
+from benchmarks import matrices, pca
 from benchmarks.harness import faster, race, target
 from daskrp.checks import byte_size
 from daskrp.cli.cluster import local_cluster
@@ -19,12 +19,16 @@ from daskrp.cli.cluster import local_cluster
 SHAPE, ROWS = (16384, 256, 256), 128
 
 
-def write(path: Path) -> None:
-    """Write the test matrix, with right vectors of multilinear rank (20, 20), so that it suits Tucker too."""
+def factors() -> tuple[np.ndarray, np.ndarray]:
+    """Return the test matrix, with right vectors of multilinear rank (20, 20) to suit Tucker too."""
     left, mixing = matrices.factors(SHAPE[0], 400)
     rng = np.random.default_rng(1)
     a, b = (np.linalg.qr(rng.standard_normal((n, 20))).Q.astype(np.float32) for n in SHAPE[1:])
-    right = mixing @ np.kron(a, b).T
+    return left, mixing @ np.kron(a, b).T
+
+
+def write(path: Path) -> None:
+    left, right = factors()
     store = zarr.create_array(path, shape=SHAPE, chunks=(ROWS, *SHAPE[1:]), dtype="float32")
     for start in range(0, SHAPE[0], 4 * ROWS):
         store[start : start + 4 * ROWS] = (left[start : start + 4 * ROWS] @ right).reshape(-1, *SHAPE[1:])
@@ -46,6 +50,7 @@ def run() -> bool:
 
 def _within_memory(x: da.Array) -> bool:
     best = np.linalg.norm(matrices.SPECTRUM[20:]) / np.linalg.norm(matrices.SPECTRUM)
+    sea = pca.with_land(x)
     with local_cluster(2, "750MB") as client:
         before = client.run(_state)
         for function, size, passes in ((rp.svd, matrices.RANK, 3), (rp.tucker, 20, 1)):
@@ -56,6 +61,8 @@ def _within_memory(x: da.Array) -> bool:
                 "tucker, ranks 20, 1 pass (error: estimated excess over the best)": lambda: (
                     rp.tucker(x, 20, passes=1).error / best - 1
                 ),
+                "pca, rank 20, with mask, coslat and centring": pca.judged(*factors(), lambda: pca.ours(sea)),
+                "svd of the same, masked": pca.masked_svd(*factors(), sea),
                 "one plain read (sum)": lambda: 0 * abs(float(x.sum())),
             },
             rounds=1,

@@ -30,3 +30,10 @@ def uncached():
     """Make every pass read the source again, as it does when the array is larger than memory."""
     with dask.config.set({"daskrp.cache": False}):
         yield
+
+
+@pytest.fixture
+def small_tiles(monkeypatch):
+    """Keep small chunks apart, as large ones are, so that statistics must merge across tiles."""
+    monkeypatch.setattr("daskrp.engine.source._TILE_BYTES", 2**14)
+    monkeypatch.setattr("daskrp.decompositions.svd.routes._BAND_ROWS", 1)

@@ -10,6 +10,7 @@ from typing import Any
 import xarray as xr
 
 from daskrp.cli.location import Location
+from daskrp.cli.signals import uninterrupted
 from daskrp.engine.scheduler import Scheduler
 from daskrp.engine.source import Source, starts
 from daskrp.extras import require
@@ -39,7 +40,9 @@ def stream(
     with (_netcdf if target.is_named_netcdf else _zarr)(y, labels, own, target) as stored:
         for i, box in enumerate(boxes, 1):
             label = "project" if len(boxes) == 1 else f"project, batch {i} of {len(boxes)}"
-            stored[box] = scheduler.compute(y.data[box], label)
+            values = scheduler.compute(y.data[box], label)
+            with uninterrupted():  # Zarr's own threads would go on writing, after the cleaning up
+                stored[box] = values
 
 
 def _storable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
@@ -75,7 +78,7 @@ def _on_disk(target: Location) -> Iterator[str]:
 def _zarr(y: xr.DataArray, labels: xr.Dataset, attrs: dict[Any, Any], target: Location) -> Iterator[Any]:
     zarr = require("zarr", "zarr")
     # Text coordinates and consolidated metadata, which xarray expects, are extensions of Zarr 3.
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"), uninterrupted():
         labels.to_zarr(target.url, mode="w-", zarr_format=3, consolidated=False)
         array = zarr.open_group(target.url, mode="r+").create_array(
             y.name,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from daskrp import checks
-from daskrp.linalg.moments import patches
+from daskrp.linalg.moments import by_rows, patches
 from daskrp.linalg.products import Array, Axes, Block, as_matrix, double, inverse, pick
 from daskrp.linalg.sparse import SparseBlock, dense
 
@@ -39,21 +39,19 @@ def _of_sparse(a: SparseBlock, mean: Array, scale: Array) -> SparseBlock:
 def _of_dense(a: Array, mean: Array, scale: Array, dtype: np.dtype[Any], scattered: bool) -> Array:
     # A mean of 288 is good to 1e-5 in single precision, so it is subtracted as two numbers.
     high = mean.astype(dtype)
-    parts = [part for part in (high, (mean - high).astype(dtype)) if part.any()]
-    factors = scale.astype(np.finfo(dtype).dtype)
+    low, factors = (mean - high).astype(dtype), scale.astype(np.finfo(dtype).dtype)
     # fmax takes the number over a NaN, and unlike a masked store it has no branches.
     floor = np.where(factors == 0, 0, -np.inf).astype(factors.dtype)
-    has_floor, scales = not factors.all(), bool(np.any((factors != 1) & (factors != 0)))
+    has_low, has_factors, has_floor = low.any(), np.any(factors != 1), not factors.all()
     scattered = scattered or (has_floor and dtype.kind == "c")
 
-    result = np.empty(a.shape, dtype, order="C" if abs(a.strides[0]) >= abs(a.strides[1]) else "F")
+    result = np.empty(a.shape, dtype, order="C" if by_rows(a) else "F")
     with np.errstate(invalid="ignore", over="ignore"):
-        for rows, columns in patches(a):
-            patch = result[rows, columns]
-            np.copyto(patch, a[rows, columns], casting="same_kind")
-            for part in parts:
-                patch -= part[columns]
-            if scales or has_floor:
+        for rows, columns in patches(a, run=2**16, tallest=len(a)):
+            patch = np.subtract(a[rows, columns], high[columns], out=result[rows, columns], dtype=dtype)
+            if has_low:
+                patch -= low[columns]
+            if has_factors:
                 patch *= factors[columns]
             if scattered:
                 np.copyto(patch, 0, where=np.isnan(patch))

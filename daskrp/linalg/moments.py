@@ -13,17 +13,21 @@ import numpy as np
 from daskrp.linalg.products import Array, Block, double, spans
 from daskrp.linalg.sparse import SparseBlock
 
-PATCH = 2**16  # entries; several steps are taken on each patch while a core's own cache holds it
-_RUN = 2**11  # entries that lie side by side, and the most that are added in single precision
+_PATCH = 2**17  # entries; several steps are taken on each patch while a core's own cache holds it
+_SUMMED = 2**11  # the most values that are added in single precision
 _WAITING = 32  # outer products that are gathered for one GEMM
 
 
-def patches(a: Array) -> Iterator[tuple[slice, slice]]:
-    """Yield boxes that cover the matrix `a`, each with long runs in memory, one band of columns at a time."""
+def by_rows(a: Array) -> bool:
+    """Tell whether the entries of a matrix's rows lie closer together than those of its columns."""
+    return abs(a.strides[0]) >= abs(a.strides[1])
+
+
+def patches(a: Array, run: int, tallest: int) -> Iterator[tuple[slice, slice]]:
+    """Yield boxes that cover the matrix `a`, band of columns by band, with runs of up to `run` in memory."""
     m, n = a.shape
-    by_rows = abs(a.strides[0]) >= abs(a.strides[1])
-    height = min(_RUN, max(1, PATCH // min(n, _RUN))) if by_rows else min(m, _RUN)
-    for columns in spans(n, PATCH // min(m, height)):
+    height = min(m, tallest, _PATCH // min(n, run) if by_rows(a) else run)
+    for columns in spans(n, _PATCH // height):
         for rows in spans(m, height):
             yield rows, columns
 
@@ -68,7 +72,7 @@ def moments(a: Block, dtype: np.dtype[Any], ignored: Array | None = None) -> tup
     m, n = a.shape
     total, gaps = Moments(np.zeros(n), np.zeros(n, double(dtype)), np.zeros(n)), np.zeros(m)
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-        for rows, columns in patches(a):
+        for rows, columns in patches(a, _SUMMED // 2, _SUMMED):
             patch = a[rows, columns].astype(dtype)
             if ignored is not None:
                 patch[:, ignored[columns]] = np.nan
@@ -154,7 +158,7 @@ class CoMoment:
     def _add_steps(self, product: Array) -> None:
         if self.steps:
             lefts, rights = (np.stack(side) for side in zip(*self.steps, strict=True))
-            for span in spans(len(product), PATCH * len(product) // product.size):
+            for span in spans(len(product), _PATCH * len(product) // product.size):
                 product[span] += np.tensordot(lefts[:, span], rights, (0, 0))
 
     def finish(self) -> Array:

@@ -26,6 +26,8 @@ from tests.support import (
     with_spectrum,
 )
 
+pytestmark = pytest.mark.usefixtures("small_tiles")
+
 ROUTES = ["direct", "gram", "krylov", "alternating"]
 CHUNKS = {"samples": (17, -1, -1), "cells": (-1, 3, 7), "both": (40, 5, 4)}
 
@@ -41,13 +43,6 @@ def with_land(x):
     x = x.copy()
     x[:, :3, 2:9] = x[:, 7, 7] = x[[0, 50, 51]] = np.nan
     return x
-
-
-@pytest.fixture(autouse=True)
-def small_tiles(monkeypatch):
-    """Keep small chunks apart, as large ones are, so that statistics must merge across tiles."""
-    monkeypatch.setattr("daskrp.engine.source._TILE_BYTES", 2**14)
-    monkeypatch.setattr("daskrp.decompositions.svd.routes._BAND_ROWS", 1)
 
 
 def assert_matches(p, x, tolerance, **options):

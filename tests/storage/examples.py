@@ -21,7 +21,7 @@ DATA = xr.DataArray(
 )
 SKETCHES = {
     "rows": lambda: rp.MatrixSketch((None, 3, 4), 2, seed=1),
-    "linear": lambda: rp.MatrixSketch(DATA.shape, 2, seed=2),
+    "linear": lambda: rp.MatrixSketch(DATA.shape, 2, seed=2, missing="mask"),
     "tucker-sketch": lambda: rp.TuckerSketch(DATA.shape, 2, seed=3),
 }
 
@@ -37,6 +37,7 @@ def objects():
         "dense": rp.DenseMap((3, 4), 5, seed=2**100, entries="sparse"),
         "khatri-rao": rp.KhatriRaoMap(100, 5, seed=4, replicates=2),
         "svd": rp.svd(DATA, 2),
+        "pca": rp.pca(DATA.where(DATA.x > 0), 2, weights=2.0, standardize=True),
         "tucker": rp.tucker(DATA, 2),
         **{name: half_full(name) for name in SKETCHES},
     }

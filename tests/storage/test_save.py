@@ -69,7 +69,7 @@ def test_load_gives_an_equal_object(name, target, tmp_path):
 @pytest.mark.parametrize("kind", [np.asarray, lambda x: da.from_array(x, chunks=4)], ids=["numpy", "dask"])
 def test_kinds_dtypes_and_plans_come_back(kind, dtype, suffix, tmp_path):
     x = kind(gaussian((5, 9, 6), dtype=dtype))
-    for result in (rp.svd(x, 3, sample_dims=(2, 0), seed=None), rp.tucker(x, 3, passes=2)):
+    for result in (rp.svd(x, 3, sample_dims=(2, 0), seed=None), rp.pca(x, 2), rp.tucker(x, 3, passes=2)):
         result.save(tmp_path / f"r{suffix}")
         loaded = rp.load(tmp_path / f"r{suffix}")
         assert_equal(loaded, result, atol=1e-6)
@@ -136,7 +136,7 @@ def test_odd_names_indexes_and_attributes(suffix, tmp_path):
     sketch = rp.TuckerSketch.like(x, 2)
     sketch.update(x[2:], (2, 0, 0))
     sketch.update(x[:2])
-    for saved in (rp.svd(x, 2), rp.tucker(x, 2), sketch):
+    for saved in (rp.svd(x, 2), rp.pca(x, 2), rp.tucker(x, 2), sketch):
         saved.save(tmp_path / "in" / f"r{suffix}")
         loaded = rp.load(tmp_path / "in" / f"r{suffix}")
         rebuilt = (loaded.tucker() if saved is sketch else loaded).reconstruct()
@@ -334,6 +334,7 @@ def test_files_of_every_format_version_open(path, tmp_path):
     if path.stem in examples.SKETCHES:  # the rest of the stream must meet the same maps
         loaded.append(DATA[6:])
         assert relative_error(DATA, finish(loaded).reconstruct()) < 0.02
+        assert path.stem == "tucker-sketch" or relative_error(DATA.mean("time"), loaded.pca().mean) < 1e-12
         assert finish(loaded).error < 0.03
         xr.testing.assert_identical(finish(loaded).reconstruct().copy(data=DATA.data), DATA)
     elif path.stem == "store":

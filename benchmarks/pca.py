@@ -1,0 +1,100 @@
+"""`pca` with a land mask, weights and centring, beside `svd` and xeofs."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+import daskrp as rp
+from benchmarks import matrices
+from benchmarks.harness import faster, race, target
+from benchmarks.matrices import RANK
+
+LATITUDE = np.linspace(-60, 60, 256)
+_y, _x = np.ogrid[:256, :256]
+LAND = np.sin(_y / 19) * np.cos(_x / 23) + 0.3 * np.sin(_x / 5 + _y / 7) > 0.3  # 30% of the cells
+
+
+def with_land(x: da.Array) -> xr.DataArray:
+    x = x.map_blocks(partial(np.where, LAND, np.float32("nan")), meta=x._meta)
+    coords = {"time": np.arange(len(x)), "lat": LATITUDE, "lon": np.arange(256)}
+    return xr.DataArray(x, coords, ("time", "lat", "lon"))
+
+
+def singular_values(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return the leading singular values of left @ right, from the factors, in double precision."""
+    triangles = [np.linalg.qr(factor.astype(float), mode="r") for factor in (left, right.T)]
+    return np.linalg.svd(triangles[0] @ triangles[1].T, compute_uv=False)[:RANK]
+
+
+def judged(left: np.ndarray, right: np.ndarray, call: Callable[[], Any]) -> Callable[[], float]:
+    """Return a contender that finds the singular values of the masked, weighted and centred left @ right."""
+    weights = np.sqrt(np.cos(np.radians(LATITUDE)))[:, None] * ~LAND
+    return _against(singular_values(left - left.mean(axis=0, dtype=float), right * weights.ravel()), call)
+
+
+def _against(true: np.ndarray, call: Callable[[], Any]) -> Callable[[], float]:
+    return lambda: float(np.abs(np.asarray(call()) / true - 1).max())
+
+
+def ours(x: xr.DataArray, **options: Any) -> Any:
+    p = rp.pca(x, RANK, weights="coslat", **options)
+    dask.compute(p.components, p.scores)
+    return p.singular_values
+
+
+def masked_svd(left: np.ndarray, right: np.ndarray, x: xr.DataArray) -> Callable[[], float]:
+    true = singular_values(left, right * ~LAND.ravel())
+    return _against(true, lambda: dask.compute(*rp.svd(x, RANK, missing="mask"))[1])
+
+
+def _xeofs(x: xr.DataArray, iterations: int) -> Any:
+    from xeofs.single import EOF
+
+    options = {"n_power_iter": iterations, "iterator": "QR" if iterations > 4 else "power"}
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+        model = EOF(RANK, use_coslat=True, random_state=0, solver_kwargs=options).fit(x, "time")
+        dask.compute(model.components(), model.scores())
+        return model.singular_values()
+
+
+def run() -> bool:
+    print(
+        f"\npca: 4096 x 256 x 256 float32 with {LAND.mean():.0%} land, rank 20. Error: of any singular value"
+    )
+    left, right = matrices.factors(4096, 65536)
+    values = (left @ right).reshape(-1, 256, 256)
+    filled = da.from_array(values, chunks=(512, -1, -1), name=False).persist()
+    del values
+    x = with_land(filled).persist()
+    mine, same, plain = (
+        "pca, with mask, coslat and centring",
+        "svd of the same array, masked",
+        "svd without land",
+    )
+    scores = race(
+        {
+            mine: judged(left, right, lambda: ours(x)),
+            "  with passes=3": judged(left, right, lambda: ours(x, passes=3)),
+            same: masked_svd(left, right, x),
+            plain: matrices.ours(filled),
+        },
+        rounds=5,
+    )
+    ratio, strict = (scores[mine].seconds / scores[peer].seconds for peer in (same, plain))
+    met = [
+        target("every explained variance is within 1e-3", 2 * scores[mine].error <= 1e-3),
+        target(f"pca costs {ratio:.2f} times svd on the same array; target 1.3", ratio <= 1.3),
+    ]
+    print(f"        and {strict:.2f} times svd on an array with no NaN to handle")
+
+    peer = "xeofs on the same Dask array, 4 iterations, its default"
+    contenders = {mine: lambda: ours(x), peer: lambda: _xeofs(x, 4)}
+    scores = race({name: judged(left, right, call) for name, call in contenders.items()}, rounds=1)
+    return all([*met, faster(mine, peer, scores, 1)])

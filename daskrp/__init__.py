@@ -1,6 +1,8 @@
 """Random projections and low-rank decompositions of Dask and xarray arrays larger than memory."""
 
+from importlib import import_module as _import_module
 from importlib.metadata import version as _version
+from types import ModuleType as _ModuleType
 
 from daskrp.checks import AccuracyWarning
 from daskrp.decompositions.pca import pca
@@ -25,7 +27,15 @@ __all__ = [
     "load",
     "pca",
     "plan",
+    "plot",
     "project",
     "svd",
     "tucker",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    # The plots sit above this module, and workers have no use for them.
+    if name == "plot":
+        return _import_module("daskrp.plot")
+    raise AttributeError(f"module 'daskrp' has no attribute {name!r}")

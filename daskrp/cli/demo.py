@@ -1,7 +1,9 @@
-"""`daskrp demo`: real data through each method, on a local cluster."""
+"""`daskrp demo`: El Niño from real data, then each other method, on a local cluster."""
 
+import io
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,34 +16,105 @@ from daskrp.cli.cluster import local_cluster
 from daskrp.extras import MissingExtra, require
 
 CREDIT = """\
-Air temperature over North America, 1860-2099, from the Met Office Unified Model (scenario A1B).
-Source: the package iris-sample-data. British Crown copyright, Open Government Licence."""
+Data: OSTIA sea surface temperatures and Unified Model output (scenario A1B), both from the Met Office,
+in the package iris-sample-data. British Crown copyright, Open Government Licence."""
 
 _ROW = "{:<25} {:<13} {:>6} {:>10} {:>12} {:>8}"
+# Written into the picture, so that a later run knows the file as its own.
+_SIGNATURE = "daskrp demo"
 
 
 @click.command()
-def demo() -> None:
-    """Project and decompose 240 years of air temperature on a local cluster."""
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(dir_okay=False, path_type=Path),
+    default="el-nino.png",
+    show_default=True,
+    help="Where to save the picture, as PNG.",
+)
+@click.option("--overwrite", is_flag=True, help="Replace the output even if this demo did not make it.")
+def demo(output: Path, overwrite: bool) -> None:
+    """Find El Niño in real sea temperatures.
+
+    Runs pca on a local cluster and saves a picture of the leading modes, then tries project, svd and tucker.
+    """
     try:
         folder = Path(require("iris_sample_data", "demo").path)
         for module in ("netCDF4", "cftime"):
             require(module, "demo")
+        require("matplotlib", "demo").use("agg")  # no window is wanted
     except MissingExtra as error:
         raise click.ClickException(str(error)) from error
+    _check(output, overwrite)
     import xarray as xr  # slow to import, and not needed for --help
 
-    click.echo(CREDIT)
-    with local_cluster(workers=2) as client, xr.open_dataset(folder / "A1B_north_america.nc") as dataset:
-        x = dataset["air_temperature"].chunk(time=60, latitude=19, longitude=25)
-        sizes = ", ".join(f"{dim}: {n}" for dim, n in x.sizes.items())
-        click.echo(f"\n{x.name} ({sizes}), {x.data.npartitions} chunks, {len(client.nthreads())} workers\n")
-        rp.project(x, 1).compute()  # so that no timing includes the workers' imports
-        _show(x)
+    with (
+        local_cluster(workers=2),
+        xr.open_dataset(folder / "ostia_monthly.nc") as sea,
+        xr.open_dataset(folder / "A1B_north_america.nc") as air,
+    ):
+        click.echo(f"Running on a local cluster of two workers.\n{CREDIT}")
+        _save(rp.plot.modes(_find_el_nino(sea["surface_temperature"])), output)
+        click.echo(f"The maps and their time series are in {click.format_filename(output)}")
+        _compare_methods(air["air_temperature"])
 
 
-def _show(x: Any) -> None:
-    click.echo(f"{rp.plan(rp.tucker, x, (10, 8, 8))}\n")
+def _check(output: Path, overwrite: bool) -> None:
+    from PIL import Image  # comes with matplotlib
+
+    if output.suffix.lower() != ".png":
+        raise click.ClickException(f"the output {output} must be a PNG; end its name in .png")
+    if not output.parent.is_dir():
+        raise click.ClickException(f"the output's directory {output.parent} does not exist; create it first")
+    if overwrite or not output.exists():
+        return
+    with suppress(OSError), Image.open(output) as image:
+        if image.info.get("Software") == _SIGNATURE:
+            return
+    raise click.ClickException(
+        f"{output} exists, and this demo did not make it; give another --output, or --overwrite to replace it"
+    )
+
+
+def _find_el_nino(sst: Any) -> Any:
+    x = sst.chunk(longitude=108)
+    first, last = x["time"].dt.strftime("%B %Y").values[[0, -1]]
+    click.echo(
+        f"\n1. El Niño, in the temperature of the sea along the equator from {first} to {last}\n\n"
+        f"{_sizes(x)}\n"
+        "Take away each month's mean, and ask for the patterns that vary most. Land is left out.\n\n"
+        '    months = x.groupby("time.month")\n'
+        '    p = rp.pca(months - months.mean(), 3, weights="coslat")\n'
+    )
+    months = x.groupby("time.month")
+    p = rp.pca(months - months.mean(), 3, weights="coslat")
+
+    shares = [f"{share:.1%}" for share in p.explained_variance_ratio.values]
+    series = p.scores.sel(mode=0).to_series()
+    click.echo(
+        f"The three leading modes hold {shares[0]}, {shares[1]} and {shares[2]} of the variance.\n"
+        "The first is El Niño, a warming of the Pacific from the date line to South America.\n"
+        f"It peaks in {series.idxmax():%B %Y}, and its cold opposite, La Niña, in {series.idxmin():%B %Y}."
+    )
+    return p
+
+
+def _save(figure: Any, output: Path) -> None:
+    picture = io.BytesIO()  # drawn first, so that a failure leaves no half of a file
+    figure.savefig(picture, format="png", dpi=100, metadata={"Software": _SIGNATURE})
+    try:
+        output.write_bytes(picture.getvalue())
+    except OSError as error:
+        raise click.ClickException(
+            f"the output {output} cannot be written: {error.strerror}; give another --output"
+        ) from error
+
+
+def _compare_methods(air: Any) -> None:
+    x = air.chunk(time=60, latitude=19, longitude=25)
+    click.echo(f"\n2. The other methods, on 240 years of air temperature over North America\n\n{_sizes(x)}\n")
+    rp.project(x, 1).compute()  # so that no timing includes the workers' imports
     click.echo(_ROW.format("call", "ranks", "passes", "error", "compression", "time"))
 
     projected, seconds = _timed(lambda: rp.project(x, 200).compute())
@@ -70,6 +143,11 @@ def _show(x: Any) -> None:
         f"Leading singular values: {', '.join(f'{value:.2f}' for value in s.values[:3])} {s.attrs['units']}\n"
         f"Results keep their labels: vt has dimensions {vt.dims}."
     )
+
+
+def _sizes(x: Any) -> str:
+    sizes = ", ".join(f"{dim}: {n}" for dim, n in x.sizes.items())
+    return f"x is {x.name} ({sizes}) in {x.data.npartitions} chunks."
 
 
 def _timed(call: Callable[[], Any]) -> tuple[Any, float]:

@@ -7,7 +7,7 @@ demo: .venv-demo/installed
 	.venv-demo/bin/daskrp demo
 
 test: .venv-test/installed
-	.venv-test/bin/pytest -q $(ARGS)
+	.venv-test/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 lint: .venv-lint/installed
 	.venv-lint/bin/ruff check .

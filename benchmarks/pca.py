@@ -94,6 +94,18 @@ def run() -> bool:
     ]
     print(f"        and {strict:.2f} times svd on an array with no NaN to handle")
 
+    # Temperatures have a large mean, which costs svd its single precision, and pca one more subtraction.
+    warm = (288 + 1e4 * x).persist()
+    race(
+        {
+            "pca of 288 + 10000 x": judged(left, right, lambda: ours(warm) / 1e4),
+            "svd of 288 + 10000 x, masked (no reference)": lambda: (
+                0 * rp.svd(warm, RANK, missing="mask").error
+            ),
+        },
+        rounds=3,
+    )
+
     peer = "xeofs on the same Dask array, 4 iterations, its default"
     contenders = {mine: lambda: ours(x), peer: lambda: _xeofs(x, 4)}
     scores = race({name: judged(left, right, call) for name, call in contenders.items()}, rounds=1)

@@ -58,6 +58,14 @@ def test_svd_leaves_out_land_and_missing_samples(kind, route, dtype):
         rp.svd(kind(with_gap()), 4, missing="mask", route=route)
 
 
+@pytest.mark.parametrize(("value", "message"), [(np.inf, "infinite"), (9.96921e36, "fill value")])
+def test_a_mask_hides_no_bad_value(value, message):
+    x = np.where(np.isnan(with_gap()) & ~np.isnan(X), value, X)
+    for call in (rp.svd, rp.project, lambda x, rank, **options: streamed(x, "rows", **options)):
+        with pytest.raises(ValueError, match=message):
+            call(x, 2, missing="mask")
+
+
 def test_factors_that_stay_on_the_workers_are_masked_too():
     x = 5 + gaussian((60_000, 6)) * 0.5 ** np.arange(6)
     x[:, 2] = x[100:200] = np.nan
@@ -199,11 +207,29 @@ def test_a_sketch_refuses_a_mask_that_moves(method, tmp_path):
     np.testing.assert_allclose(sketch.svd().s, singular_values(np.nan_to_num(X))[:4], rtol=1e-6)
 
 
-def test_a_masked_sketch_from_tiles_of_single_steps():
-    sketch = rp.MatrixSketch((40, 10, 12), 3, missing="mask")
-    for t, step in enumerate(X[20:60]):
-        for y, x in np.ndindex(2, 3):
-            sketch.update(step[5 * y : 5 * y + 5, 4 * x : 4 * x + 4], (t, 5 * y, 4 * x))
-    np.testing.assert_allclose(sketch.pca().scores, reference_pca(X[20:60], 3)[2], atol=1e-5)
-    with pytest.raises(ValueError, match=r"1 of the samples .* \(3,\)"):
-        sketch.update(np.full((5, 4), np.nan), (3, 5, 4))
+def test_a_masked_sketch_from_tiles_of_single_steps(tmp_path):
+    x, make = (
+        X[18:52],
+        partial(rp.MatrixSketch, (34, 10, 12), 3, missing="mask"),
+    )  # two missing samples come first
+    sketch, store = make(), rp.SketchStore.create(tmp_path, make())
+    for t, y, z in np.ndindex(34, 2, 3):
+        sketch.update(x[t, 5 * y : 5 * y + 5, 4 * z : 4 * z + 4], (t, 5 * y, 4 * z))
+    store.sweep(da.from_array(x, (2, 5, 12)), key="run", part_size=1)
+    for each in (sketch, store.read()):
+        np.testing.assert_allclose(each.pca().scores, reference_pca(x, 3)[2], atol=1e-5)
+        np.testing.assert_array_equal(np.isnan(each.svd().reconstruct()), np.isnan(x))
+    blank, early = np.full((5, 4), np.nan), make()
+    early.update(blank, (3, 5, 4))
+    for attempt in (partial(sketch.update, blank, (3, 5, 4)), (early + sketch).svd):
+        with pytest.raises(ValueError, match=r"19 gaps .* \(3, 5, 4\)"):
+            attempt()
+
+
+def test_variances_that_a_linear_sketch_inflates_come_with_a_warning():
+    x = gaussian((600, 300))
+    sketch = rp.MatrixSketch(x.shape, 3)
+    sketch.update(x)
+    for attempt in (sketch.pca, partial(rp.pca, x, 3, route="sketch")):
+        with pytest.warns(rp.AccuracyWarning, match="too flat"):
+            assert attempt().total_variance == pytest.approx(300, rel=0.1)

@@ -113,6 +113,7 @@ def test_every_route(route, options):
 
 @pytest.mark.parametrize("method", ["rows", "linear"])
 @pytest.mark.parametrize("kind", ["scipy", "pydata", "scipy chunks"])
+@pytest.mark.filterwarnings("ignore:.* have not come")
 def test_matrix_sketch(method, kind):
     x = holed((60, 40))
     found, expected = (rp.MatrixSketch((None, 40), 3, method=method) for _ in range(2))

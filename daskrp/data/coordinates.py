@@ -1,7 +1,7 @@
 """xarray's coordinates and indexes as plain arrays and names, and back."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Collection, Hashable, Mapping
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -51,3 +51,24 @@ def put_together(found: Mapping[Hashable, Coordinate], indexes: Indexes) -> Any:
         if all(each in found for each in levels or (name,)):
             coords = coords.set_xindex(levels or [name])
     return coords
+
+
+def same_values(a: Any, b: Any) -> bool:
+    """Tell whether two coordinates are equal, but for being stored in different precisions."""
+    a, b = np.asarray(a), np.asarray(b)
+    if a.shape != b.shape:
+        return False
+    if a.dtype.kind == b.dtype.kind == "f":
+        coarser = min(a.dtype, b.dtype, key=lambda dtype: dtype.itemsize)
+        return np.array_equal(a.astype(coarser), b.astype(coarser), equal_nan=True)
+    return bool(np.all((a == b) | ((a != a) & (b != b))))
+
+
+def first_difference(mine: Any, theirs: Any, dims: Collection[Hashable]) -> Hashable | None:
+    """Return a coordinate along `dims` that two sets of coordinates share, but with other values."""
+    for name, other in theirs.variables.items():
+        own = mine.variables.get(name)
+        shared = own is not None and own.dims and set(own.dims) == set(other.dims) <= set(dims)
+        if shared and not same_values(own, other.transpose(*own.dims)):
+            return cast(Hashable, name)
+    return None

@@ -1,15 +1,15 @@
 """Matching new data, and scores, to the array that a PCA was fitted to."""
 
-from collections.abc import Hashable
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from daskrp.data.coordinates import first_difference
 from daskrp.data.labels import Labels
 from daskrp.data.variables import Variable
 from daskrp.data.view import View
-from daskrp.data.weights import same_values
 from daskrp.linalg.products import Axes, pick
 
 
@@ -36,19 +36,18 @@ def match(x: Any, labels: Labels, rows: Axes, columns: Axes, grid: tuple[int, ..
             f"{grid}; regrid it"
         )
     if dims is not None and labels.dims is not None:
-        _check_grid(view.labels, labels, set(pick(dims, columns)))
-    return Variable(view, rows, columns)
-
-
-def _check_grid(new: Labels, old: Labels, dims: set[Hashable]) -> None:
-    for name, theirs in new.coords.variables.items():
-        mine = old.coords.variables.get(name)
-        shared = mine is not None and mine.dims and set(mine.dims) == set(theirs.dims) <= dims
-        if shared and not same_values(mine, theirs.transpose(*mine.dims)):
+        if (name := first_difference(labels.coords, view.labels.coords, pick(dims, columns))) is not None:
             raise ValueError(
-                f"the new data is on another grid: its coordinate {name!r} differs from the PCA's, though "
-                f"both have shape {mine.shape}; use reindex_like or interp_like first"
+                f"the new data is on another grid of shape {grid}: its coordinate {name!r} differs from the "
+                "PCA's; use reindex_like or interp_like first"
             )
+        if labels.units and view.labels.units not in ({}, labels.units):
+            warnings.warn(
+                f"the new data has the units {view.labels.units['units']!r}, and the PCA has "
+                f"{labels.units['units']!r}; its scores are wrong unless those are the same",
+                stacklevel=5,
+            )
+    return Variable(view, rows, columns)
 
 
 def modes_last(scores: Any, rank: int) -> tuple[Any, Labels, Any]:
@@ -61,6 +60,8 @@ def modes_last(scores: Any, rank: int) -> tuple[Any, Labels, Any]:
         modes, labels = scores["mode"].values, Labels.of(scores.isel(mode=0, drop=True))
         scores = scores.data
     array = View.of(scores).array
+    if np.ma.is_masked(array):
+        array = np.where(array.mask, np.nan, array.data)
     array = array if hasattr(array, "compute") else np.asarray(array)
     modes = np.arange(array.shape[-1]) if modes is None else modes
     if not np.isin(modes, np.arange(rank)).all():

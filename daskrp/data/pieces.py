@@ -11,6 +11,7 @@ import scipy.sparse
 from daskrp.data import coordinates
 from daskrp.data.coordinates import Coordinate, Indexes
 from daskrp.data.labels import Labels
+from daskrp.data.variables import is_dataset
 from daskrp.linalg.products import Array, Axes, Offset, inverse, pick
 from daskrp.records import Packer, Unpacker
 from daskrp.records.tagged import tag, untag
@@ -168,9 +169,21 @@ def arrange(x: Any, dims: tuple[Hashable, ...] | None, ndim: int) -> Any:
         return step.reshape((1, *x.shape))
     if not hasattr(x, "expand_dims"):
         return np.expand_dims(x, 0) if np.ndim(x) == ndim - 1 else x
+    if is_dataset(x):  # which `View` refuses
+        return x
     if x.ndim == ndim - 1:
-        # With no names yet, the step's own scalar coordinate names the axis.
-        scalars = [name for name, coordinate in x.coords.items() if not coordinate.dims]
-        name = dims[0] if dims else "time" if "time" in scalars or len(scalars) != 1 else scalars[0]
+        name = dims[0] if dims else _name_of_steps(x)
         x = x if name in x.dims else x.expand_dims(name)
     return x.transpose(*dims) if dims and set(dims) == set(x.dims) else x
+
+
+def _name_of_steps(step: Any) -> Hashable:
+    """With no names yet, a step's own scalar coordinate names the axis. A vertical one is not that."""
+    scalars = {name: x for name, x in step.coords.items() if not x.dims and "positive" not in x.attrs}
+    stacked = any(isinstance(x.values[()], tuple) for x in scalars.values())
+    if stacked or (len(scalars) > 1 and "time" not in scalars):
+        raise ValueError(
+            f"which of the scalar coordinates {list(scalars)} counts the steps is unclear; keep that "
+            "dimension, as in x.isel(step=[t])"
+        )
+    return "time" if "time" in scalars else next(iter(scalars), "time")

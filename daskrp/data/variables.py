@@ -2,13 +2,14 @@
 
 import re
 import sys
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from daskrp.data.view import Dims, View
 from daskrp.linalg.products import Axes
 
-_REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "ancillary_variables")
+# The CF attributes whose values name variables that describe another.
+REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "ancillary_variables", "coordinates")
 
 
 class Variable(NamedTuple):
@@ -22,22 +23,18 @@ def is_dataset(x: Any) -> bool:
     return xr is not None and isinstance(x, xr.Dataset)
 
 
+def auxiliary_test(attributes: Iterable[Mapping[Any, Any]]) -> Callable[[Hashable], bool]:
+    """Given the attributes of all variables, return a test for names that only describe another variable."""
+    named = " ".join(str(attrs.get(reference, "")) for attrs in attributes for reference in REFERENCES)
+    names = set(re.split(r"[\s:]+", named))
+    return lambda name: name in names or str(name).endswith(("_bnds", "_bounds"))
+
+
 def data_names(dataset: Any) -> list[Hashable]:
-    """Return the variables of numbers, apart from those that describe another, such as bounds."""
-    described = " ".join(
-        str({**variable.encoding, **variable.attrs}.get(attribute, ""))
-        for variable in dataset.variables.values()
-        for attribute in _REFERENCES
-    )
-    auxiliary = set(re.split(r"[\s:]+", described))
-    return [
-        name
-        for name, x in dataset.data_vars.items()
-        if x.ndim
-        and x.dtype.kind in "biufc"
-        and name not in auxiliary
-        and not re.search("_(bnds|bounds)$", str(name))
-    ]
+    """Return the variables of numbers that are not auxiliary."""
+    auxiliary = auxiliary_test({**each.encoding, **each.attrs} for each in dataset.variables.values())
+    numbers = (name for name, x in dataset.data_vars.items() if x.ndim and x.dtype.kind in "biufc")
+    return [name for name in numbers if not auxiliary(name)]
 
 
 def variables_of(x: Any, sample_dims: Dims) -> list[Variable]:
@@ -48,7 +45,7 @@ def variables_of(x: Any, sample_dims: Dims) -> list[Variable]:
     arrays = [x[name] for name in data_names(x)]
     if not arrays:
         raise ValueError(f"the Dataset has no variable of numbers that is data, among {list(x.data_vars)}")
-    fullest = View.of(max(arrays, key=lambda array: array.ndim))
+    fullest = View.of(max(arrays, key=lambda array: (_starts_with_time(array), array.ndim)))
     several = isinstance(sample_dims, Iterable) and not isinstance(sample_dims, str)
     given: Any = (0,) if sample_dims is None else sample_dims if several else (sample_dims,)
     assert fullest.labels.dims
@@ -71,6 +68,11 @@ def variables_of(x: Any, sample_dims: Dims) -> list[Variable]:
     if not found:
         raise ValueError(f"no variable has the sample dimensions {tuple(dims)}; check sample_dims")
     return found
+
+
+def _starts_with_time(array: Any) -> bool:
+    first = array[array.dims[0]]
+    return str(first.name).lower() == "time" or first.attrs.get("axis") == "T" or first.dtype.kind == "M"
 
 
 def as_dataset(arrays: Iterable[Any]) -> Any:

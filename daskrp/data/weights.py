@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from daskrp.data.coordinates import first_difference
 from daskrp.data.labels import Labels
 from daskrp.linalg.products import Array, Axes, pick
 
 _LATITUDE_UNITS = {"degrees_north", "degree_north", "degree_n", "degrees_n", "degreen", "degreesn"}
-_LATITUDE_NAMES = {"lat", "latitude", "lats", "latitudes", "nav_lat", "xlat", "tlat", "geolat", "lat_rho"}
+_LATITUDE_NAMES = {"lat", "latitude", "lats", "latitudes", "nav_lat", "xlat", "tlat", "geolat"}
 
 
 def weights_of(weights: Any, labels: Labels, shape: tuple[int, ...], columns: Axes) -> Array:
@@ -48,27 +49,19 @@ def _aligned(weights: Any, labels: Labels, dims: tuple[Hashable, ...]) -> Any:
     """Return labelled weights on the array's grid, with its axes in its order."""
     if others := [dim for dim in weights.dims if dim not in dims]:
         raise ValueError(
-            f"weights may vary only along the feature dimensions {dims}, and they have {others[0]!r}; "
-            "select or average that first"
+            f"weights may vary only along the feature dimensions {dims} of {labels.name or 'x'}, and "
+            f"they have {others[0]!r}; select or average that first, or give a dict of weights by variable"
         )
     for dim in weights.dims:
         mine, theirs = labels.coords.indexes.get(dim), weights.indexes.get(dim)
-        if mine is not None and theirs is not None and not same_values(mine, theirs):
-            if not theirs.is_unique or not mine.isin(theirs).all():
-                raise ValueError(f"weights are on another grid: their {dim!r} differs; regrid them")
-            weights = weights.isel({dim: theirs.get_indexer(mine)})
+        if mine is not None and theirs is not None and not mine.equals(theirs):
+            if mine.dtype != theirs.dtype and mine.dtype.kind == theirs.dtype.kind == "f":
+                mine, theirs = mine.astype("f4"), theirs.astype("f4")
+            if theirs.is_unique and mine.isin(theirs).all():
+                weights = weights.isel({dim: theirs.get_indexer(mine)})
+    if (name := first_difference(labels.coords, weights.coords, dims)) is not None:
+        raise ValueError(f"weights are on another grid: their {name!r} differs; regrid them")
     return weights.variable.set_dims(dims).transpose(*dims).data
-
-
-def same_values(a: Any, b: Any) -> bool:
-    """Tell whether two coordinates are equal, but for being stored in different precisions."""
-    a, b = np.asarray(a), np.asarray(b)
-    if a.shape != b.shape:
-        return False
-    if a.dtype.kind == b.dtype.kind == "f":
-        coarser = min(a.dtype, b.dtype, key=lambda dtype: dtype.itemsize)
-        return np.array_equal(a.astype(coarser), b.astype(coarser), equal_nan=True)
-    return bool(np.all((a == b) | ((a != a) & (b != b))))
 
 
 def _coslat(labels: Labels) -> Any:
@@ -93,6 +86,7 @@ def _latitude_name(labels: Labels) -> Hashable:
         lambda name: coords[name].attrs.get("standard_name") == "latitude",
         lambda name: str(coords[name].attrs.get("units")).lower() in _LATITUDE_UNITS,
         lambda name: str(name).lower() in _LATITUDE_NAMES,
+        lambda name: str(name).lower().startswith(tuple(f"{usual}_" for usual in _LATITUDE_NAMES)),
     )
     for test in tests:
         found: list[Hashable] = list(filter(test, coords))

@@ -65,8 +65,9 @@ class Statistics:
     cells: Cells
     present: Array | None  # which samples are not missing everywhere; None if all
     samples: int  # that are present
-    energy: float  # of the anomalies
+    energy: float  # of the anomalies, if they are centred
     scattered: bool  # whether any cell that is kept has a NaN
+    mean_is_small: bool
 
     @classmethod
     def of(
@@ -82,10 +83,9 @@ class Statistics:
                 if samples
                 else "all values are missing (NaN or masked), or have a weight of NaN; check the selection"
             )
-        squares = found.squares + (0 if policy.centre else found.count * np.square(np.abs(found.mean)))
-        energy = float(np.sum(np.square(np.sqrt(np.where(cells.kept, squares, 0)) * cells.scale)))
+        energy = float(np.sum(np.square(np.sqrt(np.where(cells.kept, found.squares, 0)) * cells.scale)))
         scattered = present is not None or bool(np.any(found.count[cells.kept] < samples))
-        return cls(cells, present, samples, energy, scattered)
+        return cls(cells, present, samples, energy, scattered, found.mean_is_small)
 
 
 def refuse_gaps(

@@ -30,10 +30,12 @@ def anomalies(
 
 
 def _of_sparse(a: SparseBlock, mean: Array, scale: Array) -> SparseBlock:
-    matrix = a.matrix
-    scaled = type(matrix)((matrix.data * scale[matrix.indices], matrix.indices, matrix.indptr), matrix.shape)
-    block = replace(a, matrix=scaled)
-    return block.minus_outer(np.ones(a.shape[0]), mean * scale) if mean.any() else block
+    # Only a column without zeros can have a mean far above its spread, and it can be centred as it is.
+    matrix, columns = a.matrix, a.matrix.indices
+    direct = np.where(np.bincount(columns, minlength=len(mean)) == a.shape[0], mean, 0)
+    values, implicit = (matrix.data - direct[columns]) * scale[columns], (mean - direct) * scale
+    block = replace(a, matrix=type(matrix)((values, columns, matrix.indptr), matrix.shape))
+    return block.minus_outer(np.ones(a.shape[0]), implicit) if implicit.any() else block
 
 
 def _of_dense(a: Array, mean: Array, scale: Array, dtype: np.dtype[Any], scattered: bool) -> Array:
@@ -58,3 +60,16 @@ def _of_dense(a: Array, mean: Array, scale: Array, dtype: np.dtype[Any], scatter
             elif has_floor:
                 np.fmax(patch, floor[columns], out=patch)
     return result
+
+
+def without_nan(block: Block, rows: Axes, columns: Axes, kept: Array, scattered: bool) -> Block:
+    """Return a block with 0 for NaN, which fills the columns not `kept`, and is `scattered` or not."""
+    if isinstance(block, SparseBlock) or (kept.all() and not scattered):
+        return block
+    if scattered or block.dtype.kind == "c":
+        return np.where(np.isnan(block), 0, block)
+    floor = (
+        np.where(kept, -np.inf, 0).astype(block.dtype).reshape(*[1] * len(rows), *pick(block.shape, columns))
+    )
+    filled: Array = np.fmax(block, floor.transpose(inverse(rows + columns)))
+    return filled

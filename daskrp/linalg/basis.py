@@ -40,6 +40,7 @@ class Basis:
             along, gram = products[:width], products[width:]
             if norms is None:
                 norms = np.sqrt(gram.diagonal().real)
+                fresh *= norms > 0  # a column of zeros has no scale to which its rounding could be relative
                 unit = norms = np.where(norms > 0, norms, 1.0)
             else:
                 unit = np.ones(len(gram))

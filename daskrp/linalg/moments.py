@@ -50,6 +50,11 @@ class Moments:
         between = np.square(np.abs(step)) * (self.count * share)
         return Moments(count, self.mean + step * share, self.squares + other.squares + between)
 
+    @property
+    def mean_is_small(self) -> bool:
+        """Whether rounding each mean costs no more than rounding the deviations from it."""
+        return bool(np.all(self.count * np.square(np.abs(self.mean)) <= 4 * self.squares))
+
     def reshape(self, shape: tuple[int, ...]) -> "Moments":
         return Moments(*(array.reshape(shape) for array in (self.count, self.mean, self.squares)))
 
@@ -69,42 +74,81 @@ def moments(a: Block, dtype: np.dtype[Any], ignored: Array | None = None) -> tup
     """
     if isinstance(a, SparseBlock):
         return _of_sparse(a.matrix, ignored)
+    with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+        found, gaps = _in_one_sweep(a, dtype, ignored) or _by_patches(a, dtype, ignored)
+        if dtype != double(dtype) and not _within_single(found):
+            return moments(a, double(dtype), ignored)
+    return found, gaps
+
+
+def counts(a: Block) -> tuple[Moments, Array]:
+    """Return the same as `moments`, but with zeros for the means and squares."""
+    m, n = a.shape
+    count, gaps = np.full(n, float(m)), np.zeros(m)
+    if isinstance(a, np.ndarray) and a.dtype.kind in "fc":
+        empty = np.isnan(a[0])
+        if all(np.all(np.isnan(a[i, j]) == empty[j]) for i, j in patches(a, _PATCH, m)):
+            count[empty], gaps[:] = 0, np.count_nonzero(empty)
+        else:
+            for rows, columns in patches(a, _PATCH, m):
+                found = np.isnan(a[rows, columns])
+                count[columns] -= found.sum(axis=0)
+                gaps[rows] += found.sum(axis=1)
+    return Moments(count, np.zeros(n), np.zeros(n)), gaps
+
+
+def _in_one_sweep(a: Array, dtype: np.dtype[Any], ignored: Array | None) -> tuple[Moments, Array] | None:
+    """Sum the deviations from a guess at the mean, in the order of memory.
+
+    Return None if the guess was so poor that this cancels, or if there are NaN other than whole columns.
+    """
+    m, n = a.shape
+    guess = a[:: -(-m // 8)].mean(axis=0, dtype=double(dtype)).astype(dtype)
+    if ignored is not None:
+        guess[ignored] = np.nan
+    used = ~np.isnan(guess)
+    land = ~used if ignored is None else ~used & ~ignored
+    sums, squares, ones = np.zeros(n, double(dtype)), np.zeros(n), np.ones(min(m, _SUMMED), dtype)
+    for rows, columns in patches(a, _PATCH // 16, _SUMMED):
+        if land[columns].any() and np.any(land[columns] > np.isnan(a[rows, columns]).all(axis=0)):
+            return None
+        patch = np.subtract(a[rows, columns], guess[columns], dtype=dtype)
+        sums[columns] += ones[: len(patch)] @ patch
+        squares[columns] += np.einsum("ij,ij->j", patch.conj(), patch).real
+    shift, squares = np.where(used, sums / m, 0), np.where(used, squares, 0)
+    excess = m * np.square(np.abs(shift))
+    if not np.all(excess <= 0.9 * squares):
+        return None
+    found = Moments(m * used.astype(float), np.where(used, guess, 0) + shift, squares - excess)
+    return found, np.full(m, float(n - used.sum()))
+
+
+def _by_patches(a: Array, dtype: np.dtype[Any], ignored: Array | None) -> tuple[Moments, Array]:
     m, n = a.shape
     total, gaps = Moments(np.zeros(n), np.zeros(n, double(dtype)), np.zeros(n)), np.zeros(m)
-    with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-        for rows, columns in patches(a, _SUMMED // 2, _SUMMED):
-            patch = a[rows, columns].astype(dtype)
-            if ignored is not None:
-                patch[:, ignored[columns]] = np.nan
-            found, missing = _of_patch(patch)
-            if rows.start:
-                found = Moments(total.count[columns], total.mean[columns], total.squares[columns]) + found
-            total.count[columns], total.mean[columns], total.squares[columns] = vars(found).values()
-            gaps[rows] += missing
-        if dtype != double(dtype) and not _within_single(total):
-            return moments(a, double(dtype), ignored)
+    for rows, columns in patches(a, _SUMMED // 2, _SUMMED):
+        patch = a[rows, columns].astype(dtype)
+        if ignored is not None:
+            patch[:, ignored[columns]] = np.nan
+        found, missing = _of_patch(patch)
+        if rows.start:
+            found = Moments(total.count[columns], total.mean[columns], total.squares[columns]) + found
+        total.count[columns], total.mean[columns], total.squares[columns] = vars(found).values()
+        gaps[rows] += missing
     return total, gaps
 
 
-def _of_patch(patch: Array) -> tuple[Moments, Any]:
+def _of_patch(patch: Array) -> tuple[Moments, Array]:
     """The corrected two-pass algorithm. It overwrites `patch`."""
-    ones = np.ones(len(patch), patch.dtype)
-    rough = ones @ patch
-    empty, gaps = np.isnan(rough), None
-    count, missing = np.where(empty, 0.0, len(patch)), np.count_nonzero(empty)
-    # Columns that are NaN throughout, such as land, spoil only their own sums, and need no care.
-    if missing and np.count_nonzero(found := np.isnan(patch)) != missing * len(patch):
-        gaps = found
-        np.copyto(patch, 0, where=gaps)
-        rough, count, missing = ones @ patch, len(patch) - gaps.sum(axis=0, dtype=float), gaps.sum(axis=1)
-    rough /= np.maximum(count, 1).astype(patch.dtype)
+    ones, gaps = np.ones(len(patch), patch.dtype), np.isnan(patch)
+    np.copyto(patch, 0, where=gaps)
+    count = len(patch) - gaps.sum(axis=0, dtype=float)
+    rough = (ones @ patch) / np.maximum(count, 1).astype(patch.dtype)
     patch -= rough
-    if gaps is not None:
-        np.copyto(patch, 0, where=gaps)
+    np.copyto(patch, 0, where=gaps)
     correction = (ones @ patch) / np.maximum(count, 1)
     squares = np.einsum("ij,ij->j", patch.conj(), patch).real - count * np.square(np.abs(correction))
-    mean, squares = (np.where(count > 0, each, 0) for each in (rough + correction, np.maximum(squares, 0)))
-    return Moments(count, mean, squares), missing
+    return Moments(count, rough + correction, np.maximum(squares, 0)), gaps.sum(axis=1)
 
 
 def _within_single(found: Moments) -> bool:
@@ -115,9 +159,12 @@ def _within_single(found: Moments) -> bool:
 
 def _of_sparse(matrix: Any, ignored: Array | None) -> tuple[Moments, Array]:
     m, n = matrix.shape
-    mean = (matrix.T @ np.ones(m)) / m
+    mean, zeros = np.zeros(n, matrix.dtype), m - np.bincount(matrix.indices, minlength=n)
+    for _ in range(2):  # the second round corrects the rounding of the first
+        deviations = type(matrix)((matrix.data - mean[matrix.indices], matrix.indices, matrix.indptr), (m, n))
+        mean = mean + (deviations.T @ np.ones(m) - zeros * mean) / m
     stored = np.bincount(matrix.indices, np.square(np.abs(matrix.data - mean[matrix.indices])), n)
-    squares = stored + (m - np.bincount(matrix.indices, minlength=n)) * np.square(np.abs(mean))
+    squares = stored + zeros * np.square(np.abs(mean))
     used = np.ones(n) if ignored is None else 1.0 - ignored
     return Moments(m * used, mean * used, squares * used), np.full(m, n - used.sum())
 

@@ -105,13 +105,18 @@ def _peaks(*blocks: Array) -> Array:
 def _first_largest(size: Array) -> Array:
     # An antisymmetric mode has two largest entries of opposite sign. Were rounding to choose between
     # them, the sign would change with the chunking; so entries this close count as tied.
-    margin = 2e-6 if size.dtype == np.float32 else 1e-12
-    first: Array = np.argmax(size >= (1 - margin) * size.max(axis=0), axis=0, keepdims=True)
+    first: Array = np.argmax(size >= (1 - _tie(size)) * size.max(axis=0), axis=0, keepdims=True)
     return first
+
+
+def _tie(size: Array) -> float:
+    return 2e-6 if size.dtype == np.float32 else 1e-12
 
 
 def settle_peaks(x: Array) -> None:
     """After `phases`, make each peak exactly real and no smaller than those it tied with, in place."""
     matrix = rows_of(x)
-    size = np.abs(matrix)
-    np.put_along_axis(matrix, _first_largest(size), size.max(axis=0, keepdims=True), axis=0)
+    largest = np.abs(matrix).max(axis=0, keepdims=True)
+    # Rounding has moved the edge of the tie, so the peak is known by its phase as well as by its size.
+    distance = np.maximum(np.abs(matrix - largest), 2 * _tie(largest) * largest)
+    np.put_along_axis(matrix, distance.argmin(axis=0, keepdims=True), largest, axis=0)

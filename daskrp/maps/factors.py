@@ -11,13 +11,15 @@ from daskrp.maps.entries import INDEPENDENT_KINDS, Table
 KINDS = ("spherical", *INDEPENDENT_KINDS)
 
 _PAGE = 2**16  # entries; with 96 pages, the cache holds 50 MB at most
+_ENDLESS = 2**31  # rows; a stream passes along such a factor once, and needs only its latest pages
 
 
 def factor_rows(table: Table, index: Array) -> Array:
     """Return the float64 rows `index`, in any order, of a factor whose kind may be spherical."""
     page, within = np.divmod(index, _page_rows(table))
     numbers, position = np.unique(page, return_inverse=True)
-    pages = [_page(table, int(number)) for number in numbers]
+    cached = _recent_page if table.length >= _ENDLESS else _cached_page
+    pages = [cached(table, int(number)) for number in numbers]
     return (pages[0] if len(pages) == 1 else np.concatenate(pages))[position * _page_rows(table) + within]
 
 
@@ -25,7 +27,6 @@ def _page_rows(table: Table) -> int:
     return max(1, _PAGE // table.width)
 
 
-@lru_cache(maxsize=96)
 def _page(table: Table, number: int) -> Array:
     start = number * _page_rows(table)
     index = np.arange(start, min(start + _page_rows(table), table.length))
@@ -34,6 +35,9 @@ def _page(table: Table, number: int) -> Array:
     gaussian = replace(table, kind="gaussian")
     spherical: Array = gaussian.rows(index) / _root_mean_squares(gaussian)
     return spherical
+
+
+_cached_page, _recent_page = lru_cache(maxsize=96)(_page), lru_cache(maxsize=8)(_page)
 
 
 @lru_cache(maxsize=256)

@@ -5,18 +5,16 @@ the old ones, under the other spelling of their names, and replacing the root fi
 """
 
 import contextlib
-import json
 import re
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from daskrp.records import zarr_files
 from daskrp.records.place import Place
-from daskrp.records.record import Record, check_format, damaged, not_ours
+from daskrp.records.record import NewerFormat, Record, damaged, foreign, not_ours
 from daskrp.records.zarr_files import ROOT, SPELLINGS, Listing
 
 _UNFINISHED = Record("unfinished", None, {}, {})  # claims a new folder, so that a later save may reuse it
@@ -26,12 +24,12 @@ _AT_ONCE = 2**28  # bytes; a larger array is left in its files, of which only th
 
 def write(place: Place, record: Record) -> None:
     if place.is_file():
-        raise FileExistsError(f"{place} is a file, and is left as it is; choose another path")
+        raise foreign(place)
     existed = place.exists()
     with place.alone():
-        old = _old_root(place)
-        old_arrays = list(((old or {}).get("consolidated_metadata") or {}).get("metadata", ()))
-        spelling = SPELLINGS[bool(old_arrays) and _spelling(old) == SPELLINGS[0]]
+        old = _old_files(place)
+        old_arrays = {name.split("/")[0] for name in old or ()}
+        spelling = SPELLINGS[any(name.split("/")[1].startswith("c") for name in old or ())]
         listing: Listing = {}
         try:
             if old is None:
@@ -55,30 +53,20 @@ def write(place: Place, record: Record) -> None:
         _tidy(place, {*old_arrays, *record.variables}, listing)
 
 
-def _old_root(place: Place) -> dict[str, Any] | None:
-    """Return the root that is to be replaced, or None for an empty folder. Refuse any that is not ours."""
+def _old_files(place: Place) -> Listing | None:
+    """Return the files that are to be replaced, or None for an empty folder. Refuse what is not ours."""
     if not (names := place.names()):
         return None
     root = (place / ROOT).get() if ROOT in names else b""
     try:
-        document = zarr_files.parse_root(root, place)
+        return zarr_files.read(root, partial(_fetch, place), place)[1].listing
+    except NewerFormat:
+        raise
     except ValueError:
-        if zarr_files.looks_ours(root):
+        # xarray copies our attributes to what is derived from our files, so those alone prove nothing.
+        if zarr_files.is_ours_cut_short(root):
             return {}
-        document = {"attributes": {}}
-    if "daskrp_format" not in document["attributes"]:
-        raise FileExistsError(
-            f"{place} exists and was not written by save, so it is left as it is; "
-            "choose another path, or remove it yourself"
-        )
-    check_format(document["attributes"], place)
-    return document
-
-
-def _spelling(root: Any) -> str | None:
-    with contextlib.suppress(KeyError, TypeError, ValueError):  # a damaged record has nothing to protect
-        return str(json.loads(root["attributes"]["daskrp_contents"])["spelling"])
-    return None
+        raise foreign(place) from None
 
 
 def _undo(place: Place, files: Iterable[str], arrays: Iterable[str], existed: bool) -> None:

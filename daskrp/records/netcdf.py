@@ -2,6 +2,8 @@
 
 import contextlib
 import hashlib
+import sys
+import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,9 +12,10 @@ import numpy as np
 from daskrp.extras import require
 from daskrp.records import grid
 from daskrp.records.place import Place
-from daskrp.records.record import Record, Variable, check_format, contents, damaged, not_ours
+from daskrp.records.record import NewerFormat, Record, Variable, contents, damaged, foreign, not_ours
 
 SUFFIXES = (".nc", ".nc4")
+_LOCK = threading.Lock()
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -20,23 +23,34 @@ def write(place: Place, record: Record) -> None:
     netcdf = require("netCDF4", "netcdf")
     if place.exists():
         _check_replaceable(place)
-    with place.draft() as draft, netcdf.Dataset(draft, "w", auto_complex=True) as file:
+    with place.draft() as draft, _alone(), netcdf.Dataset(draft, "w", auto_complex=True) as file:
         checksums = {name: _add(file, name, variable) for name, variable in record.variables.items()}
         file.setncatts(record.header(checksums))
 
 
 def _check_replaceable(place: Place) -> None:
-    header = {}
-    with contextlib.suppress(ValueError):
+    """xarray copies our attributes to what is derived from our files, so the contents must be ours too."""
+    try:
         if place.is_file():
+            listed = read(place).variables
             with _opened(place) as file:
-                header = _attrs(file)
-    if "daskrp_format" not in header:
-        raise FileExistsError(
-            f"{place} exists and is not a readable file of daskrp's, so it is left as it is; "
-            "choose another path, or remove it yourself"
-        )
-    check_format(header, place)
+                if listed.keys() == file.variables.keys() and not file.groups:
+                    return
+    except NewerFormat:
+        raise
+    except ValueError:
+        pass
+    raise foreign(place)
+
+
+@contextlib.contextmanager
+def _alone() -> Iterator[None]:
+    """The netCDF library crashes if two threads use it, and xarray's may be reading."""
+    with (
+        _LOCK,
+        getattr(sys.modules.get("xarray.backends.netCDF4_"), "NETCDF4_PYTHON_LOCK", contextlib.nullcontext()),
+    ):
+        yield
 
 
 def _add(file: Any, name: str, variable: Variable) -> str:
@@ -85,7 +99,7 @@ def _opened(place: Place) -> Iterator[Any]:
     netcdf = require("netCDF4", "netcdf")
     source = {"filename": place.path} if place.local else {"filename": "saved.nc", "memory": place.get()}
     try:
-        with netcdf.Dataset(**source, auto_complex=True) as file:
+        with _alone(), netcdf.Dataset(**source, auto_complex=True) as file:
             yield file
     except (OSError, RuntimeError, UnicodeError, AttributeError) as error:
         raise damaged(place, f"it is cut short or garbled ({error})") from error

@@ -5,6 +5,7 @@ import io
 import os
 import posixpath
 import tempfile
+import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
@@ -18,6 +19,7 @@ from fsspec.implementations.memory import MemoryFileSystem
 
 Url: TypeAlias = str | os.PathLike[str]
 
+_TURNS = [threading.Lock() for _ in range(16)]
 _DRAFT = ".daskrp-draft-"
 _ABANDONED = 24 * 3600  # seconds after which a draft's writer is taken to be dead
 
@@ -162,8 +164,9 @@ class Place:
 
     @contextlib.contextmanager
     def alone(self) -> Iterator[None]:
-        """Make other writers of a local folder wait, where the system offers that. Death ends the wait."""
+        """Make this process's other writers of a folder wait and, on a local disk, those of any process."""
         with contextlib.ExitStack() as stack:
+            stack.enter_context(_TURNS[hash(self.path) % len(_TURNS)])
             if self.local:
                 os.makedirs(self.path, exist_ok=True)
                 with contextlib.suppress(ImportError, OSError):

@@ -45,13 +45,13 @@ class Record:
 
 def contents(header: Mapping[str, Any], where: object) -> Any:
     """Check global attributes that were read, and return their table of contents."""
-    check_format(header, where)
+    _check_format(header, where)
     if header.get("daskrp_checksum") != _checksum(header):
         raise damaged(where, "its attributes do not match their checksum")
     return json.loads(header["daskrp_contents"])
 
 
-def check_format(header: Mapping[str, Any], where: object) -> None:
+def _check_format(header: Mapping[str, Any], where: object) -> None:
     if "daskrp_format" not in header:
         raise not_ours(where)
     found = header["daskrp_format"]
@@ -82,3 +82,10 @@ def damaged(where: object, how: str) -> ValueError:
 
 def not_ours(where: object) -> ValueError:
     return ValueError(f"{where} was not saved by daskrp; check the path, or open it as data with xarray")
+
+
+def foreign(where: object) -> OSError:
+    return FileExistsError(
+        f"{where} exists, and was not written by save or has been changed since, so it is left as it is; "
+        "choose another path, or remove it yourself"
+    )

@@ -46,7 +46,7 @@ class Saveable(ABC):
         """
         place, packer = Place.of(path, storage_options), Packer()
         state = self._pack(packer)
-        packer.attrs |= {name: value for name, value in (attrs or {}).items() if name[:7] != "daskrp_"}
+        packer.attrs |= {name: value for name, value in (attrs or {}).items() if str(name)[:7] != "daskrp_"}
         packer.attrs.setdefault("source", f"daskrp {_VERSION}")
         container = netcdf if place.path.lower().endswith(netcdf.SUFFIXES) else folder
         container.write(place, packer.record(self._kind(), state))

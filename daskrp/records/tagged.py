@@ -92,7 +92,7 @@ def _describe_pandas(value: Any) -> tuple[str, Any] | None:
     if value is pd.NaT or value is pd.NA:
         return "NaT" if value is pd.NaT else "NA", ()
     if isinstance(value, pd.Timestamp):
-        return "Timestamp", (value.to_datetime64(), value.tz and str(value.tz))
+        return "Timestamp", (value.to_datetime64(), value.tz and _zone(value.tz))
     if isinstance(value, pd.Timedelta):
         return "Timedelta", [value.to_timedelta64()]
     if isinstance(value, pd.Interval):
@@ -101,9 +101,21 @@ def _describe_pandas(value: Any) -> tuple[str, Any] | None:
         return "Period", (value.ordinal, value.freqstr)
     if isinstance(value, pd.CategoricalDtype):
         return "CategoricalDtype", (np.asarray(value.categories), bool(value.ordered))
+    if isinstance(value, pd.DatetimeTZDtype):
+        return "ExtensionDtype", [f"datetime64[{value.unit}, {_zone(value.tz)}]"]
     if isinstance(value, pd.api.extensions.ExtensionDtype):
         return "ExtensionDtype", [str(value)]
     return None
+
+
+def _zone(zone: Any) -> str:
+    """Return the name of a time zone, if pandas knows it by that."""
+    try:
+        _pandas().DatetimeTZDtype(tz=str(zone))
+    except (KeyError, ValueError, TypeError, OSError):
+        warnings.warn("a time zone has no standard name, so its times are saved in UTC", stacklevel=2)
+        return "UTC"
+    return str(zone)
 
 
 def _pandas() -> Any:

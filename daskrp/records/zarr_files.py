@@ -81,12 +81,11 @@ def _metadata(variable: Variable, spelling: str) -> dict[str, Any]:
     }
 
 
-def looks_ours(root: bytes) -> bool:
-    """Tell whether even a damaged root file begins as ours do."""
-    return root.startswith(b'{"attributes": {"daskrp_format"')
+def is_ours_cut_short(root: bytes) -> bool:
+    return root.startswith(b'{"attributes": {"daskrp_format"') and root.count(b"{") > root.count(b"}")
 
 
-def parse_root(root: bytes, where: object) -> dict[str, Any]:
+def _parse(root: bytes, where: object) -> dict[str, Any]:
     try:
         document = json.loads(root)
     except ValueError:
@@ -125,7 +124,7 @@ class Files:
 
 def read(root: bytes, fetch: Callable[[str], bytes], where: object) -> tuple[Record, Files]:
     """Return the record of a root file. Its arrays are read, and checked, only when they are sliced."""
-    document = parse_root(root, where)
+    document = _parse(root, where)
     table = contents(document["attributes"], where)
     if (
         digest(_json(document | {"attributes": Record.of(document["attributes"], {}).attrs}))

@@ -52,9 +52,9 @@ class Report:
     plan: Plan | None
 
     @classmethod
-    def of_sketch(cls, missed: float, kept: float, passes: int, seed: int) -> "Report":
-        """Report an estimated squared error. A sketch does not know ‖x‖², which is about `missed + kept`."""
-        error = math.sqrt(missed / (missed + kept or 1))
+    def of_sketch(cls, missed: float, energy: float, passes: int, seed: int) -> "Report":
+        """Report an estimated squared error, beside ‖x‖²."""
+        error = math.sqrt(missed / (energy or 1))
         return cls(error, error_is_estimate=True, passes=passes, converged=False, seed=seed, plan=None)
 
     def pack(self, packer: Packer) -> dict[str, Any]:

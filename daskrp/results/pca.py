@@ -11,6 +11,7 @@ from daskrp.data import matching
 from daskrp.data.variables import as_dataset, is_dataset
 from daskrp.engine import masked
 from daskrp.engine.lazy import hold
+from daskrp.engine.source import Source
 from daskrp.linalg.products import Array, pick
 from daskrp.linalg.tall import Tall
 from daskrp.records import Packer, Unpacker
@@ -118,6 +119,7 @@ class PCAResult(Result):
         Labelled scores may be any selection of the modes, and plain ones the first few.
         """
         array, samples, modes = matching.modes_last(scores, self.rank)
+        array = Source.of(array).array  # with its chunk sizes known
         arrays = [field.rebuilt(array, modes, samples) for field in self._fields]
         return as_dataset(arrays) if self._fit.dataset else arrays[0]
 

@@ -99,20 +99,20 @@ class Sketch(Saveable):
         tiles = source.tiles(whole=self._whole(source))
         self._runs.refuse(runs)
         for name, term in self._terms(source, tiles, start).items():
-            axes = self._axes[name]
+            axes = self._axes(name)
             shape = pick(self._shape, axes) + term.shape[len(axes) :]
             self._sums.setdefault(name, Sum(shape)).add(pick(start, axes), term)
         self._note(labels, floating(source.dtype), start[0] + source.shape[0])
         self._runs.add(runs)
 
-    @property
-    def _axes(self) -> dict[str, Axes]:
-        """The axes of the array that each sum keeps."""
-        return {name: axes for name, (axes, _) in self._recipe.outputs.items()}
+    def _axes(self, name: str) -> Axes:
+        """Return the axes of the array that a sum keeps."""
+        axes: Axes = self._recipe.outputs[name][0]
+        return axes
 
     def _terms(self, source: Source, tiles: Chunks, start: Offset) -> dict[str, Array]:
         """Return what a block adds to each sum."""
-        outputs = {name: Output(axes) for name, axes in self._axes.items()}
+        outputs = {name: Output(self._axes(name)) for name in self._recipe.outputs}
         return Sweeper(source, tiles, precise=True).sweep(
             "sketch", partial(shifted, self._recipe, start), outputs
         )
@@ -235,8 +235,8 @@ class Sketch(Saveable):
             raise ValueError("the sketch is empty; give it data with update or append first")
         sums = {}
         for name, total in self._sums.items():
-            grows = self._axes[name][:1] == (0,)
-            dtype = np.dtype(float) if name in presence.SIDES else double(self._dtype)
+            grows = self._axes(name)[:1] == (0,)
+            dtype = np.dtype(float) if presence.is_count(name) else double(self._dtype)
             sums[name] = total.whole(self._extent[0] if grows else total.shape[0], dtype)
         return sums, Layout(self._labels.labels(self._extent), None), self._dtype
 

@@ -103,7 +103,13 @@ class ErrorProbe:
         # Leaving a triplet out puts its prediction back into the residual, along its own column of u.
         extra = np.abs(along + predicted) ** 2 - np.abs(along) ** 2
         by_probe = np.maximum(np.cumsum(np.vstack([full, extra[::-1]]), axis=0)[::-1], 0)
-        return [Estimate(float(row.sum()), math.sqrt(PROBES * row.var(ddof=1))) for row in by_probe]
+        explained = np.cumsum([0, *np.square(np.abs(predicted)).sum(axis=1)])
+        return [
+            Estimate(
+                float(row.sum()), math.sqrt(PROBES * row.var(ddof=1)), float(by_probe[0].sum()), float(part)
+            )
+            for row, part in zip(by_probe, explained, strict=True)
+        ]
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """A sketch from which an SVD or a PCA can be had afterwards."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Self
@@ -12,13 +13,14 @@ from daskrp.engine.anomalies import AnomalySweeper
 from daskrp.engine.source import Chunks, Source
 from daskrp.engine.statistics import Cells, Policy
 from daskrp.engine.sweep import Output, Sweeper
-from daskrp.linalg.products import Array, Axes, Block, Offset, adjoint_times
+from daskrp.linalg.products import Array, Axes, Block, Offset, adjoint_times, squared_norm
 from daskrp.results import PCAResult, SVDResult
 from daskrp.results.field import Field
 from daskrp.results.masks import mark_missing
 from daskrp.results.pca import Fit
 from daskrp.sketches import presence
 from daskrp.sketches.base import Sketch, checked_shape, shifted
+from daskrp.sketches.estimate import warn_if_inflated
 from daskrp.sketches.matrix import UNBOUNDED, ErrorProbe, LinearRecipe, RangeRecipe, Split, one_pass_width
 from daskrp.sketches.recovery import Recovery
 from daskrp.sketches.runs import USE_LINEAR
@@ -105,8 +107,15 @@ class MatrixSketch(Sketch):
         The result is in memory, and its error is an estimate. The sketch can take more data afterwards.
         """
         sums, layout, dtype = self._finish()
-        split, recovery = self._recipe.split, self._recovery(sums, arrived=False)
-        u, s, w, report = recovery.triplets(self._rank_for(rank, recovery), dtype)
+        present, came, kept = presence.settle(sums, self._shape, self._masks, layout.labels.names)
+        if self.shape[0] is None and not came.all():
+            warnings.warn(
+                f"{np.count_nonzero(~came)} of the {len(came)} samples, from number {came.argmin()} on, "
+                "have not come, and count as zeros; add the parts that are missing",
+                stacklevel=2,
+            )
+        split, recovery = self._recipe.split, Recovery(self._recipe, sums, present | ~came, kept)
+        u, s, w, report, _ = recovery.triplets(self._rank_for(rank, recovery), dtype)
         u, w = mark_missing(u, recovery.present), mark_missing(w, recovery.kept)
         return SVDResult(u, s, w, split.rows, split.columns, layout, report)
 
@@ -116,31 +125,23 @@ class MatrixSketch(Sketch):
         The mean is taken out of the sketch afterwards. Samples that never came have NaN as their scores.
         """
         sums, layout, dtype = self._finish()
-        split, recovery = self._recipe.split, self._recovery(sums, arrived=True)
-        rank, (mean, recovery) = self._rank_for(rank, recovery), recovery.centred()
-        u, s, w, report = recovery.triplets(rank, dtype)
-        fit = Fit.of(int(recovery.present.sum()), recovery.energy(s, report), False, "mask", dataset=False)
+        present, _, kept = presence.settle(sums, self._shape, self._masks, layout.labels.names)
+        split, (mean, recovery) = self._recipe.split, Recovery(self._recipe, sums, present, kept).centred()
+        u, s, w, report, energy = recovery.triplets(self._rank_for(rank, recovery), dtype)
+        fit = Fit.of(int(present.sum()), energy, False, "mask", dataset=False)
+        warn_if_inflated(squared_norm(s.astype(float)), report.error, energy)
         cells = Cells(mean, recovery.kept.astype(float), recovery.kept)
         field = Field(layout, split.rows, split.columns, cells, mark_missing(w, recovery.kept))
         return PCAResult(mark_missing(u * s, recovery.present), s, [field], fit, report)
-
-    def _recovery(self, sums: dict[str, Array], *, arrived: bool) -> Recovery:
-        """Samples that never came are zeros, unless only those that `arrived` count."""
-        kept = sums["cells"][..., 0] > 0 if "cells" in sums else np.full(self._shape[1:], not self._masks)
-        if not kept.any():
-            raise ValueError("all values so far are missing; give the sketch some that are not")
-        return Recovery(
-            self._recipe, sums, sums["samples"][:, 0] > 0 if arrived else sums["samples"][:, 1] == 0, kept
-        )
 
     def _rank_for(self, rank: int | None, recovery: Recovery) -> int:
         most = min(self._rank, int(recovery.present.sum()), int(recovery.kept.sum()))
         return most if rank is None else _checked_rank(rank, most, "this sketch")
 
-    @property
-    def _axes(self) -> dict[str, Axes]:
-        columns = self._recipe.split.columns
-        return super()._axes | {"total": columns, "samples": (0,), "cells": columns, "energy": ()}
+    def _axes(self, name: str) -> Axes:
+        if name in ("total", "cells"):
+            return tuple(range(1, len(self._shape)))
+        return () if name == "energy" else (0,) if presence.is_count(name) else super()._axes(name)
 
     def _terms(self, source: Source, tiles: Chunks, start: Offset) -> dict[str, Array]:
         split, length = self._recipe.split, source.shape[0]
@@ -149,7 +150,7 @@ class MatrixSketch(Sketch):
             sweeper: Sweeper = AnomalySweeper(source, tiles, policy, precise=True)
         else:
             sweeper = Sweeper(source, tiles, precise=True)
-        outputs = {name: Output(self._axes[name]) for name in (*self._recipe.outputs, "total")}
+        outputs = {name: Output(self._axes(name)) for name in (*self._recipe.outputs, "total")}
         terms = sweeper.sweep("sketch", partial(shifted, partial(_with_total, self._recipe), start), outputs)
         if self._rows_once:
             terms["energy"] = np.array([sweeper.energy])
@@ -180,7 +181,7 @@ class MatrixSketch(Sketch):
         return tuple(range(1, len(self._shape)))
 
     def _weight(self, name: str, factor: complex) -> complex:
-        return 1 if name in presence.SIDES else abs(factor) ** 2 if name in ("w", "energy") else factor
+        return 1 if presence.is_count(name) else abs(factor) ** 2 if name in ("w", "energy") else factor
 
     def __sub__(self, other: Self) -> Self:
         if self._method == "rows":

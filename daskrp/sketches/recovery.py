@@ -39,22 +39,18 @@ class Recovery:
             return mean[..., 0], replace(self, sums={name: 0 * total for name, total in sums.items()})
         return mean[..., 0], replace(self, sums=sums, cancelled=math.sqrt(before / after))
 
-    def triplets(self, rank: int, dtype: Any) -> tuple[Array, Array, Array, Report]:
-        """Return u, s and w of A ≈ u diag(s) wᵀ, and a report with the estimated error."""
+    def triplets(self, rank: int, dtype: Any) -> tuple[Array, Array, Array, Report, float]:
+        """Return u, s and w of A ≈ u diag(s) wᵀ, a report with the estimated error, and ‖A‖²."""
         best, probe = self._approximation(rank), self.recipe.probe
         u, v = best.vectors(rank, dtype)
         u, w = fix_signs(confine(u, self.present, "samples"), confine(v.conj(), self.kept, "cells"))
         s = best.values(rank).astype(np.finfo(dtype).dtype)
         assert probe
-        missed = probe.squared_errors(self.sums["p"], u, s, w)[-1].value
-        return u, s, w, Report.of_sketch(missed, squared_norm(best.values(rank)), 1, self.recipe.seed)
-
-    def energy(self, s: Array, report: Report) -> float:
-        """Return ‖A‖². A linear sketch has only the energy of `s`, and an estimate of what that leaves."""
-        captured = squared_norm(s.astype(float))
-        if "energy" in self.sums:
-            return max(captured, float(self.sums["energy"][0].real))
-        return captured / ((1 - report.error**2) or 1)
+        kept = squared_norm(best.values(rank))
+        missed, energy = probe.squared_errors(self.sums["p"], u, s, w)[-1].knowing(kept)
+        if "energy" in self.sums:  # a linear sketch has none, as blocks that overlap do not add their squares
+            energy = max(kept, float(self.sums["energy"][0].real))
+        return u, s, w, Report.of_sketch(missed, energy, 1, self.recipe.seed), energy
 
     def _approximation(self, rank: int) -> Approximation:
         if isinstance(self.recipe, LinearRecipe):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrp.linalg.products import Array, Axes, Block, Offset
+from daskrp.linalg.products import Array, Axes, Block, Offset, squared_norm
 from daskrp.linalg.tensor import all_but_one, contiguous, leading, multi_mode_dot, unfold
 from daskrp.maps import KhatriRaoMap, derive_seed
 from daskrp.maps.entries import Table
@@ -122,7 +122,9 @@ class TuckerRecipe:
             for n, (q, length) in enumerate(zip(self.q, self.shape, strict=True))
             if q < length
         )
-        return Estimate(float(squares.sum()), math.sqrt(variance))
+        return Estimate(
+            float(squares.sum()), math.sqrt(variance), squared_norm(sums["error"]), squared_norm(predicted)
+        )
 
     def _images(self, purpose: str, widths: Sequence[int], factors: Sequence[Array]) -> list[Array]:
         maps = self._maps(purpose, widths, (0,) * len(factors), [len(factor) for factor in factors])

@@ -139,8 +139,8 @@ class TuckerSketch(Sketch):
         outside = self._recipe.squared_error(sums, core, bases).value
         fit = fit_ranks(core, wanted if truncate else core.shape, outside)
         core, factors = round_off(fit.core, fit.lift(bases), dtype)
-        missed = self._recipe.squared_error(sums, core, factors).value
-        report = Report.of_sketch(missed, squared_norm(fit.core), 1 if data is None else 2, self.seed)
+        missed, energy = self._recipe.squared_error(sums, core, factors).knowing(squared_norm(fit.core))
+        report = Report.of_sketch(missed, energy, 1 if data is None else 2, self.seed)
         return TuckerResult(core, factors, layout, report)
 
     def _second_pass(self, data: Any, bases: Sequence[Array]) -> Array:

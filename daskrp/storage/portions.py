@@ -2,14 +2,13 @@
 
 import itertools
 import operator
-import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from daskrp.data import View
 from daskrp.engine.plan import Budget, Memory
-from daskrp.engine.source import starts
+from daskrp.engine.source import Chunks, starts
 from daskrp.linalg.products import Offset, box
 from daskrp.sketches.base import Sketch
 
@@ -19,38 +18,47 @@ _LARGEST = {True: 64 * 10**9, False: 2**28}  # bytes, by whether x is lazy; if n
 
 @dataclass(frozen=True)
 class Cut:
+    """An array that lies at `start` in a sketch `like` the store's, and a `grid` of boxes over it."""
+
     like: Sketch
     view: View
     start: Offset
-    key: str
-    boxes: dict[str, tuple[slice, ...]]  # within the array, by key
+    grid: Chunks
 
     @classmethod
-    def of(cls, like: Sketch, x: Any, offset: Sequence[int] | None, key: str, size: Memory) -> "Cut":
+    def of(cls, like: Sketch, x: Any, offset: Sequence[int] | None, size: Memory) -> "Cut":
         view = like._view(x)
         source, start, _ = like._placed(view, offset)
         default = min(source.nbytes // _PARTS, _LARGEST[source.lazy])
         nbytes = default if size is None else Budget.of(size).nbytes
         grid = source.tiles(whole=like._whole(source), nbytes=max(nbytes, 1))
-        corners = itertools.product(*(starts(lengths)[:-1] for lengths in grid))
-        boxes = {}
-        for corner, extent in zip(corners, itertools.product(*grid), strict=True):
-            spans = box(tuple(map(operator.add, start, corner)), extent)
-            boxes[f"{key}[{', '.join(f'{span.start}:{span.stop}' for span in spans)}]"] = box(corner, extent)
-        return cls(like, View(source.array, view.labels), start, key, boxes)
+        return cls(like, View(source.array, view.labels), start, grid)
 
-    def refuse_others(self, keys: Iterable[str]) -> None:
-        """Parts of another cut have other keys, so their data would count twice."""
-        form = re.compile(re.escape(self.key) + r"(\[\d+:\d+(, \d+:\d+)*\])?")
-        if other := next((key for key in keys if key not in self.boxes and form.fullmatch(key)), None):
+    @property
+    def claim(self) -> dict[str, Any]:
+        return {"offset": self.start, "grid": self.grid}
+
+    def following(self, first: dict[str, Any], key: str) -> "Cut":
+        """Take the boxes of the `first` sweep under this key, since with others data would count twice."""
+        mine, theirs = (
+            (tuple(map(sum, claim["grid"])), tuple(claim["offset"])) for claim in (self.claim, first)
+        )
+        if mine != theirs:
             raise ValueError(
-                f"the store has the part {other!r}, so {self.key!r} was added with other chunks, offset or "
-                "part_size; resume with the same ones, or give other data a key of its own"
+                f"the key {key!r} stands for an array of shape {theirs[0]} at offset {theirs[1]}, and "
+                f"this has shape {mine[0]} at {mine[1]}; give other data a key of its own"
             )
+        return replace(self, grid=tuple(map(tuple, first["grid"])))
 
-    def sketch(self, key: str) -> Sketch:
-        where, part = self.boxes[key], self.like._blank()
-        view = View(self.view.array[where], self.view.labels.select(where))
+    def boxes(self, key: str) -> Iterator[tuple[str, tuple[slice, ...]]]:
+        """Yield the key of each part, and where it lies in the array."""
+        corners = itertools.product(*(starts(lengths)[:-1] for lengths in self.grid))
+        for corner, extent in zip(corners, itertools.product(*self.grid), strict=True):
+            spans = box(tuple(map(operator.add, self.start, corner)), extent)
+            yield f"{key}[{', '.join(f'{span.start}:{span.stop}' for span in spans)}]", box(corner, extent)
+
+    def sketch(self, key: str, where: tuple[slice, ...]) -> Sketch:
+        part, view = self.like._blank(), View(self.view.array[where], self.view.labels.select(where))
         try:
             part._add_block(view, [at + span.start for at, span in zip(self.start, where, strict=True)])
         except ValueError as error:

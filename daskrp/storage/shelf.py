@@ -10,9 +10,10 @@ takes one total, and the parts that it lacks. Two rules make sure that such a to
 So the first total, or its successor under rule 1, has every part that was ever removed.
 """
 
+import contextlib
 import uuid
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from daskrp.records import Packer, Place, Unpacker, archive, saveable
 from daskrp.records.record import damaged, digest
@@ -69,6 +70,18 @@ class Shelf:
             raise damaged(self.place, f"the file {name!r} was renamed or copied, and would count twice")
         return keys
 
+    def claim(self, key: str, claim: Any) -> Any:
+        """Record how the sweep `key` is cut, unless an earlier one has. Return the record that stands."""
+        place = self.place / _name("sweeps", key)
+        if not place.exists():
+            with contextlib.suppress(FileExistsError):
+                archive.create(place, Packer().record("SketchStore", claim))
+        with archive.opened(place) as record:
+            return record.state
+
+    def is_claimed(self, key: str) -> bool:
+        return (self.place / _name("sweeps", key)).exists()
+
     def parts(self) -> list[str]:
         return self._listed("parts")
 
@@ -117,7 +130,7 @@ class Shelf:
         if ledgers := list(self.totals().values()):
             everywhere = set(map(part_name, set(ledgers[0]).intersection(*ledgers[1:])))
             self.remove(everywhere.intersection(self.parts()))
-        for folder in (self.place, self.place / "parts", self.place / "totals"):
+        for folder in (self.place, *(self.place / name for name in ("parts", "totals", "sweeps"))):
             folder.remove_drafts()
 
     def remove(self, names: Iterable[str]) -> None:
@@ -127,8 +140,12 @@ class Shelf:
 
 
 def part_name(key: str) -> str:
+    return _name("parts", key)
+
+
+def _name(folder: str, key: str) -> str:
     """Any text gives a safe name this way, and keys that differ only in case stay apart."""
-    return f"parts/{digest(key.encode(errors='surrogatepass'))}.zip"
+    return f"{folder}/{digest(key.encode(errors='surrogatepass'))}.zip"
 
 
 def _is_ours(name: str) -> bool:

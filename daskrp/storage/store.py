@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
+import numpy as np
+
 from daskrp.engine.plan import Memory
 from daskrp.records import Place
 from daskrp.records.place import Url
@@ -103,7 +105,11 @@ class SketchStore:
         any case: to skip finished work, ask ``key in store`` first.
         """
         _check_key(key)
+        if self._shelf.is_claimed(key):
+            raise ValueError(f"the key {key!r} is a sweep's; resume that with sweep, or give another key")
         if not isinstance(x, Sketch):
+            if offset is None and self._start.shape[0] is None and np.ndim(x) < len(self._start.shape):
+                raise ValueError("a store cannot know where a step belongs; give its offset, such as (17, 0)")
             part = self._start._blank()
             part.update(x, offset)
         elif offset is None:
@@ -172,16 +178,18 @@ class SketchStore:
             Where x lies in the sketch.
         part_size : int or str, optional
             The bytes of x in a part, which is the work that a failure can lose. By default a sixteenth of x,
-            and at most 64 GB. A sweep must be resumed with the same chunks and size.
+            and at most 64 GB. A sweep that is resumed keeps the parts that it began with.
         """
         _check_key(key)
-        cut, added = portions.Cut.of(self._start, x, offset, key, part_size), []
-        for name in cut.boxes:
-            if name not in self:
-                cut.refuse_others(self.keys())  # each time, in case that another sweep runs beside this one
-                if self._add(name, cut.sketch(name)):
-                    added.append(name)
-        return added
+        cut = portions.Cut.of(self._start, x, offset, part_size)
+        if key in self:
+            raise ValueError(f"the key {key!r} was added in one piece; give other data a key of its own")
+        cut = cut.following(self._shelf.claim(key, cut.claim), key)
+        return [
+            name
+            for name, box in cut.boxes(key)
+            if name not in self and self._add(name, cut.sketch(name, box))
+        ]
 
     def keys(self) -> list[str]:
         """Return the keys of all parts, sorted."""
@@ -202,17 +210,29 @@ class SketchStore:
     def _gather(self) -> tuple[Sketch, Ledger]:
         """Return the sum of all parts, and their ledger."""
         total, keys = self._start._blank(), Ledger()
-        for name in self._shelf.cover():
+        for done, name in enumerate(names := self._shelf.cover()):
             sketch, ledger = self._shelf.get(name)
             try:
                 total._absorb(sketch)
             except ValueError as error:
+                rivals = [self._describe(other) for other in names[:done] if self._clash(other, sketch)]
                 raise ValueError(
-                    f"the part {next(iter(ledger))!r} contradicts an earlier one, and can be taken out with "
-                    f"discard: {error}"
+                    f"{self._describe(name)} contradicts {' and '.join(rivals[:3])}; take out whichever is "
+                    f"wrong with discard: {error}"
                 ) from None
             keys |= ledger
         return total, keys
+
+    def _clash(self, name: str, sketch: Sketch) -> bool:
+        try:
+            self._shelf.get(name)[0]._absorb(sketch)
+        except ValueError:
+            return True
+        return False
+
+    def _describe(self, name: str) -> str:
+        keys = list(self._shelf.summary(name).ledger)
+        return f"the part {keys[0]!r}" if name.startswith("parts/") else "the compacted parts"
 
     def compact(self) -> None:
         """Replace the parts by their sum, which is quicker to read. Others may use the store meanwhile."""
@@ -228,6 +248,8 @@ class SketchStore:
                 f"the part {key!r} has been compacted, and cannot be taken out; "
                 "for a linear sketch, add its negative under a new key"
             )
+        if not (self._shelf.place / part_name(key)).exists():
+            raise ValueError(f"there is no part {key!r} in the store; see keys()")
         self._shelf.remove([part_name(key)])
         self._example = None
 

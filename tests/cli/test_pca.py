@@ -8,7 +8,7 @@ import xarray as xr
 
 import daskrp as rp
 from tests.cli.support import projected, written
-from tests.support import exact, singular_values
+from tests.support import exact, gaussian, reference_pca, singular_values
 
 
 def variances(*arrays, weights=1.0, standardize=False):
@@ -89,3 +89,17 @@ def test_pca_of_a_sketch(daskrp, sea):
         summary = daskrp.json(*command, "sketch.nc", "-r", 2)
         np.testing.assert_allclose(summary["explained_variance"], variances(sea)[:2], rtol=1e-2)
     assert "--weights does not apply" in daskrp.error("pca", "sketch.nc", "--weights=coslat", code=2)
+
+
+@pytest.mark.parametrize("curvilinear", [False, True])
+def test_each_variable_of_a_joint_analysis_keeps_its_own_latitude(daskrp, curvilinear):
+    values, latitudes = gaussian((2, 30, 3, 4)), np.array([[0.0, 20, 40], [50, 60, 70]])
+    for name, x, latitude in zip("ab", values, latitudes, strict=True):
+        dims = ("y", "x") if curvilinear else ("lat", "x")
+        lat = (dims, np.tile(latitude[:, None], 4)) if curvilinear else latitude
+        xr.DataArray(x, {"time": np.arange(30), "lat": lat}, ("time", *dims), name).to_netcdf(f"{name}.nc")
+    daskrp.json(
+        "pca", "a.nc", "b.nc", "--var", "a", "--var", "b", "-r", 2, "--weights", "coslat", "-o", "p.nc"
+    )
+    expected = reference_pca(values.swapaxes(0, 1), 2, np.sqrt(np.cos(np.radians(latitudes)))[..., None])
+    np.testing.assert_allclose(rp.load("p.nc").explained_variance, expected[0])

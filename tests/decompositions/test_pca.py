@@ -1,7 +1,9 @@
 """`pca` against NumPy in double precision."""
 
+import tracemalloc
 import warnings
 
+import dask
 import dask.array as da
 import iris_sample_data
 import numpy as np
@@ -200,6 +202,55 @@ def test_constant_cells_count_for_nothing_when_standardised(route, dtype):
     np.testing.assert_allclose(p.components[:, 0, :3], 0, atol=1e-7)
     assert p.total_variance == pytest.approx(117)
     np.testing.assert_allclose(p.reconstruct()[:, 0, :3], x[:, 0, :3], rtol=1e-6)
+
+
+@pytest.mark.parametrize("route", [*ROUTES, "sketch"])
+@pytest.mark.parametrize("value", [1e6, 1e9, 1e12, 1e20])
+def test_a_constant_cell_with_a_huge_value(route, value):
+    x = gaussian((120, 8)) @ gaussian((8, 90), 1)
+    variances, x[:, -1] = reference_pca(x[:, :-1], 3)[0], value
+    lazy = da.from_array(x, (17, -1))
+    if route == "sketch" and value > 1e10:
+        with pytest.warns(rp.AccuracyWarning) as caught:
+            rp.pca(lazy, 3, route=route)
+        assert "one more pass" in str(caught[0].message)
+    else:
+        np.testing.assert_allclose(rp.pca(lazy, 3, route=route).explained_variance, variances, rtol=1e-4)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize(("value", "standardize"), [(1.7e9, False), (0.1, True), (288.15, True)])
+def test_a_constant_column_of_a_sparse_matrix(route, value, standardize):
+    x = scipy.sparse.random_array((2000, 20), density=0.05, rng=0)
+    variances, *_, total = reference_pca(x.toarray(), 3, standardize=standardize)
+    p = rp.pca(scipy.sparse.hstack([x, np.full((2000, 1), value)]), 3, standardize=standardize, route=route)
+    np.testing.assert_allclose([*p.explained_variance, p.total_variance], [*variances, total], rtol=1e-3)
+
+
+def test_labels_that_would_mislead():
+    x = on_a_globe(nav_lat=(("y", "x"), 5 * gaussian((10, 12))))
+    p = rp.pca(x, 2)
+    with pytest.raises(ValueError, match=r"another grid.*'nav_lat'"):
+        rp.pca(x, 2, weights=abs(x.nav_lat)[::-1])
+    with pytest.warns(UserWarning, match="'degC'.*'K'"):
+        p.transform(x.assign_attrs(units="degC"))
+    assert np.isnan(p.inverse_transform(np.ma.array(np.ones((2, 2)), mask=[[1, 1], [0, 0]]))[0]).all()
+    scores = da.from_array(p.scores.values, 50)
+    np.testing.assert_allclose(
+        p.inverse_transform(scores[scores[:, 0] > 0]), p.reconstruct()[p.scores[:, 0] > 0]
+    )
+    volume = xr.DataArray(gaussian((3, 10, 12)), dims=("z", "y", "x"))
+    assert list(rp.pca(xr.Dataset({"volume": volume, "t": x}), 2).components) == ["t"]
+
+
+def test_the_plan_counts_the_statistics():
+    x = da.random.default_rng(0).standard_normal((10, 200_000), chunks=(10, 20_000))
+    with dask.config.set({"scheduler": "sync", "daskrp.cache": False}):
+        tracemalloc.start()
+        plan = rp.pca(x, 1, passes=2, route="gram").plan
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert 0.5 < peak / (plan.client_memory + plan.memory_per_task) < 1
 
 
 def test_a_masked_array_of_integers():

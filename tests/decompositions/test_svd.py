@@ -298,3 +298,18 @@ def test_a_long_side_stays_in_blocks(shape, chunks, route, dtype, sample_dims):
     assert_orthonormal(result.u, 1e-5)
     assert_peaks_positive(np.moveaxis(np.asarray(result.vt), 0, -1))
     assert x.most == result.passes
+
+
+def test_fixing_the_sign_of_a_plane_wave_keeps_every_phase():
+    for seed in range(100):  # all its entries tie for the largest, to within the noise
+        x = (
+            np.outer(gaussian(50, seed), np.exp(1j * np.arange(60))) + 1e-5 * gaussian((50, 60), seed)
+        ).astype("c8")
+        assert svd_error(x, rp.svd(x, 1)) < 1e-4
+
+
+@pytest.mark.parametrize("route", ["gram", "krylov", "alternating", "sketch"])
+def test_tiny_values_beside_a_column_of_zeros(route):
+    x = gaussian((500, 20), dtype="f4") * np.float32(1e-18)
+    x[:, 0] = 0
+    np.testing.assert_allclose(rp.svd(x, 20, route=route).s, singular_values(x), atol=1e-22)

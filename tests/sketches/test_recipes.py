@@ -58,6 +58,6 @@ def test_the_tucker_error_estimate_is_unbiased_and_knows_its_spread():
     for seed in range(100):
         recipe = TuckerRecipe.sized(x.shape, (1, 1, 1), seed, 10**7, core=False, probe=True)
         estimates.append(recipe.squared_error(recipe(x, (0, 0, 0), x.dtype), core, factors))
-    values, spreads = np.transpose(estimates) / np.sum((x - expand(core, factors)) ** 2)
+    values, spreads = np.transpose(estimates)[:2] / np.sum((x - expand(core, factors)) ** 2)
     assert values.mean() == pytest.approx(1, abs=0.07)  # four standard errors
     assert spreads.mean() == pytest.approx(values.std(), rel=0.3)

@@ -117,6 +117,27 @@ def test_coordinates_are_compared_wherever_blocks_overlap(make):
         rp.TuckerSketch.like(x, 3).update(x[:5, 2:4], (0, 3, 0))
 
 
+@every_sketch
+@pytest.mark.parametrize("noise", [0.3, 1, 100])
+def test_the_error_is_honest_even_if_the_result_is_worse_than_zeros(make, noise):
+    x = low_rank_tensor((300, 40, 30), (3, 3, 3), noise)
+    result = finish(sketch_of(make, x, x.shape))
+    assert result.error == pytest.approx(relative_error(x, result.reconstruct()), rel=0.15)
+
+
+def test_a_single_step_names_its_axis_or_is_refused():
+    x = xr.DataArray(X, {"step": np.arange(50), "height": ((), 2, {"positive": "up"})}, ("step", "y", "x"))
+    sketch = rp.MatrixSketch((None, 9, 8), 3)
+    for unclear in (x.assign_coords(run=1)[0], x.expand_dims(time=[0]).stack(both=("time", "step"))[..., 0]):
+        with pytest.raises(ValueError, match="keep that dimension"):
+            sketch.append(unclear)
+    with pytest.raises(TypeError, match="Dataset"):
+        sketch.append(x.to_dataset(name="a"))
+    for step in x[:4]:
+        sketch.append(step)
+    assert list(sketch.svd().u.step) == [0, 1, 2, 3]
+
+
 def test_a_sparse_step_may_leave_out_its_first_axis():
     sketch = rp.MatrixSketch((None, 9, 8), 3)
     for step in X:

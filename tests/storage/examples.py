@@ -51,6 +51,7 @@ def write(folder):
     store.add(DATA[:3], key="first")
     store.compact()
     store.add(DATA[3:6], (3, 0, 0), key="second")
+    store.sweep(DATA[6:8], (6, 0, 0), key="swept", part_size=200)
 
 
 if __name__ == "__main__":

@@ -240,6 +240,26 @@ def test_what_is_not_ours_is_neither_read_nor_replaced(tmp_path):
         rp.load(tmp_path / "absent")
 
 
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.parametrize("suffix", [".zarr", ".nc"])
+def test_what_a_user_derived_from_a_save_is_not_replaced(suffix, tmp_path):
+    OBJECTS["svd"].save(tmp_path / f"r{suffix}")
+    saved = xr.load_dataset(tmp_path / f"r{suffix}").drop_encoding()
+    for name, derived in (("more", saved.assign(mine=("q", [1.0]))), ("flipped", saved.assign(u=-saved.u))):
+        (derived.to_zarr if suffix == ".zarr" else derived.to_netcdf)(tmp_path / f"{name}{suffix}")
+        before = files(tmp_path)
+        with pytest.raises(FileExistsError, match="changed since"):
+            OBJECTS["svd"].save(tmp_path / f"{name}{suffix}")
+        assert files(tmp_path) == before
+
+
+def test_a_time_zone_without_a_name_is_saved_as_utc(tmp_path):
+    times = pd.date_range("2020-06", periods=12, tz="dateutil/Europe/London")
+    with pytest.warns(UserWarning, match="UTC"):
+        rp.svd(DATA.assign_coords(time=times), 2).save(tmp_path)
+    assert list(rp.load(tmp_path).u.indexes["time"]) == list(times)
+
+
 def test_replacing_leaves_nothing_old_but_the_users_files(tmp_path):
     OBJECTS["tucker"].save(tmp_path)
     notes = [tmp_path / "notes.txt", tmp_path / "core/notes.txt"]
@@ -306,14 +326,16 @@ def test_a_save_that_dies_at_any_step_leaves_the_old_or_the_new(replacing, tmp_p
     assert set(ranks) == {2 if replacing else 0, 3}
 
 
-def test_readers_and_writers_at_once_see_whole_objects(tmp_path):
+@pytest.mark.parametrize("target", ["{}", "{}/r.nc", "memory://{}"])
+def test_readers_and_writers_at_once_see_whole_objects(target, tmp_path):
+    path = target.format(tmp_path)
     results = [rp.svd(gaussian((6, 4)), rank) for rank in (1, 2, 3)]
-    results[0].save(tmp_path)
+    results[0].save(path)
 
     def work(i):
-        results[i % 3].save(tmp_path)
+        results[i % 3].save(path)
         time.sleep(0.001 * (i % 5))
-        return rp.load(tmp_path)
+        return rp.load(path)
 
     with ThreadPoolExecutor(4) as pool:
         for found in pool.map(work, range(40)):
@@ -339,10 +361,11 @@ def test_files_of_every_format_version_open(path, tmp_path):
         xr.testing.assert_identical(finish(loaded).reconstruct().copy(data=DATA.data), DATA)
     elif path.stem == "store":
         store = rp.SketchStore(shutil.copytree(path, tmp_path / "store"))
-        assert [store.add(DATA[:3], key="first"), store.add(DATA[6:], (6, 0, 0), key="third")] == [
+        assert [store.add(DATA[:3], key="first"), store.add(DATA[8:], (8, 0, 0), key="third")] == [
             False,
             True,
         ]
+        assert store.sweep(DATA[6:8], (6, 0, 0), key="swept") == []
         assert relative_error(DATA, store.read().svd().reconstruct()) < 0.02
     else:
         assert_equal(loaded, OBJECTS[path.stem], atol=1e-4)

@@ -135,13 +135,14 @@ def test_a_contradiction_that_slipped_in_is_named_and_can_be_discarded(tmp_path)
     other.add(X[:3], key="wrong")
     shutil.copytree(tmp_path / "b/parts", tmp_path / "a/parts", dirs_exist_ok=True)
     for attempt in (store.read, store.compact):
-        with pytest.raises(ValueError, match=r"(right|wrong)' contradicts.*discard"):
+        with pytest.raises(ValueError, match=r"(right|wrong)' contradicts the part '(right|wrong)'.*discard"):
             attempt()
     store.discard("wrong")
     store.compact()
     assert_holds(store, KINDS["rows"])
-    with pytest.raises(ValueError, match="has been compacted"):
-        store.discard("right")
+    for key, message in (("right", "has been compacted"), ("typo", "no part 'typo'")):
+        with pytest.raises(ValueError, match=message):
+            store.discard(key)
 
 
 def test_creating_and_opening(tmp_path):
@@ -256,6 +257,7 @@ for doom in [rng.randrange(10, 70) for _ in range(8)] + [10**9]:
 
 
 @forks
+@pytest.mark.filterwarnings("ignore:.* have not come")
 @pytest.mark.parametrize("kind", ["rows", "tucker"])
 def test_four_writers_with_the_same_keys_are_killed_and_retried(kind, tmp_path):
     np.save(tmp_path / "x.npy", X)
@@ -294,8 +296,30 @@ def test_a_sweep_resumes_where_it_failed(make, tmp_path):
     assert (store.sweep(x.lazy, key="run"), x.most) == ([], 1)
     assert_holds(store, make)
     assert list(rebuilt(store.read()).t) == list(range(48))
-    with pytest.raises(ValueError, match="other chunks, offset or part_size"):
-        store.sweep(x.lazy.rechunk(7), key="run")
+    assert store.sweep(x.lazy.rechunk(7), key="run", part_size="1kB") == []
+    with pytest.raises(ValueError, match=r"'run' stands for .*\(48, 9, 8\).*\(20, 9, 8\)"):
+        store.sweep(x.lazy[:20], key="run")
+
+
+def test_sweeps_and_parts_do_not_share_a_key(tmp_path):
+    store = rp.SketchStore.create(tmp_path, KINDS["linear"]())
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(lambda rows: store.sweep(da.from_array(X / 2, rows), key="sweep"), (5, 7, 16)))
+    store.add(X / 2, key="part")
+    for attempt in (partial(store.add, X, key="sweep"), partial(store.sweep, X, key="part")):
+        with pytest.raises(ValueError, match=r"give .*key"):
+            attempt()
+    assert_holds(store, KINDS["linear"])
+
+
+def test_steps_that_never_came_are_noticed(tmp_path):
+    store = rp.SketchStore.create(tmp_path, KINDS["rows"]())
+    with pytest.raises(ValueError, match="give its offset"):
+        store.add(X[0], key="where")
+    for t in (0, 8):
+        add(store, t)
+    with pytest.warns(UserWarning, match="4 of the 12 samples, from number 4 on"):
+        store.read().svd()
 
 
 def test_workers_add_to_a_store(client, tmp_path):

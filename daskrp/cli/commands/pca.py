@@ -77,7 +77,11 @@ def _together(arrays: dict[str, xr.DataArray], sample_dims: Dims) -> xr.Dataset:
             raise ValueError(
                 f"the variables {', '.join(arrays)} do not share their samples along {unshared[0]!r}"
             )
-        x = x.rename({dim: f"{dim}_{name}" for dim in clashing}).rename(name)
+        for key, coordinate in x.coords.items():  # such as another two-dimensional latitude
+            of_cells = coordinate.dims and not set(coordinate.dims) & set(samples)
+            if of_cells and key in dataset.coords and not coordinate.variable.equals(dataset[key].variable):
+                clashing += [key, *coordinate.dims]
+        x = x.rename({key: f"{key}_{name}" for key in clashing}).rename(name)
         dataset = xr.merge([dataset, x], join="exact", compat="minimal")
     return dataset
 

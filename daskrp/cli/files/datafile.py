@@ -1,6 +1,5 @@
 """One file's variables, decoded by the CF conventions, and which of them are data."""
 
-import re
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,9 +11,7 @@ from daskrp.cli import formats
 from daskrp.cli.files.times import is_time
 from daskrp.cli.formats.stored import Contents, reading
 from daskrp.cli.location import Location
-
-# Attributes that name variables which describe another, and so are not data themselves.
-_REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "ancillary_variables")
+from daskrp.data.variables import REFERENCES, auxiliary_test
 
 
 @dataclass(frozen=True)
@@ -65,15 +62,12 @@ class DataFile:
     @cached_property
     def data(self) -> list[str]:
         """The variables that a command can be meant for."""
-        auxiliary = set()
-        for stored in self.contents.arrays.values():
-            for attribute in (*_REFERENCES, "coordinates"):
-                auxiliary.update(str(stored.attrs.get(attribute, "")).replace(":", " ").split())
+        auxiliary = auxiliary_test(stored.attrs for stored in self.contents.arrays.values())
         numbers = {
             path: x
             for path, x in self.variables.items()
             if x.ndim and x.dtype.kind in "biufc" and not is_time(x.variable)
-            if x.name not in (*auxiliary, *x.coords) and not re.search("_(bnds|bounds)$", path)
+            if x.name not in x.coords and not auxiliary(x.name)
         }
         return [path for path, x in numbers.items() if x.ndim > 1] or list(numbers)
 
@@ -97,6 +91,6 @@ def _decode(variables: dict[str, xr.Variable]) -> xr.Dataset:
     for name in dataset.coords:
         # A result has no bounds to point to, and one file's packing may not suit a series.
         dataset.variables[name].encoding = {}
-        for attribute in _REFERENCES:
+        for attribute in REFERENCES:
             dataset.variables[name].attrs.pop(attribute, None)
     return dataset

@@ -7,9 +7,11 @@ from daskrp.decompositions import accuracy
 from daskrp.decompositions.pca.job import Job
 from daskrp.decompositions.svd.solve import solve
 from daskrp.linalg import tall
+from daskrp.linalg.products import squared_norm
 from daskrp.results import PCAResult
 from daskrp.results.masks import mark_missing
 from daskrp.results.pca import Fit
+from daskrp.sketches.estimate import warn_if_inflated
 
 
 def pca(
@@ -79,5 +81,7 @@ def pca(
     accuracy.warn_if_short(
         report, tol, job.svd.passes, u.dtype, size, capped=len(s) == rank, variance=variance
     )
+    if job.svd.route.name == "sketch":
+        warn_if_inflated(squared_norm(s.astype(float)), report.error, found.energy)
     scores = mark_missing(tall.scale(u, s, u.dtype), found.present)
     return PCAResult(scores, s, job.fields(found.cells, mark_missing(w, found.cells.kept)), fit, report)

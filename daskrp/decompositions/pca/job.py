@@ -24,8 +24,6 @@ from daskrp.results import Layout
 from daskrp.results.field import Field
 from daskrp.sketches.matrix import Split
 
-_CELL_BYTES = 80  # the moments, mean and scale of a cell, and what is needed to make them
-
 
 @dataclass(frozen=True)
 class Job:
@@ -80,7 +78,6 @@ class Job:
             raise ValueError(
                 f"a variance takes at least 2 samples, and shape {source.shape} has 1; check sample_dims"
             )
-        checks.fits_machine("the statistics of all cells", _CELL_BYTES * split.n, "use a coarser grid")
 
         # All of the variance can only mean all but its rounding error.
         tol = (

@@ -1,17 +1,20 @@
 """The array minus its mean as a matrix, where the pass that finds the mean takes its products too."""
 
+import math
+import warnings
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from daskrp.checks import AccuracyWarning
 from daskrp.decompositions.svd.matrix import Matrix
 from daskrp.engine.anomalies import AnomalySweeper, Band
 from daskrp.engine.job import Kernel
 from daskrp.engine.sweep import Output
 from daskrp.linalg import tall
 from daskrp.linalg.moments import CoMoment
-from daskrp.linalg.products import Axes, Block, Offset, double, pick
+from daskrp.linalg.products import Axes, Block, Offset, double, pick, squared_norm
 from daskrp.linalg.tall import Tall
 from daskrp.maps import RandomMap
 from daskrp.sketches.matrix import ErrorProbe, LinearRecipe, RangeRecipe, Split, subtract_products
@@ -25,6 +28,12 @@ class CentredMatrix(Matrix):
     """
 
     sweeper: AnomalySweeper
+
+    def __init__(
+        self, sweeper: AnomalySweeper, split: Split, away: frozenset[Axes], may_repeat: bool
+    ) -> None:
+        super().__init__(sweeper, split, away)
+        self._may_repeat = may_repeat  # the first pass, should the mean be too large to take out
 
     @property
     def _mean_is_at_hand(self) -> bool:
@@ -46,8 +55,23 @@ class CentredMatrix(Matrix):
             sums = recipe.subtract_outer(
                 self.sweeper.uncentred_sweep("sketch", recipe, outputs), *self._outer()
             )
-        # Of constant data, only the rounding error of the subtraction is left.
-        return sums if self.energy else {name: tall.scale(x, 0.0, x.dtype) for name, x in sums.items()}
+        if not self.energy:  # only the rounding error of the subtraction is left
+            return {name: tall.scale(x, 0.0, x.dtype) for name, x in sums.items()}
+
+        statistics = self.sweeper.statistics
+        mean = math.sqrt(statistics.samples * squared_norm(statistics.cells.mean * statistics.cells.scale))
+        ratio = mean / math.sqrt(self.energy)
+        if ratio > 1e8 and self._may_repeat:
+            return super()._sweep_sketch(recipe, outputs)
+        if ratio > 1e10:
+            warnings.warn(
+                f"the mean is {ratio:.1g} times the variation, and taking it out afterwards has spoilt the "
+                "result; allow one more pass, or mark fill values such as 1e20 as NaN",
+                AccuracyWarning,
+                stacklevel=6,
+            )
+        self.noise = 2e-16 * ratio
+        return sums
 
     def _by_bands(
         self, label: str, kernel: Kernel, outputs: dict[str, Output], maps: dict[str, RandomMap]

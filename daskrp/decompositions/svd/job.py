@@ -1,5 +1,6 @@
 """A checked request for an SVD, with its route. Making one reads no data."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,10 +15,13 @@ from daskrp.decompositions import accuracy
 from daskrp.decompositions.svd import routes
 from daskrp.decompositions.svd.routes import MatrixRoute
 from daskrp.engine.plan import Budget, Memory, Plan, choose
-from daskrp.engine.source import Source
+from daskrp.engine.source import Source, largest
 from daskrp.engine.statistics import Policy
-from daskrp.linalg.products import Array
+from daskrp.linalg.products import Array, pick
 from daskrp.sketches.matrix import Split
+
+# The peak bytes of the statistics, with all that is needed to make them, for a cell and for a sample.
+_CELL_BYTES, _SAMPLE_BYTES = 200, 24
 
 
 @dataclass(frozen=True)
@@ -153,7 +157,8 @@ def _with_statistics(
                 route = replace(route, tiles=tuple((n,) for n in route.split.shape))
             if policy.rides_along(route.tiles) != bool(lead):
                 expected, least = route.passes + lead, route.least_passes + lead
-                offered.append(replace(route, passes=expected, least_passes=least, lead=lead))
+                route = replace(route, passes=expected, least_passes=least, lead=lead)
+                offered.append(_with_room_for_statistics(route, policy))
     small = [route for route in offered if route.client_bytes <= budget.nbytes or name == "direct"]
     plain = policy.missing == "mask" and not policy.standardize
     if passes == 1 and not plain and not any(route.least_passes == 1 for route in small):
@@ -163,3 +168,12 @@ def _with_statistics(
             "give passes=2 or more"
         )
     return offered
+
+
+def _with_room_for_statistics(route: MatrixRoute, policy: Policy) -> MatrixRoute:
+    client, task = (
+        _CELL_BYTES * math.prod(pick(shape, policy.columns))
+        + _SAMPLE_BYTES * math.prod(pick(shape, policy.rows))
+        for shape in (route.split.shape, largest(route.tiles))
+    )
+    return replace(route, client_bytes=route.client_bytes + client, task_bytes=route.task_bytes + task)

@@ -24,6 +24,7 @@ class Matrix:
         self.sweeper, self.split, self._away = sweeper, split, away
         self._probe: tuple[ErrorProbe, Tall] | None = None
         self._gathered: Array | None = None
+        self.noise = 0.0  # the relative error of the first sums, if it is above that of their products
 
     @property
     def passes(self) -> int:

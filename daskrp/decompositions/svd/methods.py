@@ -1,5 +1,6 @@
 """The algorithm of each route, from the matrix to its leading triplets."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -70,7 +71,9 @@ def krylov(a: Matrix, job: Job) -> Triplets:
     """Sketch the range of A with a Khatri-Rao map, and refine it by block Krylov steps."""
     fused = job.route.name == "krylov"
     sums = a.sketch(RangeRecipe(a.split, job.route.width, job.seed, fused, _probe(a, job)))
-    iteration = Iteration(a, job, KrylovSpace(a.sweeper.was_precise), fused)
+    space = KrylovSpace(a.sweeper.was_precise)
+    space.weakest = max(space.weakest, min(0.1, math.sqrt(a.noise)))
+    iteration = Iteration(a, job, space, fused)
     iteration.start(sums.pop("y"), sums.pop("w", None))
     return _iterate(a, job, iteration)
 

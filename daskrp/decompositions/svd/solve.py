@@ -40,7 +40,11 @@ def solve(job: Job, weights: Array | None = None, locate: Locator | None = None)
     with sweeper:
         if isinstance(sweeper, AnomalySweeper) and route.lead:
             sweeper.find_statistics()
-        a = (CentredMatrix if job.centres else Matrix)(sweeper, route.split, route.away)
+        a = Matrix(sweeper, route.split, route.away)
+        if isinstance(sweeper, AnomalySweeper) and job.centres:
+            a = CentredMatrix(
+                sweeper, route.split, route.away, may_repeat=job.max_passes > route.least_passes
+            )
         found = methods.ROUTES[route.name](a, job)
         # The route may have worked on the transpose, for which u and w change places.
         order = 1 if a.split == job.split else -1

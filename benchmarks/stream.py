@@ -44,10 +44,12 @@ def _append_case(kind: Any, size: int) -> bool:
 
     # All that Python and NumPy allocate is traced, so labels and caches count too.
     tracemalloc.start()
-    before, own = tracemalloc.get_traced_memory()[0], long.nbytes
-    while long.length < 2 * LONG:
-        long.append(_steps(long.length, 100))
-    grown, own = tracemalloc.get_traced_memory()[0] - before, long.nbytes - own
+    sizes = []
+    for length in (2 * LONG, 3 * LONG):  # the first stretch replaces what was cached before tracing began
+        while long.length < length:
+            long.append(_steps(long.length, 100))
+        sizes.append((tracemalloc.get_traced_memory()[0], long.nbytes))
+    grown, own = np.subtract(sizes[1], sizes[0])
     tracemalloc.stop()
     name = kind.__name__
     return all(

@@ -26,9 +26,9 @@ def stream(
     """Write y with its labels and the global `attrs`, as netCDF if the name ends in .nc and else as Zarr."""
     labels = y.coords.to_dataset().compute().reset_coords().assign_attrs(plain_attrs(attrs))
     for variable in labels.variables.values():
-        variable.attrs = _storable(variable.attrs)
+        variable.attrs = plain_attrs(variable.attrs)
         variable.encoding.pop("units", None)  # the first file's may be too coarse for the others' times
-    own = _storable(y.attrs)
+    own = plain_attrs(y.attrs)
     if auxiliary := [str(name) for name in y.coords if name not in y.dims]:
         own["coordinates"] = " ".join(auxiliary)
     edges = [
@@ -43,12 +43,6 @@ def stream(
             values = scheduler.compute(y.data[box], label)
             with uninterrupted():  # Zarr's own threads would go on writing, after the cleaning up
                 stored[box] = values
-
-
-def _storable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    """Return the attributes that both formats can hold. Units stay as they are, to be read as input again."""
-    units = {"units": str(attrs["units"])} if "units" in attrs else {}
-    return plain_attrs({name: value for name, value in attrs.items() if name != "units"}) | units
 
 
 @contextmanager

@@ -97,9 +97,13 @@ def root_of(place: Place) -> bytes:
         if not place.exists():
             raise FileNotFoundError(f"there is nothing at {place}; check the path") from None
     names = place.names()
-    if place.is_file() or (names and not any((place / name / ROOT).exists() for name in names[:20])):
+    if place.is_file() or (names and not any(_is_array(place / name) for name in names[:20])):
         raise not_ours(place)
     raise damaged(place, f"the file {ROOT!r} is missing")
+
+
+def _is_array(place: Place) -> bool:
+    return (place / ROOT).is_file() and b'"node_type": "array"' in (place / ROOT).get()[:100]
 
 
 def read(place: Place, root: bytes) -> Record:

@@ -85,8 +85,6 @@ def plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
         if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][\w.\-]*", name) or name in _ACTIVE:
             continue
         value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-        if name == "units" and " since " in str(value):  # xarray refuses a file with dates it cannot decode
-            name = "time_units"
         if _is_number(value) or (isinstance(value, str) and not _UNSTORABLE.search(value)):
             plain[name] = value
         elif isinstance(value, list | tuple) and value and all(map(_is_number, value)):

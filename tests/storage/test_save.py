@@ -144,7 +144,8 @@ def test_odd_names_indexes_and_attributes(suffix, tmp_path):
         assert set(rebuilt.xindexes) == set(x.xindexes)
         assert rebuilt.sel(member="n").sizes["time"] == 3
         assert rebuilt.attrs["f"].dtype == "f4"
-        xr.open_dataset(tmp_path / "in" / f"r{suffix}").load().close()
+        plain = xr.load_dataset(tmp_path / "in" / f"r{suffix}", decode_times=False)
+        assert (list(plain["___up"]), plain["___up"].units) == ([1, 2], "months since the flood")
     assert [path.name for path in tmp_path.glob("*/*")] == [f"r{suffix}"]
 
 
@@ -236,6 +237,8 @@ def test_what_is_not_ours_is_neither_read_nor_replaced(tmp_path):
         with pytest.raises(FileExistsError, match="left as it is"):
             OBJECTS["svd"].save(path)
     assert files(tmp_path) == before
+    with pytest.raises(ValueError, match="not saved by daskrp"):
+        rp.load(tmp_path)
     with pytest.raises(FileNotFoundError, match="nothing at"):
         rp.load(tmp_path / "absent")
 

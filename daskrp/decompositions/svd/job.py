@@ -157,6 +157,8 @@ def _with_statistics(
                 route = replace(route, tiles=tuple((n,) for n in route.split.shape))
             if policy.rides_along(route.tiles) != bool(lead):
                 expected, least = route.passes + lead, route.least_passes + lead
+                iterates = route.name in ("krylov", "alternating") and route.passes > 1
+                expected += policy.centre and iterates and route.split.rows == policy.rows  # for exact scores
                 route = replace(route, passes=expected, least_passes=least, lead=lead)
                 offered.append(_with_room_for_statistics(route, policy))
     small = [route for route in offered if route.client_bytes <= budget.nbytes or name == "direct"]

@@ -76,13 +76,8 @@ class _First(Job):
         else:
             block = without_nan(block, rows, columns, kept, scattered)
         band = Band(present, (mean * scale).reshape(pick(tile.extent, columns)))
-        Job._add(
-            replace(self, kernel=partial(self.kernel, band=band)) if self.bands else self,
-            total,
-            tile,
-            block,
-            {},
-        )
+        job = replace(self, kernel=partial(self.kernel, band=band)) if self.bands else self
+        Job._add(job, total, tile, block, {})
 
 
 def no_products(block: Block, offset: Any, dtype: Any) -> dict[str, Array]:

@@ -193,7 +193,6 @@ class SketchStore:
 
     def keys(self) -> list[str]:
         """Return the keys of all parts, sorted."""
-
         shelf = self._shelf
         return self._settled(
             lambda: sorted(key for name in shelf.cover() for key in shelf.summary(name).ledger)

@@ -6,8 +6,9 @@ PYTHON ?= python3
 demo: .venv-demo/installed
 	.venv-demo/bin/daskrp demo
 
+# Tests run side by side, so idle BLAS threads must sleep at once, and not spin.
 test: .venv-test/installed
-	.venv-test/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	OPENBLAS_THREAD_TIMEOUT=4 .venv-test/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 lint: .venv-lint/installed
 	.venv-lint/bin/ruff check .

@@ -37,6 +37,11 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
+def masks(missing: Any) -> bool:
+    """Tell whether the argument `missing` asks for a fixed mask to be left out."""
+    return choice("missing", missing, ("raise", "mask")) == "mask"
+
+
 def seed(value: Any) -> int:
     """Return a valid seed, drawing one if `value` is None."""
     if value is None:

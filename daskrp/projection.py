@@ -50,7 +50,7 @@ def project(
     >>> rp.project(x, 64)
     dask.array<..., shape=(1000, 64), dtype=float32, chunksize=(100, 64), ...>
     """
-    view, masks = View.of(x), checks.choice("missing", missing, ("raise", "mask")) == "mask"
+    view, masks = View.of(x), checks.masks(missing)
     if isinstance(map_or_k, RandomMap):
         rows, columns = view.split(sample_dims, default=max(0, view.ndim - len(map_or_k.shape)))
     else:

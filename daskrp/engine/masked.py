@@ -10,7 +10,8 @@ from daskrp.engine.contract import checked_product
 from daskrp.engine.samplewise import Samplewise
 from daskrp.engine.source import Source
 from daskrp.engine.statistics import Cells
-from daskrp.engine.values import NETCDF_FILL, Place, name_index, refuse_bad_values
+from daskrp.engine.terms import Terms
+from daskrp.engine.values import NETCDF_FILL, Place, first_true, name_index, refuse_bad_values
 from daskrp.linalg.anomalies import anomalies
 from daskrp.linalg.products import Array, Axes, Block, as_matrix, double, floating, pick, times
 from daskrp.linalg.tall import Tall, rows_of
@@ -20,11 +21,9 @@ from daskrp.maps.folding import Box
 
 def project(source: Source, rows: Axes, columns: Axes, omega: RandomMap) -> Any:
     """Return the array times the map with 0 for NaN, which must be in the same cells of every sample."""
-    term, finish = partial(_projected, omega, rows, columns), partial(_same_mask, math.prod(omega.shape))
-    work = Samplewise(
-        "project", rows, columns, term, finish, omega.k + 2, omega.k, floating(source.dtype), True
-    )
-    return work.apply(source, {})
+    terms = Terms(partial(_projected, omega, rows, columns), rows, columns, omega.k + 2)
+    finish = partial(_same_mask, math.prod(omega.shape))
+    return Samplewise("project", terms, finish, omega.k, floating(source.dtype), compares=True).apply(source)
 
 
 def _projected(omega: RandomMap, rows: Axes, columns: Axes, block: Block, place: Place) -> Array:
@@ -65,17 +64,14 @@ def _same_mask(cells: int, total: Array, place: Place, first: Any) -> tuple[Arra
 
 
 def _first(found: Array, place: Place) -> str:
-    at = np.unravel_index(np.argmax(found), found.shape)
-    return name_index(tuple(int(i + start) for i, start in zip(at, place.offset, strict=True)), place.names)
+    return name_index(first_true(found, place.offset), place.names)
 
 
 def score_terms(source: Source, rows: Axes, columns: Axes, cells: Cells, w: Tall, dtype: Any) -> Any:
     """Return the anomalies times w̄, and then the number of NaN among the cells kept, in double precision."""
-    width = w.shape[-1] + 1
-    work = Samplewise(
-        "transform", rows, columns, partial(_scored, rows, columns), _as_is, width, width, double(dtype)
-    )
-    return work.apply(source, {**cells._asdict(), "w": w})
+    terms = Terms(partial(_scored, rows, columns), rows, columns, w.shape[-1] + 1)
+    work = Samplewise("transform", terms, _as_is, terms.width, double(dtype))
+    return work.apply(source, **cells._asdict(), w=w)
 
 
 def _scored(

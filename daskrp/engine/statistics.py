@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from daskrp.engine.source import Chunks, Source, count
-from daskrp.engine.values import name_index
+from daskrp.engine.values import first_true, name_index
 from daskrp.linalg.moments import Moments
 from daskrp.linalg.products import Array, Axes, double, floating, inverse, pick
 
@@ -97,15 +97,15 @@ def refuse_gaps(
     used, present = found.count > 0, gaps < found.count.size
     if not (number := int(used.sum()) * int(present.sum()) - int(found.count.sum())):
         return
-    sample = np.unravel_index(np.argmax(present & (gaps > used.size - used.sum())), gaps.shape)
+    sample = first_true(present & (gaps > used.size - used.sum()))
     # The sums do not say which cell it is, so that one sample is read again.
     box = [slice(None)] * len(source.shape)
     for axis, at in zip(policy.rows, sample, strict=True):
         box[axis] = slice(at, at + 1)
     values = source.array[tuple(box)]
     values = np.ma.masked_invalid((values.compute() if source.lazy else values).astype(double(source.dtype)))
-    cell = np.unravel_index(np.argmax(np.ma.getmaskarray(values).reshape(used.shape) & used), used.shape)
-    index = pick([int(at) for at in (*sample, *cell)], inverse(policy.rows + policy.columns))
+    cell = first_true(np.ma.getmaskarray(values).reshape(used.shape) & used)
+    index = pick(sample + cell, inverse(policy.rows + policy.columns))
     remedy = (
         'Use missing="drop" to leave out each cell that has a gap, or missing="mean" to fill in its mean'
         if policy.centre

@@ -27,11 +27,16 @@ class Place(NamedTuple):
         if isinstance(block, SparseBlock):
             shape, first = block.shape, tuple(i[np.argmax(found)] for i in block.entries()[0])
         else:
-            shape, first = found.shape, np.unravel_index(np.argmax(found), found.shape)
+            shape, first = found.shape, first_true(found)
         index = tuple(int(i) + start for i, start in zip(first, self.offset, strict=True))
         box = ", ".join(f"{start}:{start + n}" for start, n in zip(self.offset, shape, strict=True))
         within = f"the block [{box}]" if self.chunk is None else f"chunk {self.chunk}, which is [{box}]"
         return f"{np.count_nonzero(found)} in {within}, the first at index {name_index(index, self.names)}"
+
+
+def first_true(found: Array, offset: Offset | int = 0) -> tuple[int, ...]:
+    """Return the index of the first true entry of an array that lies at `offset`."""
+    return tuple(map(int, np.add(np.unravel_index(np.argmax(found), found.shape), offset)))
 
 
 def name_index(index: tuple[int, ...], names: tuple[str, ...] | None) -> str:

@@ -73,7 +73,7 @@ class MatrixSketch(Sketch):
         width = one_pass_width(split, rank)
         numbers = (split.n + split.m % UNBOUNDED + 4 * width) * width
         checks.fits_machine("this sketch", 8 * numbers, "lower rank")
-        checks.choice("missing", missing, ("raise", "mask"))
+        checks.masks(missing)
         settings = {"shape": lengths, "rank": rank, "seed": seed, "method": method, "missing": missing}
         self._define(settings | {"width": width})
 

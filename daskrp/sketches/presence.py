@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from daskrp.engine.statistics import Statistics
-from daskrp.engine.values import name_index
+from daskrp.engine.values import first_true, name_index
 from daskrp.linalg.products import Array, Offset, box
 from daskrp.sketches.state import Sum
 
@@ -76,8 +76,8 @@ def settle(
 def _refuse_blank(samples: Array, cells: Array, corner: Offset, names: Names) -> None:
     """Raise if a blank at `corner` covers both `samples` and `cells` that have values elsewhere."""
     if number := int(samples.sum()) * int(cells.sum()):
-        first = np.add([samples.argmax(), *np.unravel_index(cells.argmax(), cells.shape)], corner)
-        raise _moves(f"{number} gaps lie in a block with no values", tuple(first.tolist()), names)
+        first = first_true(samples, corner[:1]) + first_true(cells, corner[1:])
+        raise _moves(f"{number} gaps lie in a block with no values", first, names)
 
 
 def _refuse(side: str, boxes: Iterable[tuple[Offset, Array]], names: Names) -> None:

@@ -17,7 +17,7 @@ from daskrp.engine.joining import Member, join
 from daskrp.engine.plan import Memory, Plan
 from daskrp.engine.source import Source
 from daskrp.engine.statistics import Cells, Policy
-from daskrp.engine.values import name_index
+from daskrp.engine.values import first_true, name_index
 from daskrp.linalg.products import Array, inverse, pick
 from daskrp.linalg.tall import Tall
 from daskrp.results import Layout
@@ -113,8 +113,7 @@ class Job:
         (view, rows, columns), place = next(
             pair for pair in zip(self.variables, self.places, strict=True) if index[-1] in pair[1]
         )
-        cell = np.unravel_index(np.argmax(place == index[-1]), place.shape)
-        own = pick([*index[:-1], *map(int, cell)], inverse(rows + columns))
+        own = pick(index[:-1] + first_true(place == index[-1]), inverse(rows + columns))
         return name_index(own, view.labels.names) + (f" of {view.labels.name!r}" if self.dataset else "")
 
     def fields(self, cells: Cells, w: Tall) -> list[Field]:

@@ -76,7 +76,7 @@ class Job:
     ) -> "Job":
         if rank is None and tol is None:
             raise ValueError("give a rank, or a relative error as tol, such as tol=0.01")
-        tol, masks = checks.tolerance(tol), checks.choice("missing", missing, ("raise", "mask")) == "mask"
+        tol, masks = checks.tolerance(tol), checks.masks(missing)
         view = View.of(x)
         rows, columns = view.split(sample_dims, default=1)
         view.labels.reserve("mode", rows + columns)

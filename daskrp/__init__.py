@@ -2,7 +2,7 @@
 
 from importlib import import_module as _import_module
 from importlib.metadata import version as _version
-from types import ModuleType as _ModuleType
+from typing import Any as _Any
 
 from daskrp.checks import AccuracyWarning
 from daskrp.decompositions.pca import pca
@@ -34,8 +34,25 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> _ModuleType:
+_ON_DEMAND = {
+    "StructuredMap": "maps.structured",
+    "TensorTrain": "maps.trains",
+    "TensorTrainMap": "maps.tensor_train",
+    "averaged_range": "decompositions.averaged",
+    "balance": "asymmetric",
+    "check": "service",
+    "embed": "embeddings",
+    "hamming": "embeddings",
+    "matmul": "asymmetric",
+    "recommend_k": "advice",
+    "spectral_density": "spectral",
+}
+
+
+def __getattr__(name: str) -> _Any:
     # The plots sit above this module, and workers have no use for them.
-    if name == "plot":
-        return _import_module("daskrp.plot")
+    if name in ("plot", "sklearn"):
+        return _import_module(f"daskrp.{name}")
+    if name in _ON_DEMAND:
+        return getattr(_import_module(f"daskrp.{_ON_DEMAND[name]}"), name)
     raise AttributeError(f"module 'daskrp' has no attribute {name!r}")

@@ -9,14 +9,14 @@ import daskrp
 
 PACKAGE = Path(daskrp.__file__).parent
 LAYERS = [
-    {"checks", "extras"},
+    {"checks", "extras", "display"},
     {"records"},
     {"maps", "linalg"},
     {"engine", "data"},
     {"sketches", "results", "storage"},
-    {"projection", "decompositions"},
+    {"projection", "decompositions", "embeddings", "asymmetric", "spectral", "advice", "service"},
     {"__init__"},
-    {"cli", "plot", "__main__"},
+    {"cli", "plot", "sklearn", "__main__"},
 ]
 OWNERS = {"dask": {"engine", "cli"}, "distributed": {"engine", "cli"}, "xarray": {"data", "cli"}}
 

@@ -1,5 +1,7 @@
 """The `daskrp` command."""
 
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 import click
@@ -13,6 +15,12 @@ from daskrp.cli.commands.svd import svd
 from daskrp.cli.commands.tucker import tucker
 from daskrp.cli.demo import demo
 from daskrp.cli.messages import usage_in_one_line
+
+_FURTHER = [
+    getattr(import_module(f"daskrp.cli.commands.{name}"), name)
+    for name in ("spectrum", "check")
+    if find_spec(f"daskrp.cli.commands.{name}")
+]
 
 
 class _Group(click.Group):
@@ -30,7 +38,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[info, project, svd, pca, tucker, sketch, merge, demo],
+    commands=[info, project, svd, pca, tucker, sketch, merge, *_FURTHER, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="daskrp", prog_name="daskrp")

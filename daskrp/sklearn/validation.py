@@ -1,0 +1,91 @@
+"""What the estimators share: checking input without reading lazy arrays, seeds, and the choice of a map."""
+
+import inspect
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_array, check_random_state
+from sklearn.utils.validation import validate_data
+
+import daskrp as rp
+from daskrp import checks
+from daskrp.data import View
+from daskrp.engine.source import Source
+from daskrp.linalg.formats import is_sparse, to_sparse
+from daskrp.maps import RandomMap, default_map
+
+_MAPS = {
+    "khatri-rao": "KhatriRaoMap",
+    "dense": "DenseMap",
+    "tensor-train": "TensorTrainMap",
+    "structured": "StructuredMap",
+}
+
+
+def as_samples(estimator: Any, X: Any) -> Any:
+    """Return real samples x features as an ndarray, a CSR matrix, or a Dask, Zarr or h5py array.
+
+    Only arrays in memory are searched for NaN here; the others refuse it when they are read. The
+    number of rows of a Dask array may stay unknown, until `Source.of` finds it.
+    """
+    if hasattr(type(X), "to_dask_array"):
+        X = X.to_dask_array()
+    if getattr(X, "chunks", None) is None or hasattr(type(X), "columns"):
+        if np.ma.is_masked(X):  # check_array would drop the mask
+            raise ValueError("X has masked values; fill them first (numpy.ma.filled)")
+        if is_sparse(X) and X.ndim == 2:
+            X = to_sparse(X).matrix if X.dtype.kind != "c" else X
+        return check_array(X, accept_sparse="csr", estimator=estimator, input_name="X")
+    X = View.of(X).array
+    if X.ndim != 2:
+        raise ValueError(
+            f"expected a 2D array of samples x features, not one of shape {X.shape}; "
+            "reshape your data, or use daskrp's functions, which take any number of axes"
+        )
+    if X.dtype.kind == "c":
+        raise ValueError("Complex data not supported by the estimators; daskrp's functions take it")
+    return Source.of(X).array if math.isnan(X.shape[1]) or 0 in X.shape else X
+
+
+def validate(estimator: Any, X: Any, *, reset: bool) -> Any:
+    """Return `as_samples`, and record (if `reset`) or compare the number and names of the features."""
+    if named := hasattr(X, "columns"):  # a wrong name explains more than the NaN that it leads to
+        validate_data(estimator, X, reset=reset, skip_check_array=True)
+    samples = as_samples(estimator, X)
+    if not named:
+        validate_data(estimator, samples, reset=reset, skip_check_array=True)
+    return samples
+
+
+def seed_from(random_state: Any) -> int:
+    """Return an integer as it is, and otherwise draw a seed; None draws from NumPy's global state."""
+    if isinstance(random_state, numbers.Integral):
+        return checks.seed(checks.integer("random_state", random_state, least=0))
+    return int(check_random_state(random_state).randint(2**63, dtype=np.uint64))
+
+
+def make_map(name: Any, n_features: int, n_components: Any, seed: int, **options: Any) -> RandomMap:
+    """Return the map called `name` for flat rows, or `name` itself if it is a map.
+
+    `options` are `entries`, `modes`, `replicates`, `rank` and `kind`. None stands for the map's default.
+    Those that the map does not take are ignored, so that one grid can range over several maps.
+    """
+    if isinstance(name, RandomMap):
+        if name.shape != (n_features,):
+            raise ValueError(
+                f"the map takes samples of shape {name.shape}, but X has rows of {n_features} features; "
+                f"make it for the shape {n_features}, and fold that with modes"
+            )
+        return name
+    checks.choice("map", name, ("auto", *_MAPS))
+    if name != "tensor-train" or np.ndim(n_components) == 0:
+        n_components = checks.integer("n_components", n_components)
+    kind = getattr(rp, _MAPS.get(name, "KhatriRaoMap"))
+    takes = inspect.signature(kind).parameters
+    given = {option: value for option, value in options.items() if value is not None and option in takes}
+    if name == "auto" and not given:
+        return default_map((n_features,), n_components, seed)
+    omega: RandomMap = kind(n_features, n_components, seed=seed, **given)
+    return omega

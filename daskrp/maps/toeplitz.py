@@ -57,7 +57,7 @@ class Stack:
 
     @cached_property
     def diagonals(self) -> Array:
-        """The values e, of shape (blocks, rank, order + height - 1), with Tₜ[i, j] = e[j - i + height - 1]."""
+        """The e of shape (blocks, rank, order + height - 1) with Tₜ[i, j] = e[j - i + height - 1]."""
         g = self.draw("gaussians", "gaussian", self.rank, self.gaussians)
         g = (g * (self.scale / math.sqrt(self.rank))).astype(self.dtype, copy=False)
         if self.kind in ("toeplitz", "hankel"):

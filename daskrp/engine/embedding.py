@@ -1,0 +1,114 @@
+"""Pointwise features of a projection: lazy for a Dask array, and at once for any other."""
+
+import math
+import threading
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from daskrp import checks
+from daskrp.engine import masked
+from daskrp.engine.contract import checked_product
+from daskrp.engine.samplewise import Samplewise
+from daskrp.engine.source import Chunks, Source, largest
+from daskrp.engine.sweep import Sweeper
+from daskrp.engine.terms import Terms
+from daskrp.engine.values import Place, first_true, name_index
+from daskrp.linalg.products import Array, Axes, Block, Offset, box, double, floating, pick
+from daskrp.maps import RandomMap, derive_seed
+from daskrp.maps.features import Features
+from daskrp.maps.structured import StructuredMap
+
+_LARGEST_SINGLE_PHASE = 256  # up to here, float32 products are right to about 1e-4 radians
+_BAND_SAMPLES = 256  # this many share the cost of making a map's entries
+_BAND_BYTES = 2**27
+
+
+@dataclass(frozen=True)
+class Embedding:
+    """The features of each sample along `rows`. With `masks`, cells that are always missing count as 0."""
+
+    omega: RandomMap
+    features: Features
+    rows: Axes
+    columns: Axes
+    masks: bool
+
+    def apply(self, source: Source) -> Any:
+        """Return the features, of shape (*rows, width)."""
+        width, dtype = self.features.width, self.features.dtype
+        if bands := not source.lazy and self._bands(source):
+            self._check_size("the result", source.shape, 0, "lower k, or pass a Dask array")
+            return self._by_bands(source, bands)
+        if source.lazy:
+            self._check_size(
+                "a chunk of the result", largest(source.chunks), 8, "lower k, or chunk the samples"
+            )
+        else:
+            self._check_size("the result", source.shape, 8, "lower k, or pass a Dask array")
+        terms = Terms(self._term, self.rows, self.columns, self.omega.k + 2 * self.masks)
+        return Samplewise("embed", terms, self._finish, width, dtype, compares=self.masks).apply(source)
+
+    def _check_size(self, what: str, shape: tuple[int, ...], sum_bytes: int, remedy: str) -> None:
+        each = self.features.width * self.features.dtype.itemsize + sum_bytes * self.omega.k
+        checks.fits_machine(what, math.prod(pick(shape, self.rows)) * each, remedy)
+
+    def _term(self, block: Block, place: Place) -> Array:
+        """Return a block's share of the projection, which is real."""
+        term = self._product(self.omega, block, place)
+        if block.dtype.kind != "c":
+            return term
+        # A kernel sees ℂⁿ as ℝ²ⁿ, so the imaginary parts need a map of their own.
+        twin = replace(self.omega, seed=derive_seed(self.omega.seed, "imaginary"))
+        return np.add(term.real, self._product(twin, block, place).imag)
+
+    def _product(self, omega: RandomMap, block: Block, place: Place) -> Array:
+        product = masked._projected if self.masks else checked_product
+        term = product(omega, self.rows, self.columns, block, place)
+        if self.features.frequency and floating(block.dtype) != double(block.dtype):
+            phase = self.features.frequency * np.abs(term[..., : min(omega.k, 64)]).max()
+            if phase > _LARGEST_SINGLE_PHASE:  # as with a large mean
+                return product(omega, self.rows, self.columns, block.astype(double(block.dtype)), place)
+        return term
+
+    def _finish(self, total: Array, place: Place, first: Any) -> tuple[Array, Any]:
+        projected, first = self._checked(total, place, first)
+        return self.features(projected), first
+
+    def _checked(self, total: Array, place: Place, first: Any) -> tuple[Array, Any]:
+        """Return the projection in `total`, if its mask is that of the sample `first`, and that sample."""
+        if not self.masks:
+            return total, None
+        projected, first = masked._same_mask(math.prod(self.omega.shape), total, place, first)
+        if self.features.packed and (absent := np.isnan(projected[..., 0])).any():
+            raise ValueError(
+                f"sample {name_index(first_true(absent, place.offset), place.names)} is missing everywhere, "
+                "and bits cannot hold NaN; leave it out (dropna), or leave out packed=True"
+            )
+        return projected, first
+
+    def _bands(self, source: Source) -> Chunks | None:
+        """Return tiles of whole samples, unless they would be too large, or too thin for the map."""
+        sample = source.bytes_of([1 if axis in self.rows else n for axis, n in enumerate(source.shape)])
+        fewest = 1 if isinstance(self.omega, StructuredMap) else _BAND_SAMPLES
+        if max(fewest * sample, source.bytes_of(source.least_tile(self.columns))) > _BAND_BYTES:
+            return None
+        samples = max(_BAND_SAMPLES, 2**21 // (self.omega.k + sample // 8))
+        return source.tiles(whole=self.columns, nbytes=min(samples * sample, _BAND_BYTES))
+
+    def _by_bands(self, source: Source, bands: Chunks) -> Array:
+        """Let each thread write finished features, so that the whole projection never exists."""
+        result = np.empty((*pick(source.shape, self.rows), self.features.width), self.features.dtype)
+        names, lock, first = source.names and pick(source.names, self.rows), threading.Lock(), None
+
+        def write(block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:
+            nonlocal first
+            total, corner = self._term(block, Place(offset, None, source.names)), pick(offset, self.rows)
+            with lock:
+                projected, first = self._checked(total, Place(corner, None, names), first)
+            result[box(corner, projected.shape[:-1])] = self.features(projected)
+            return {}
+
+        Sweeper(source, bands, survey=False).sweep("embed", write, {})
+        return result

@@ -1,14 +1,18 @@
 """Random projection."""
 
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from daskrp import checks
 from daskrp.data.view import Dims, View
 from daskrp.engine import masked
 from daskrp.engine.contract import contract
 from daskrp.engine.source import Source
-from daskrp.linalg.products import pick
-from daskrp.maps import RandomMap, default_map
+from daskrp.linalg.products import Array, pick
+from daskrp.maps import RandomMap, TensorTrain, default_map
+from daskrp.maps.trains import is_train
 
 
 def project(
@@ -23,8 +27,9 @@ def project(
 
     Parameters
     ----------
-    x : NumPy, Dask or xarray array, or an h5py or Zarr array
-        The samples, chunked in any way.
+    x : NumPy, Dask or xarray array, or an h5py or Zarr array; or a tensor train, or a list of trains
+        The samples, chunked in any way. A `TensorTrain`, TensorLy's TTTensor or a list of cores is one
+        sample, which a `TensorTrainMap` or `KhatriRaoMap` of the same modes projects core by core.
     map_or_k : map or int
         The map, or its number of components. An integer stands for a Khatri-Rao map under which the
         variance of a squared norm is at most 3.5/k of its square, however smooth the data.
@@ -50,7 +55,14 @@ def project(
     >>> rp.project(x, 64)
     dask.array<..., shape=(1000, 64), dtype=float32, chunksize=(100, 64), ...>
     """
-    view, masks = View.of(x), checks.masks(missing)
+    masks = checks.masks(missing)
+    expected = map_or_k.shape if isinstance(map_or_k, RandomMap) and sample_dims is None else None
+    if is_train(x, expected):
+        return _project_trains([x], map_or_k, sample_dims)[0]
+    if isinstance(x, list | tuple) and x and all(is_train(each, expected) for each in x):
+        return _project_trains(x, map_or_k, sample_dims)
+
+    view = View.of(x)
     if isinstance(map_or_k, RandomMap):
         rows, columns = view.split(sample_dims, default=max(0, view.ndim - len(map_or_k.shape)))
     else:
@@ -68,3 +80,9 @@ def project(
         )
     projected = (masked.project if masks else contract)(source, rows, columns, omega)
     return view.labels.attach(projected, (*rows, "component"), view.labels.name, units=True, seed=omega.seed)
+
+
+def _project_trains(trains: Sequence[Any], omega: Any, sample_dims: Dims) -> Array:
+    if sample_dims is not None:
+        raise ValueError("a tensor train is one sample; leave sample_dims out, and give several as a list")
+    return np.stack([TensorTrain(train).project(omega).reconstruct().ravel()[: omega.k] for train in trains])

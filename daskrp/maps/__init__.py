@@ -4,5 +4,15 @@ from daskrp.maps.base import RandomMap
 from daskrp.maps.dense import DenseMap
 from daskrp.maps.entries import derive_seed
 from daskrp.maps.khatri_rao import KhatriRaoMap, default_map
+from daskrp.maps.tensor_train import TensorTrainMap
+from daskrp.maps.trains import TensorTrain
 
-__all__ = ["DenseMap", "KhatriRaoMap", "RandomMap", "default_map", "derive_seed"]
+__all__ = [
+    "DenseMap",
+    "KhatriRaoMap",
+    "RandomMap",
+    "TensorTrain",
+    "TensorTrainMap",
+    "default_map",
+    "derive_seed",
+]

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from daskrp import checks
+from daskrp.linalg.formats import is_sparse, to_sparse
 from daskrp.linalg.products import STRIP, Array, Block, Offset, double, floating, spans
 from daskrp.linalg.sparse import SparseBlock
 from daskrp.maps.folding import Box
@@ -63,6 +64,62 @@ class RandomMap(Saveable):
             matrix[span] = self._rows(np.arange(span.start, span.stop))
         return matrix
 
+    def variance(self, x: Any) -> float:
+        """Return the exact variance of ‖Ωᵀx‖², over all seeds, for one sample x.
+
+        Parameters
+        ----------
+        x : NumPy, Dask, xarray or sparse array
+            One sample, of the map's shape or flat. It is read into memory. For the variance of a
+            squared distance, give the difference of two samples.
+
+        Raises
+        ------
+        NotImplementedError
+            If this kind of map has no formula. `recommend_k` needs none.
+
+        Examples
+        --------
+        >>> import numpy as np, daskrp as rp
+        >>> smooth = np.full((30, 30), 1 / 30)
+        >>> round(rp.KhatriRaoMap((30, 30), 10, entries="gaussian").variance(smooth), 6)
+        0.8
+        >>> round(rp.DenseMap((30, 30), 10, entries="gaussian").variance(smooth), 6)
+        0.2
+        """
+        return max(0.0, float(self._variance(self._sample(x))))
+
+    def _sample(self, x: Any) -> Array:
+        """Return one finite sample in memory, in double precision and in the map's shape."""
+        x, length = x if hasattr(x, "shape") else np.asarray(x), math.prod(self.shape)
+        checks.fits_machine("the variance of a sample this long", 64 * length, "use a part of it")
+        if hasattr(type(x), "compute") and not math.prod(x.shape) > length:  # its size may be unknown
+            x = x.compute()
+        if tuple(x.shape) not in (self.shape, (length,), (1, length)):
+            raise ValueError(
+                f"variance takes one sample of the map's shape {self.shape}, not an array of shape "
+                f"{tuple(x.shape)}; select one, as in x[0], or the difference of two"
+            )
+        if is_sparse(x):
+            (index, stored), x = to_sparse(x).entries(), np.zeros(x.shape, double(x.dtype))
+            x[index] = stored
+        values = np.asarray(x)
+        if values.dtype.kind not in "biufc":
+            raise TypeError(f"expected an array of numbers, not one of dtype {values.dtype}")
+        if np.ma.is_masked(x) or not np.isfinite(values).all():
+            raise ValueError(
+                "the sample has missing or infinite values; put zeros in the cells that project leaves "
+                "out, as in x.fillna(0) or numpy.nan_to_num(x)"
+            )
+        return values.astype(double(values.dtype), copy=False).reshape(self.shape)
+
+    def _variance(self, x: Array) -> float:
+        """Return Var‖Ωᵀx‖² for a float64 or complex128 array of the map's shape, without writing to it."""
+        raise NotImplementedError(
+            f"no formula is known for the variance of {self!r}; use daskrp.recommend_k, which "
+            "measures the distortion on your data, or compare projections under several seeds"
+        )
+
     def _apply(self, block: Block, offset: Offset, dtype: np.dtype[Any] | None = None) -> Array:
         """Contract the last axes of `block`, which start at `offset` in a sample, with the map.
 
@@ -94,3 +151,10 @@ class RandomMap(Saveable):
         unit = np.ones((1,) * (1 + len(self.shape)))
         positions = np.transpose(np.unravel_index(index, self.shape)).tolist()
         return np.concatenate([self._contract(unit, tuple(at), unit.dtype) for at in positions])
+
+    def _contract_train(self, cores: Sequence[Array]) -> list[Array]:
+        """Return the cores of Ωᵀx, followed by any zeros, from the double-precision cores of x."""
+        raise ValueError(
+            f"a {type(self).__name__} cannot be applied core by core; use a TensorTrainMap or a "
+            "KhatriRaoMap, or project train.reconstruct() if that fits in memory"
+        )

@@ -9,6 +9,7 @@ import numpy as np
 
 from daskrp import checks
 from daskrp.linalg.products import STRIP, Array, Offset, double, spans, times
+from daskrp.maps import variance
 from daskrp.maps.base import RandomMap
 from daskrp.maps.entries import INDEPENDENT_KINDS, Table
 from daskrp.maps.folding import Box
@@ -58,6 +59,9 @@ class DenseMap(RandomMap):
     @property
     def _table(self) -> Table:
         return Table(self.seed, 0, self.entries, math.prod(self.shape), self.k)
+
+    def _variance(self, x: Array) -> float:
+        return variance.of_columns(x.ravel(), [self._table], replicates=1) / self.k
 
     def _rows(self, index: Array) -> Array:
         return self._table.rows(index) / math.sqrt(self.k)

@@ -50,12 +50,20 @@ class Table:
         if self.kind == "gaussian":
             normal: Array = ndtri((draws + 0.5) * 2.0**-32)
             return normal
-        density = 1 / 3 if self.kind == "sparse" else 1 / math.sqrt(self.length)
         # The low bit is the sign and the other 31 decide on zero. Scaling by the density that these
         # bits really give keeps the variance at exactly 1.
-        threshold = max(1, round(density * 2**31))
-        size = math.sqrt(2**31 / threshold)
-        return np.where(draws >> 1 < threshold, np.where(draws & 1, -size, size), 0.0)
+        size = math.sqrt(2**31 / self._threshold)
+        return np.where(draws >> 1 < self._threshold, np.where(draws & 1, -size, size), 0.0)
+
+    @property
+    def fourth_moment(self) -> float:
+        """The mean fourth power of an entry."""
+        return {"gaussian": 3.0, "rademacher": 1.0}.get(self.kind, 2**31 / self._threshold)
+
+    @property
+    def _threshold(self) -> int:
+        density = 1 / 3 if self.kind == "sparse" else 1 / math.sqrt(self.length)
+        return max(1, round(density * 2**31))
 
     def _words(self, index: Array, per_row: int) -> Array:
         """Return `per_row` raw words for each row, jumping over the gaps that are worth a jump."""

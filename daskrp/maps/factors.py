@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from daskrp.linalg.products import Array, spans
+from daskrp.linalg.products import STRIP, Array, spans
 from daskrp.maps.entries import INDEPENDENT_KINDS, Table
 
 KINDS = ("spherical", *INDEPENDENT_KINDS)
@@ -21,6 +21,14 @@ def factor_rows(table: Table, index: Array) -> Array:
     cached = _recent_page if table.length >= _ENDLESS else _cached_page
     pages = [cached(table, int(number)) for number in numbers]
     return (pages[0] if len(pages) == 1 else np.concatenate(pages))[position * _page_rows(table) + within]
+
+
+def factor_times_core(table: Table, core: Array) -> Array:
+    """Return Σᵢ A[i, j] core[a, i, b] for a factor A, with the axes (j, a, b)."""
+    total = np.zeros((table.width, core.shape[0], core.shape[2]), core.dtype)
+    for span in spans(table.length, STRIP // table.width):
+        total += np.tensordot(factor_rows(table, np.arange(span.start, span.stop)), core[:, span], (0, 1))
+    return total
 
 
 def _page_rows(table: Table) -> int:

@@ -5,12 +5,14 @@ more than the sample does, which is how a prime length folds; the surplus counts
 default foldings are frozen, like the entries.
 """
 
+import bisect
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from daskrp import checks
 from daskrp.linalg.products import Array, Offset
 
 LONGEST_MODE = 2**14
@@ -45,13 +47,54 @@ def pair_up(shape: tuple[int, ...]) -> tuple[int, ...]:
     return min(usable, key=max) if usable else fold(math.prod(shape))
 
 
-def check_modes(shape: tuple[int, ...], modes: tuple[int, ...]) -> None:
-    """Refuse modes that are too small for the sample, or leave a whole slice empty."""
+def choose_modes(shape: tuple[int, ...], given: Sequence[int] | None) -> tuple[int, ...]:
+    """Return the default modes, or those given, unless they are too small or leave a whole slice empty."""
+    if given is None:
+        return shape if len(shape) > 1 else fold(shape[0])
+    modes = checks.sizes("modes", given)
     length, room = math.prod(shape), math.prod(modes)
     if not room - room // modes[0] < length <= room:
         raise ValueError(
             f"modes {modes} hold {room} values, which does not fit a sample of shape {shape} with "
             f"{length}; leave modes out, or choose them with that product, such as {pair_up(shape)}"
+        )
+    return modes
+
+
+def spread(k: int, modes: tuple[int, ...]) -> tuple[int, ...]:
+    """Return nearly equal numbers of components, one for each mode, whose product is k or a little more.
+
+    From the shortest mode up, each takes the nearest root of what is left of k, or a divisor of that
+    just below the root. A mode gains little from more components than entries, so it passes them on.
+
+    >>> spread(24, (100, 100)), spread(47, (100, 100)), spread(1000, (3, 500, 500))
+    ((6, 4), (7, 7), (3, 19, 18))
+    """
+    grid, rest = [1] * len(modes), k
+    for done, mode in enumerate(sorted(range(len(modes)), key=lambda n: (modes[n], -n))):
+        left = len(modes) - done
+        side = 1 + bisect.bisect(range(1, rest), 2**left * rest, key=lambda s: (2 * s + 1) ** left)
+        if left > 1 and modes[mode] < side and k <= math.prod(modes):
+            grid[mode] = modes[mode]
+        else:
+            near = range(side, side - min(side // 3, 100) - 1, -1)
+            grid[mode] = next((divisor for divisor in near if rest % divisor == 0), side)
+        rest = -(-rest // grid[mode])
+    return tuple(grid)
+
+
+def folded(x: Array, modes: tuple[int, ...]) -> Array:
+    """Return the sample x as a tensor of shape `modes`."""
+    return np.pad(x.ravel(), (0, math.prod(modes) - x.size)).reshape(modes)
+
+
+def check_train(shape: tuple[int, ...], modes: tuple[int, ...], cores: Sequence[Array]) -> None:
+    """Refuse a tensor train whose cores do not meet the modes one to one."""
+    lengths = tuple(core.shape[1] for core in cores)
+    if lengths != modes or math.prod(shape) != math.prod(modes):
+        raise ValueError(
+            f"the train has the modes {lengths}, but the map folds samples of shape {shape} into the modes "
+            f"{modes}; make the map with shape={lengths}, and leave modes out"
         )
 
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from daskrp import checks
 from daskrp.linalg.products import STRIP, Array, Offset, double, spans, times
-from daskrp.maps import folding
+from daskrp.maps import folding, variance
 from daskrp.maps.base import RandomMap
 from daskrp.maps.entries import Table
-from daskrp.maps.factors import KINDS, factor_rows
+from daskrp.maps.factors import KINDS, factor_rows, factor_times_core
 from daskrp.maps.folding import Box, Piece
 
 _ELEMENTWISE = 24  # one elementwise step costs about as much as this many multiply-adds in a GEMM
@@ -62,14 +62,11 @@ class KhatriRaoMap(RandomMap):
         replicates: int = 1,
     ) -> None:
         super().__init__(shape, k, seed)
-        if modes is None:
-            modes = self.shape if len(self.shape) > 1 else folding.fold(self.shape[0])
         self._define(
             entries=checks.choice("entries", entries, KINDS),
-            modes=checks.sizes("modes", modes),
+            modes=folding.choose_modes(self.shape, modes),
             replicates=checks.integer("replicates", replicates),
         )
-        folding.check_modes(self.shape, self.modes)
 
     @property
     def stored(self) -> int:
@@ -81,12 +78,26 @@ class KhatriRaoMap(RandomMap):
         """Columns in a factor. Column j T + t belongs to component j and replicate t."""
         return self.k * self.replicates
 
+    def _table(self, mode: int) -> Table:
+        return Table(self.seed, 1 + mode, self.entries, self.modes[mode], self._width)
+
+    def _variance(self, x: Array) -> float:
+        tables = [self._table(mode) for mode in range(len(self.modes))]
+        return variance.of_columns(folding.folded(x, self.modes), tables, self.replicates) / self.k
+
+    def _contract_train(self, cores: Sequence[Array]) -> list[Array]:
+        folding.check_train(self.shape, self.modes, cores)
+        columns = np.ones((self._width, 1, 1))
+        for mode, core in enumerate(cores):
+            columns = columns @ factor_times_core(self._table(mode), core)
+        return [self._sum_replicates(columns.reshape(1, -1))[..., None] / math.sqrt(self._width)]
+
     def _product_rows(self, modes: range, flat: Array) -> Array:
         """Return rows `flat` of the Khatri-Rao product of the factors of `modes`."""
         product = None
         for mode in reversed(modes):
             flat, index = np.divmod(flat, self.modes[mode])
-            rows = factor_rows(Table(self.seed, 1 + mode, self.entries, self.modes[mode], self._width), index)
+            rows = factor_rows(self._table(mode), index)
             product = rows if product is None else np.multiply(product, rows, out=product)
         return np.ones((len(flat), self._width)) if product is None else product
 

@@ -20,6 +20,8 @@ MAPS = {
     **{f"khatri-rao {kind}": partial(rp.KhatriRaoMap, entries=kind) for kind in ["spherical", *KINDS]},
     "khatri-rao replicated": partial(rp.KhatriRaoMap, replicates=3),
     **{f"dense {kind}": partial(rp.DenseMap, entries=kind) for kind in KINDS},
+    **{f"train {kind}": partial(rp.TensorTrainMap, entries=kind) for kind in ["spherical", *KINDS]},
+    "train rank 3": partial(rp.TensorTrainMap, rank=3),
 }
 every_map = pytest.mark.parametrize("make", MAPS.values(), ids=MAPS)
 

@@ -65,8 +65,8 @@ PINNED = {
     ("KhatriRaoMap", "spherical"): [-52.51243419803, -362.5058055806, 44.58338276054],
     ("KhatriRaoMap", "gaussian"): [-50.34816082635, -325.3888488331, 25.38607559948],
     ("KhatriRaoMap", "rademacher"): [-348.1422123213, 103.3456981849, 893.1608664364],
-    ("KhatriRaoMap", "sparse"): [-17.32050806762, -5.684341886081e-14, -143.7602169613],
-    ("KhatriRaoMap", "very-sparse"): [-1.42108547152e-14, -5.684341886081e-14, -74.79068918054],
+    ("KhatriRaoMap", "sparse"): [-17.32050806762, 0, -143.7602169613],
+    ("KhatriRaoMap", "very-sparse"): [0, 0, -74.79068918054],
     ("DenseMap", "gaussian"): [-864.1106256052, -856.6971735267, 447.2016031175],
     ("DenseMap", "rademacher"): [-30.59956426705, 304.2635918629, -724.574587833],
     ("DenseMap", "sparse"): [600.9999998601, 26.99999999371, 47.99999998882],
@@ -77,7 +77,7 @@ PINNED = {
 @pytest.mark.parametrize(("kind", "entries"), PINNED)
 def test_known_answers(kind, entries):
     matrix = getattr(rp, kind)(101, 3, seed=42, entries=entries).matrix()
-    np.testing.assert_allclose(np.arange(1, 102) @ matrix, PINNED[kind, entries], rtol=1e-10)
+    np.testing.assert_allclose(np.arange(1, 102) @ matrix, PINNED[kind, entries], rtol=1e-10, atol=1e-11)
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,7 @@ _ON_DEMAND = {
     "StructuredMap": "maps.structured",
     "TensorTrain": "maps.trains",
     "TensorTrainMap": "maps.tensor_train",
-    "averaged_range": "decompositions.averaged",
+    "averaged_range": "decompositions.svd.averaged",
     "balance": "asymmetric",
     "check": "service",
     "embed": "embeddings",

@@ -5,9 +5,8 @@ from typing import Any
 from daskrp.data.view import Dims
 from daskrp.decompositions import accuracy
 from daskrp.decompositions.svd.job import Job
-from daskrp.decompositions.svd.solve import solve
-from daskrp.results import Layout, SVDResult
-from daskrp.results.masks import mark_missing
+from daskrp.decompositions.svd.solve import as_result, solve
+from daskrp.results import SVDResult
 
 
 def svd(
@@ -65,8 +64,6 @@ def svd(
     (array([4., 3.]), 0.0995)
     """
     job = Job.of(x, rank, tol, passes, sample_dims, seed, memory, route, missing)
-    u, s, w, report, statistics = solve(job)
+    u, s, _, report, _ = solution = solve(job)
     accuracy.warn_if_short(report, job.goal.tol, job.passes, u.dtype, f"rank {len(s)}", capped=len(s) == rank)
-    if statistics:
-        u, w = mark_missing(u, statistics.present), mark_missing(w, statistics.cells.kept)
-    return SVDResult(u, s, w, job.split.rows, job.split.columns, Layout.of(job.source, job.labels), report)
+    return as_result(job, solution)

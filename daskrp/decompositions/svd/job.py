@@ -76,14 +76,27 @@ class Job:
     ) -> "Job":
         if rank is None and tol is None:
             raise ValueError("give a rank, or a relative error as tol, such as tol=0.01")
-        tol, masks = checks.tolerance(tol), checks.masks(missing)
-        view = View.of(x)
-        rows, columns = view.split(sample_dims, default=1)
+        tol = checks.tolerance(tol)
+        title = "svd " + (f"at rank {rank}" if tol is None else f"to tol {tol:g}")
+        matrix = cls.inspect(x, sample_dims, missing)
+        return cls.planned(*matrix, rank, tol, passes, seed, memory, route, title)
+
+    @staticmethod
+    def inspect(
+        x: Any, sample_dims: Dims, missing: str, feature_axes: int | None = None
+    ) -> tuple[Source, Labels, Split, Policy | None]:
+        """Read x as a matrix. By default its rows are the first axis, or all before the `feature_axes`."""
+        masks, view = checks.masks(missing), View.of(x)
+        default = 1 if feature_axes is None else max(1, view.ndim - feature_axes)
+        rows, columns = view.split(sample_dims, default=default)
         view.labels.reserve("mode", rows + columns)
         source = Source.of(view.array, view.labels.names, gaps=masks)
-        title = "svd " + (f"at rank {rank}" if tol is None else f"to tol {tol:g}")
-        split, policy = Split(source.shape, rows, columns), Policy(rows, columns) if masks else None
-        return cls.planned(source, view.labels, split, policy, rank, tol, passes, seed, memory, route, title)
+        return (
+            source,
+            view.labels,
+            Split(source.shape, rows, columns),
+            Policy(rows, columns) if masks else None,
+        )
 
     @classmethod
     def planned(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -84,14 +84,16 @@ def sketch(a: Matrix, job: Job) -> Triplets:
     best, rank = recipe.recover(a.sketch(recipe)), job.goal.rank
     if job.goal.tol is not None:
         most = max(1, min(rank, len(best.s)))
-        whole = _triplets(a, job, best, most, precise=True, converged=False)
+        whole = triplets(a, job, best, most, precise=True, converged=False)
         errors = np.array([error.upper for error in a.estimate(whole.u, whole.s, whole.w)])
         rank = job.goal.lowest_rank(errors, a.energy) or max(1, int(errors.argmin()))
     # This approximation is no projection of A, so ‖A‖² - Σσ² is not its error.
-    return _triplets(a, job, best, rank, precise=True, converged=False)._replace(squared_error=None)
+    return triplets(a, job, best, rank, precise=True, converged=False)._replace(squared_error=None)
 
 
-ROUTES: dict[str, Callable[[Matrix, Job], Triplets]] = {
+Method: TypeAlias = Callable[[Matrix, Job], Triplets]
+
+ROUTES: dict[str, Method] = {
     "direct": direct,
     "gram": gram,
     "krylov": krylov,
@@ -109,12 +111,11 @@ def _iterate(a: Matrix, job: Job, iteration: Iteration) -> Triplets:
     best, rank, converged = iteration.run()
     if job.centres:  # scores must be what projecting the data on the components gives
         best = iteration.one_sided(best, rank, forward=a.split == job.split)
-    return _triplets(a, job, best, rank, iteration.space.precise, converged)
+    return triplets(a, job, best, rank, iteration.space.precise, converged)
 
 
-def _triplets(
-    a: Matrix, job: Job, best: Approximation, rank: int, precise: bool, converged: bool
-) -> Triplets:
+def triplets(a: Matrix, job: Job, best: Approximation, rank: int, precise: bool, converged: bool) -> Triplets:
+    """Return the leading `rank` triplets of a projection of A."""
     dtype, s = floating(job.source.dtype), best.values(rank)
     u, v = best.vectors(rank, dtype)
     w = tall.scale(v, 1.0, dtype, conjugate=True) if dtype.kind == "c" else v

@@ -14,8 +14,8 @@ from daskrp.engine.statistics import Locator, Statistics
 from daskrp.engine.sweep import Sweeper
 from daskrp.linalg.products import Array
 from daskrp.linalg.tall import Tall
-from daskrp.results import Report
-from daskrp.results.masks import confine
+from daskrp.results import Layout, Report, SVDResult
+from daskrp.results.masks import confine, mark_missing
 from daskrp.results.svd import fix_signs
 
 
@@ -29,7 +29,13 @@ class Solution(NamedTuple):
     statistics: Statistics | None
 
 
-def solve(job: Job, weights: Array | None = None, locate: Locator | None = None) -> Solution:
+def solve(
+    job: Job,
+    weights: Array | None = None,
+    locate: Locator | None = None,
+    method: methods.Method | None = None,
+) -> Solution:
+    """Run `method`, or else that of the job's route."""
     plan, route, statistics = job.plan(), job.route, None
     options = {"cache": plan.cached, "precise": job.starts_precise}
     if job.policy is None:
@@ -45,7 +51,7 @@ def solve(job: Job, weights: Array | None = None, locate: Locator | None = None)
             a = CentredMatrix(
                 sweeper, route.split, route.away, may_repeat=job.max_passes > route.least_passes
             )
-        found = methods.ROUTES[route.name](a, job)
+        found = (method or methods.ROUTES[route.name])(a, job)
         # The route may have worked on the transpose, for which u and w change places.
         order = 1 if a.split == job.split else -1
         u, w = (a.bring_home(factor, job.budget) for factor in (found.u, found.w)[::order])
@@ -61,3 +67,11 @@ def solve(job: Job, weights: Array | None = None, locate: Locator | None = None)
 
     error = accuracy.relative(squared_error, sweeper.energy)
     return Solution(u, s, w, Report(error, estimated, a.passes, found.converged, job.seed, plan), statistics)
+
+
+def as_result(job: Job, solution: Solution) -> SVDResult:
+    """Label a solution, with NaN where the array had nothing."""
+    u, s, w, report, statistics = solution
+    if statistics:
+        u, w = mark_missing(u, statistics.present), mark_missing(w, statistics.cells.kept)
+    return SVDResult(u, s, w, job.split.rows, job.split.columns, Layout.of(job.source, job.labels), report)

@@ -4,6 +4,7 @@ import functools
 import inspect
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,10 +16,12 @@ from daskrp.cli import options, provenance
 from daskrp.cli.cluster import computing_on
 from daskrp.cli.files.datafile import DataFile
 from daskrp.cli.files.inputs import Inputs
+from daskrp.cli.formats.table.settings import Settings
 from daskrp.cli.location import Location, expand
 from daskrp.cli.messages import errors_in_one_line, warnings_in_one_line
 from daskrp.cli.output import Output
 from daskrp.cli.signals import stoppable
+from daskrp.cli.table_options import Command, for_tables
 from daskrp.cli.terminal import Summary, progress_bar, show_json, show_text
 
 # Options that say where and how to run, and have no effect on the numbers.
@@ -36,14 +39,14 @@ class Run:
     summary: Summary = field(default_factory=dict)
 
     @classmethod
-    def of(cls, command: str, given: dict[str, Any]) -> "Run":
+    def of(cls, command: str, given: dict[str, Any], stack: ExitStack) -> "Run":
         locations = expand(given["inputs"])
         output = None if given["output"] is None else Output(Location.of(given["output"]), given["overwrite"])
         if output:
             output.check_name(locations)
             if given.get("key") is None and not given["plan"]:  # with a key, the output is a store to add to
                 output.check()
-        files = [click.get_current_context().with_resource(DataFile.open(each)) for each in locations]
+        files = [stack.enter_context(DataFile.open(each, Settings.of(given))) for each in locations]
         inputs = Inputs(files, given.get("chunks"), given.get("memory"))
         return cls(command, given, inputs, output, {"command": command, "inputs": list(map(str, locations))})
 
@@ -117,8 +120,11 @@ def command(body: Callable[..., Summary]) -> click.Command:
             errors_in_one_line(),
             warnings_in_one_line() as warnings,
             progress_bar(given["quiet"]),
+            ExitStack() as stack,  # closed before a signal ends the process, as it may hold temporary files
         ):
-            run = Run.of(body.__name__, given)
+            run = Run.of(body.__name__, given, stack)
+            if not any(file.is_table for file in run.inputs.files):
+                run.refuse(*set(Settings.names()) - set(own), why="to an input that is not CSV or TSV")
             with computing_on(given.get("scheduler")):
                 found = body(run, **{name: given[name] for name in own})
         summary = run.summary | found
@@ -130,7 +136,7 @@ def command(body: Callable[..., Summary]) -> click.Command:
         elif run.planning or not given["quiet"]:
             show_text(summary | ({} if run.output or run.planning else {"output": "none; save with -o"}))
 
-    made = click.command()(options.inputs(callback))
+    made = click.command(cls=Command)(options.inputs(callback))
     for option in (options.output, options.overwrite, options.plan, options.json, options.quiet):
         option(made)
-    return made
+    return for_tables(made) if any(option.name == "variables" for option in made.params) else made

@@ -1,6 +1,7 @@
 """`daskrp info`."""
 
 from collections import Counter
+from typing import Any
 
 import click
 import numpy as np
@@ -10,16 +11,19 @@ from daskrp.cli import options, provenance, results, saved
 from daskrp.cli.files.datafile import DataFile
 from daskrp.cli.files.times import with_dates
 from daskrp.cli.formats import STORE
+from daskrp.cli.formats.table.settings import Settings
 from daskrp.cli.location import Location, expand
 from daskrp.cli.messages import errors_in_one_line, warnings_in_one_line
 from daskrp.cli.signals import stoppable
+from daskrp.cli.table_options import Command, for_tables
 from daskrp.cli.terminal import Summary, show_json, show_text
 
 
-@click.command()
+@for_tables
+@click.command(cls=Command)
 @options.inputs
 @click.option("--json", is_flag=True, help="Print JSON, one line for each input.")
-def info(inputs: tuple[str, ...], json: bool) -> None:
+def info(inputs: tuple[str, ...], json: bool, **settings: Any) -> None:
     """Describe data files, or what daskrp has saved.
 
     For data: its variables, dimensions and chunks. For a result, sketch, map or store: what it is, the
@@ -31,15 +35,15 @@ def info(inputs: tuple[str, ...], json: bool) -> None:
       daskrp info eofs.nc --json
     """
     with stoppable(), errors_in_one_line(), warnings_in_one_line():
-        summaries = list(map(_describe, expand(inputs)))
+        summaries = [_describe(location, Settings.of(settings)) for location in expand(inputs)]
     for i, summary in enumerate(summaries):
         if i and not json:
             click.echo()
         (show_json if json else show_text)(summary)
 
 
-def _describe(location: Location) -> Summary:
-    with DataFile.open(location) as file:
+def _describe(location: Location, settings: Settings) -> Summary:
+    with DataFile.open(location, settings) as file:
         summary: Summary = {"path": str(location), "format": file.contents.format}
         return summary | (_saved(file) if file.kind else _data(file)) | _attributes(file)
 
@@ -82,6 +86,8 @@ def _data(file: DataFile) -> Summary:
 
 def _attributes(file: DataFile) -> Summary:
     """Return how a command made the file or, for any other file, its own global attributes."""
+    if file.is_table:
+        return {"read_as": file.contents.attrs}
     return provenance.recall(file.contents.attrs) or (
         {} if file.kind else {"attributes": file.contents.attrs}
     )

@@ -10,6 +10,7 @@ import xarray as xr
 from daskrp.cli import formats
 from daskrp.cli.files.times import is_time
 from daskrp.cli.formats.stored import Contents, reading
+from daskrp.cli.formats.table.settings import Settings
 from daskrp.cli.location import Location
 from daskrp.data.variables import REFERENCES, auxiliary_test
 
@@ -22,8 +23,9 @@ class DataFile:
     contents: Contents
 
     @classmethod
-    def open(cls, location: Location) -> Self:
-        return cls(location, formats.read(location))
+    def open(cls, location: Location, settings: Settings | None = None) -> Self:
+        """Open a file. The `settings` say how to read it if it is a table."""
+        return cls(location, formats.read(location, settings or Settings()))
 
     def __enter__(self) -> Self:
         return self
@@ -41,6 +43,10 @@ class DataFile:
     def is_sketch(self) -> bool:
         """Whether this is a saved sketch, or a store of them."""
         return "sketch" in str(self.kind).lower()
+
+    @property
+    def is_table(self) -> bool:
+        return self.contents.format == formats.table.FORMAT
 
     @cached_property
     def variables(self) -> dict[str, xr.DataArray]:

@@ -1,14 +1,15 @@
-"""One reader for each file format. Each lists a file's arrays without reading their values."""
+"""One reader for each file format. Each lists a file's arrays and, but for tables, reads no values."""
 
-from daskrp.cli.formats import classic, hdf5, npy, zarrs
+from daskrp.cli.formats import classic, hdf5, npy, table, zarrs
 from daskrp.cli.formats.stored import Contents, reading
+from daskrp.cli.formats.table.settings import Settings
 from daskrp.cli.location import Location
 from daskrp.storage.store import is_store
 
 STORE = "SketchStore"
 
 
-def read(location: Location) -> Contents:
+def read(location: Location, settings: Settings) -> Contents:
     """Return what a file or directory holds. Its contents tell the format, whatever its name."""
     head = None
     if location.fs.isfile(location.path):  # as a web server also says of a directory's index
@@ -23,9 +24,8 @@ def read(location: Location) -> Contents:
         with reading(location):
             return zarrs.read(location)
     if head is not None:
-        raise ValueError(
-            f"{location} is not a netCDF, Zarr, HDF5 or .npy file{'' if head else ': it is empty'}"
-        )
+        with reading(location):
+            return table.read(location, settings)
     if is_store(location.place):
         return Contents("store", {"daskrp_kind": STORE}, {})
     raise IsADirectoryError(

@@ -1,0 +1,69 @@
+"""CSV, TSV and their kin: rows are time steps, and columns are channels.
+
+Text has no index, so unlike the other readers this one reads all values when the file is opened.
+"""
+
+import itertools
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from daskrp.cli.formats.stored import Contents
+from daskrp.cli.formats.table.body import Body
+from daskrp.cli.formats.table.columns import find_columns
+from daskrp.cli.formats.table.layout import find_layout
+from daskrp.cli.formats.table.settings import Settings
+from daskrp.cli.formats.table.spool import held, spool
+from daskrp.cli.formats.table.text import Line, Text
+from daskrp.cli.formats.table.watch import Watch
+from daskrp.cli.location import Location
+
+FORMAT = "table"
+
+# The layout is told from this many lines, or from fewer if they are long.
+_HEAD_LINES, _HEAD_CHARACTERS, _FEWEST_LINES = 300, 2**16, 20
+
+
+def read(location: Location, settings: Settings) -> Contents:
+    """Return the table as the variable "data" along "time" and "channel"."""
+    text = Text(location, settings)
+    with ExitStack() as kept, ExitStack() as opened:
+        lines = text.lines(opened)
+        head = _head(lines)
+        layout = find_layout(text, head)
+        columns = find_columns(text, layout)
+        names = [columns.names[n] for n in columns.channels]
+        body, watch = Body(text, layout, columns), Watch(text, names)
+
+        def blocks() -> Iterator[Any]:
+            for values, numbers in body.blocks(itertools.chain(head, lines)):
+                watch.add(values, numbers)
+                yield values
+
+        arrays = {"data": spool(blocks(), ("time", "channel"), kept)}
+        if body.times:
+            arrays["time"] = held(body.times.finish(), ("time",))
+        arrays["channel"] = held(np.array(names), ("channel",))
+        watch.finish()
+        attrs = {
+            "delimiter": repr(layout.notation.delimiter),
+            "decimal": repr(layout.notation.decimal),
+            "header": layout.names is not None,
+            "time_column": [columns.names[n] for n in columns.time],
+            "channels": names,
+            "left_out": [columns.names[n] for n in columns.unused],
+        }
+        return Contents(FORMAT, attrs, arrays, [kept.pop_all()])
+
+
+def _head(lines: Iterator[Line]) -> list[Line]:
+    head, count, size = [], 0, 0
+    for line in lines:
+        head.append(line)
+        if not line.is_comment and not line.is_blank:
+            count, size = count + 1, size + len(line.text)
+        if count == _HEAD_LINES or (count >= _FEWEST_LINES and size > _HEAD_CHARACTERS):
+            break
+    return head

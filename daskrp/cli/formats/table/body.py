@@ -1,0 +1,124 @@
+"""The rows of a table as numbers, a block at a time."""
+
+import io
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from daskrp.cli.formats.table.cells import is_number, number
+from daskrp.cli.formats.table.columns import Columns
+from daskrp.cli.formats.table.layout import Layout
+from daskrp.cli.formats.table.text import Line, Text
+from daskrp.cli.formats.table.times import Times
+
+BLOCK_CHARACTERS = 2**22
+
+
+class Body:
+    """pandas reads the blocks that are plain. Any other is read cell by cell, which can name a fault."""
+
+    def __init__(self, text: Text, layout: Layout, columns: Columns) -> None:
+        self._text, self._notation, self._columns = text, layout.notation, columns
+        self._start = layout.rows[0].line
+        self.times: Times | None = None
+        if columns.time:
+            first = " ".join(layout.rows[0].cells[n] for n in columns.time)
+            self.times = Times(text, layout.notation, columns.names[columns.time[0]], first)
+        self._na_numbers = [number(cell, layout.notation.decimal) for cell in text.settings.na_values]
+
+    def blocks(self, lines: Iterable[Line]) -> Iterator[tuple[Any, list[int]]]:
+        """Yield arrays of shape (rows, channels), each with the numbers of its lines."""
+        for block in self._batches(lines):
+            values, times = self._quickly(block) or self._carefully(block)
+            numbers = [line.number for line in block]
+            if self.times:
+                self.times.add(times, numbers)
+            if self._na_numbers:  # -999 also stands for -999.0
+                values = np.where(np.isin(values, np.array(self._na_numbers, float)), np.nan, values)
+            yield values, numbers
+
+    def _batches(self, lines: Iterable[Line]) -> Iterator[list[Line]]:
+        block: list[Line] = []
+        size, blank, skipped = 0, 0, 0
+        for line in lines:
+            if line.number < self._start or line.is_comment:
+                continue
+            if line.is_blank:  # pandas writes a row of NaN like this
+                if not self.times and self._notation.count(line.text) == len(self._columns.names):
+                    blank = blank or line.number
+                continue
+            if size > BLOCK_CHARACTERS:
+                yield block
+                block, size = [], 0
+            block.append(line)
+            size, skipped = size + len(line.text) + 64, blank
+        yield block
+        if skipped:
+            self._text.warn("empty rows are left out; if they are missing steps, write NaN in them", skipped)
+        if not block[-1].text.endswith("\n"):
+            self._text.warn("no line break follows; check that the file is not cut short", block[-1].number)
+
+    def _quickly(self, block: Sequence[Line]) -> tuple[Any, Any] | None:
+        notation, (names, channels, time, empty, _) = self._notation, self._columns
+        if any(notation.count(line.text) != len(names) for line in block):  # pandas would pad it with NaN
+            return None
+        numeric = channels + empty + (time if self.times and self.times.are_numbers else [])
+        with suppress(ValueError):
+            frame = pd.read_csv(
+                io.BytesIO("".join(line.text for line in block).encode()),
+                sep=r"\s+" if notation.delimiter == " " else notation.delimiter,
+                decimal=notation.decimal,
+                header=None,
+                usecols=channels + empty + time,
+                dtype=dict.fromkeys(time, object) | dict.fromkeys(numeric, float),
+                na_values=list(notation.missing),
+                keep_default_na=False,
+                skipinitialspace=True,
+                float_precision="round_trip",  # the default drops all but the first 17 digits, zeros included
+                low_memory=False,
+            )
+            values, times = frame[channels].to_numpy(), frame[time].to_numpy()
+            whole = len(frame) == len(block) and not pd.isna(times).any() and not np.isinf(values).any()
+            if whole and frame[empty].isna().all(axis=None):
+                if time and times.dtype.kind == "f":
+                    return values, times[:, 0]
+                return values, [" ".join(row).strip() for row in times.tolist()] if time else []
+        return None
+
+    def _carefully(self, block: Sequence[Line]) -> tuple[Any, Any]:
+        names, channels, time, empty, _ = self._columns
+        needed = max(n for n in range(len(names)) if n not in empty) + 1
+        values, times = np.empty((len(block), len(channels))), []
+        for row, (line, text) in zip(values, block, strict=True):
+            cells = self._notation.split(text)
+            if (
+                len(cells) < needed
+                or any(cells[len(names) :])
+                or any(cells[n] for n in empty if n < len(cells))
+            ):
+                cause = "mend it" if text.endswith("\n") else "the file seems cut short; fetch it again"
+                raise self._text.error(
+                    f"{text.strip()[:30]!r} starts a row of {len(cells)} cells, which does not fit the table's "
+                    f"{len(names) - len(empty)} columns; {cause}, or leave it out with --skip-lines {line}",
+                    line,
+                )
+            row[:] = [self._value(cells[n], names[n], line) for n in channels]
+            times.append(" ".join(cells[n] for n in time))
+        return values, times
+
+    def _value(self, cell: str, name: str, line: int) -> float:
+        value = self._notation.value(cell)
+        if value is not None and abs(value) != np.inf:
+            return value
+        if value is None and is_number(cell):
+            remedy = f"it is read with --decimal {self._notation.decimal} so mend it, or give --decimal"
+        else:
+            remedy = (
+                f"mend it, give it to --na-values if it marks a gap, or leave it out with --skip-lines {line} "
+                "or --drop-columns"
+            )
+        kind = "a number" if value is None else "finite"
+        raise self._text.error(f"{cell!r} in the column {name!r} is not {kind}; {remedy}", line)

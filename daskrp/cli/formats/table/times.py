@@ -1,0 +1,82 @@
+"""Reading a table's time column, a block at a time."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.tseries.api import guess_datetime_format
+
+from daskrp.cli.formats.table.cells import CLOCK, Notation, is_date
+from daskrp.cli.formats.table.text import Text
+
+_NUMBERS, _CLOCK, _ISO = "numbers", "clock", "ISO8601"
+
+
+class Times:
+    """Every reading of the times so far. 01/02/2024 has two, until a day beyond the 12th leaves one."""
+
+    def __init__(self, text: Text, notation: Notation, name: str, first: str) -> None:
+        self._text, self._notation, self._name = text, notation, name
+        self._readings: dict[str, list[Any]] = {form: [] for form in self._forms(first)}
+        self._first = first
+
+    @property
+    def are_numbers(self) -> bool:
+        return _NUMBERS in self._readings
+
+    def add(self, cells: Any, lines: Sequence[int]) -> None:
+        """Take the cells of a block as text or, if the times are numbers, perhaps as an array of them."""
+        read = {form: self._parse(cells, form) for form in self._readings}
+        bad = {form: np.flatnonzero(~np.isfinite(values)) for form, values in read.items()}
+        if all(map(len, bad.values())):
+            n = max(where[0] for where in bad.values())
+            raise self._text.error(
+                f"{cells[n]!r} in the column {self._name!r} is not a time; mend it, leave the line out with "
+                f"--skip-lines {lines[n]}, give --date-format as in '%d/%m/%y %H:%M', or do without times "
+                "by giving the column to --drop-columns",
+                lines[n],
+            )
+        self._readings = {
+            form: [*blocks, read[form]] for form, blocks in self._readings.items() if not len(bad[form])
+        }
+
+    def finish(self) -> Any:
+        """Return the times, as numbers or dates."""
+        first, *others = (np.concatenate(blocks) for blocks in self._readings.values())
+        if any((other != first).any() for other in others):
+            choices = " or ".join(f"--date-format {form!r}" for form in self._readings)
+            raise self._text.error(
+                f"dates such as {self._first!r} may have the day or the month first; give {choices}"
+            )
+        return first
+
+    def _forms(self, first: str) -> list[str]:
+        if self._text.settings.date_format:
+            return [self._text.settings.date_format]
+        if not is_date(first):
+            return [_NUMBERS]
+        if CLOCK.fullmatch(first):
+            return [_CLOCK]
+        if first[:4].isdecimal() and np.isfinite(self._parse([first], _ISO)).all():
+            return [_ISO]
+        with warnings.catch_warnings(action="ignore"):  # that 13/01 cannot have the month first
+            guesses = [guess_datetime_format(first, dayfirst) for dayfirst in (False, True)]
+        forms = [form for form in guesses if form and not form.startswith("%Y") or form == guesses[0]]
+        # 01/01 is guessed one way only, and May may be a short name or a long one.
+        numeric = [f for f in forms if f and "%m" in f and "%d" in f and not f.startswith("%Y")]
+        swapped = [f.replace("%d", "%_").replace("%m", "%d").replace("%_", "%m") for f in numeric]
+        short = [form.replace("%B", "%b") for form in forms if form]
+        return list(dict.fromkeys(filter(None, [*forms, *swapped, *short]))) or [_ISO]
+
+    def _parse(self, cells: Any, form: str) -> Any:
+        if form == _NUMBERS:
+            is_read = isinstance(cells, np.ndarray)
+            return cells if is_read else np.array([self._notation.value(cell) for cell in cells], float)
+        if form == _CLOCK:
+            spans = [cell.replace(",", ".") + ":00" * (cell.count(":") == 1) for cell in cells]
+            return pd.to_timedelta(spans, errors="coerce").total_seconds().to_numpy()
+        # Times with an offset become UTC, so that the change to summer time is no gap.
+        dates = pd.to_datetime(list(cells), format=form, errors="coerce", utc=True)
+        return dates.tz_localize(None).to_numpy()

@@ -8,6 +8,8 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 
+from daskrp.engine.lazy import add_up
+from daskrp.engine.names import prefix
 from daskrp.engine.source import Source, count
 from daskrp.engine.terms import Terms
 from daskrp.engine.values import NETCDF_FILL, Place, refuse_bad_values
@@ -27,10 +29,10 @@ def contract(source: Source, rows: Axes, columns: Axes, omega: RandomMap) -> Any
         grid = source.tiles(first=rows if row_bytes * _SAMPLES_PER_TILE > 2**25 else columns)
         return terms.total(source, grid, "project").astype(dtype, copy=False)
 
-    name = f"daskrp-project-{tokenize(source.array, rows, omega, source.names)}"
+    name = f"{prefix('project')}-{tokenize(source.array, rows, omega, source.names)}"
     if count(pick(source.chunks, columns)) > 1:  # several terms add in double
         across = tuple(range(len(rows), len(source.shape)))
-        return terms.lazy(source, name, double(dtype)).sum(axis=across).astype(dtype)
+        return add_up(terms.lazy(source, name, double(dtype)), across, "project", dtype)
     return terms.lazy(source, name, dtype)[(slice(None),) * len(rows) + (0,) * len(columns)]
 
 

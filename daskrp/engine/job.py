@@ -9,6 +9,7 @@ from dask.typing import Key
 
 from daskrp.engine import values
 from daskrp.engine.blas import sharing_cores
+from daskrp.engine.halt import Halt
 from daskrp.engine.reading import Tile
 from daskrp.engine.sums import Accumulator, Sums, Term
 from daskrp.engine.workers import check_maps
@@ -38,6 +39,7 @@ class Job:
     def __call__(
         self,
         supplied: Mapping[Key, Any],
+        halt: Halt,
         tiles: Sequence[Tile],
         cached: Key | None,
         operands: Sequence[Mapping[str, Key]],
@@ -47,6 +49,7 @@ class Job:
         total = Accumulator()
         with sharing_cores(self.shared):
             for i, (tile, keys) in enumerate(zip(tiles, operands, strict=True)):
+                halt.check()
                 block = tile.read(supplied) if cached is None else supplied[cached][i]
                 self._add(total, tile, block, {name: supplied[key] for name, key in keys.items()})
                 del block
@@ -65,6 +68,10 @@ class Job:
             total.add((name, pick(tile.offset, self.axes[name])), term)
 
 
-def read_all(supplied: Mapping[Key, Any], tiles: Sequence[Tile]) -> list[Block]:
+def read_all(supplied: Mapping[Key, Any], halt: Halt, tiles: Sequence[Tile]) -> list[Block]:
     """Return the values of a run of tiles, to be cached."""
-    return [tile.read(supplied) for tile in tiles]
+    blocks = []
+    for tile in tiles:
+        halt.check()
+        blocks.append(tile.read(supplied))
+    return blocks

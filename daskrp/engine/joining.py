@@ -10,7 +10,8 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
-from daskrp.engine.scheduler import Graph, unique
+from daskrp.engine.names import unique
+from daskrp.engine.scheduler import Graph
 from daskrp.engine.source import Source, starts
 from daskrp.linalg.products import Array, Axes, box, floating, inverse, pick
 from daskrp.linalg.sparse import SparseBlock, dense

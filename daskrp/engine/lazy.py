@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 
 from daskrp.engine.blas import sharing_cores
-from daskrp.engine.scheduler import unique
+from daskrp.engine.names import prefix, unique
 from daskrp.engine.source import Chunks, count
 from daskrp.linalg.products import Array, Axes, pick
 
@@ -19,6 +19,20 @@ def hold(array: Any, chunks: Chunks | None) -> Any:
     if chunks is None or isinstance(array, da.Array):
         return array
     return da.from_array(array, chunks=chunks, name=unique("factor"))
+
+
+def add_up(terms: da.Array, axes: Axes, label: str, dtype: Any) -> Any:
+    """Return terms.sum(axes).astype(dtype), named by `label`: the tasks that make the terms take its name."""
+    last, meta = partial(_sum_as, dtype), np.empty((0,) * (terms.ndim - len(axes)), dtype)
+    return da.reduction(terms, _sum, last, axes, dtype=dtype, combine=_sum, name=prefix(label), meta=meta)
+
+
+def _sum(terms: Array, axis: Axes, keepdims: bool) -> Any:  # Dask would give np.sum the result's dtype
+    return terms.sum(axis, keepdims=keepdims)
+
+
+def _sum_as(result: Any, terms: Array, axis: Axes, keepdims: bool) -> Any:
+    return _sum(terms, axis, keepdims).astype(result, copy=False)
 
 
 def rebuild(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from daskrp.engine.contract import checked_product
+from daskrp.engine.names import unique
 from daskrp.engine.samplewise import Samplewise
 from daskrp.engine.source import Source
 from daskrp.engine.statistics import Cells
@@ -97,7 +98,8 @@ def finish_scores(total: Any, names: Any, cells: int, fills: bool, dtype: Any) -
     if isinstance(total, np.ndarray):
         return _finish_scores(total, names, cells, fills, dtype)
     chunks, meta = (*total.chunks[:-1], (total.shape[-1] - 1,)), np.empty((0,) * total.ndim, dtype)
-    return total.map_blocks(_finish_scores, names, cells, fills, dtype, chunks=chunks, meta=meta)
+    name = unique("transform-finish")
+    return total.map_blocks(_finish_scores, names, cells, fills, dtype, name=name, chunks=chunks, meta=meta)
 
 
 def _finish_scores(

@@ -4,9 +4,12 @@ Were each read a task of its own, the scheduler could run reads ahead of the pro
 between workers. So where a chunk comes from a plain read, that read is taken out of the user's graph
 and run by the sweep's task when it is ready for the chunk. Chunks that need more, such as those of a
 rechunk or those already on the cluster, remain ordinary dependencies.
+
+Retries, which Dask counts for each task, are counted here for each chunk, on every scheduler.
 """
 
 import bisect
+import contextlib
 import itertools
 import operator
 from collections import ChainMap, Counter
@@ -14,6 +17,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import dask
 import dask.array as da
 import numpy as np
 from dask.core import flatten
@@ -42,6 +46,12 @@ class Part(NamedTuple):
     key: Key
     steps: tuple[tuple[Key, GraphNode], ...]
 
+    def read(self, supplied: Mapping[Key, Any]) -> Any:
+        values: ChainMap[Key, Any] = ChainMap({}, supplied)  # type: ignore[arg-type]
+        for key, step in self.steps:
+            values[key] = step(values)
+        return values[self.key]
+
 
 @dataclass(frozen=True)
 class Tile:
@@ -54,6 +64,7 @@ class Tile:
     parts: tuple[Part, ...]
     sparse: bool  # whether its size was chosen for sparse chunks
     gaps: bool  # whether masked values are read as NaN
+    retries: int  # of each chunk's read
 
     def needs(self) -> set[Key]:
         """Return the keys that the scheduler must supply to `read`."""
@@ -88,10 +99,13 @@ class Tile:
             refuse_bad_values(block[self._within(part)], part.place, gaps=gaps)
 
     def _read(self, part: Part, supplied: Mapping[Key, Any]) -> Block:
-        values: ChainMap[Key, Any] = ChainMap({}, supplied)  # type: ignore[arg-type]
-        for key, step in part.steps:
-            values[key] = step(values)
-        return as_block(values[part.key], part.extent, self.dtype, part.place, self.gaps)
+        return as_block(self._chunk(part, supplied), part.extent, self.dtype, part.place, self.gaps)
+
+    def _chunk(self, part: Part, supplied: Mapping[Key, Any]) -> Any:
+        for _ in range(self.retries):
+            with contextlib.suppress(Exception):
+                return part.read(supplied)
+        return part.read(supplied)
 
     def _start(self, part: Part) -> Offset:
         return tuple(map(operator.sub, part.place.offset, self.offset))
@@ -122,7 +136,8 @@ def prepare(source: Source, grid: Chunks) -> Reading:
         place = Place(_at(chunk_starts, chunk), chunk, source.names)
         return Part(place, _at(chunks, chunk), (name, *chunk), steps.get((name, *chunk), ()))
 
-    tiles = []
+    asked = [dask.get_annotations(), *(_annotations(source.array) if source.lazy else ())]
+    tiles, retries = [], max(each["retries"] if _has_count(each) else 0 for each in asked)
     for index in np.ndindex(*map(len, grid)):
         offset, extent = _at(tile_starts, index), _at(grid, index)
         if source.lazy:
@@ -132,7 +147,7 @@ def prepare(source: Source, grid: Chunks) -> Reading:
         else:
             step = Task("tile", operator.getitem, DataNode(None, source.array), box(offset, extent))
             parts = (Part(Place(offset, None, source.names), extent, "tile", (("tile", step),)),)
-        tiles.append(Tile(index, offset, extent, source.dtype, parts, source.sparse, source.gaps))
+        tiles.append(Tile(index, offset, extent, source.dtype, parts, source.sparse, source.gaps, retries))
     return Reading(tiles, shared, inputs)
 
 
@@ -140,13 +155,23 @@ def _at(per_axis: Any, index: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(map(operator.getitem, per_axis, index))
 
 
+def _annotations(array: da.Array) -> list[Mapping[str, Any]]:
+    layers = getattr(array.__dask_graph__(), "layers", {}).values()
+    return [layer.annotations for layer in layers if layer.annotations]
+
+
+def _has_count(annotations: Mapping[str, Any]) -> bool:
+    """Tell whether retries are given as a number. They may also be a function of a task's key."""
+    return isinstance(annotations.get("retries"), int)
+
+
 def _recipes(array: da.Array) -> tuple[dict[Key, Any], Graph, list[da.Array]]:
     """Return the steps of every chunk and the data they share, or else the array to depend on."""
-    full = array.__dask_graph__()
-    if any(layer.annotations for layer in getattr(full, "layers", {}).values()):
-        return {}, {}, [array]  # retries, resources and the like belong to the user's own tasks
+    annotations = _annotations(array)
+    if not all(_has_count(each) and len(each) == 1 for each in annotations):
+        return {}, {}, [array]  # resources, workers and the like belong to the user's own tasks
     keys = list(flatten(array.__dask_keys__()))
-    graph = dict(array.__dask_optimize__(full, keys))
+    graph = dict(array.__dask_optimize__(array.__dask_graph__(), keys))
     uses = Counter(itertools.chain(keys, *(getattr(node, "dependencies", ()) for node in graph.values())))
     recipes, shared = {}, {}
     for chunk in keys:
@@ -160,6 +185,8 @@ def _recipes(array: da.Array) -> tuple[dict[Key, Any], Graph, list[da.Array]]:
                 waiting.extend(node.dependencies)
             elif isinstance(node, DataNode):
                 shared[key] = node
+            elif annotations:  # which the optimized graph has lost
+                return {}, {}, [array]
             else:
                 layers = HighLevelGraph.from_collections(array.name, graph)
                 return {}, {}, [da.Array(layers, array.name, array.chunks, meta=array._meta)]

@@ -14,7 +14,9 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
-from daskrp.engine.scheduler import Graph, unique
+from daskrp.engine.lazy import add_up
+from daskrp.engine.names import unique
+from daskrp.engine.scheduler import Graph
 from daskrp.engine.source import Source, starts
 from daskrp.engine.terms import Terms
 from daskrp.engine.values import Place
@@ -37,7 +39,8 @@ class Samplewise:
         rows = self.terms.rows
         if source.lazy:
             terms = self.terms.lazy(source, unique(self.label), double(self.dtype), **operands)
-            return self._finished(terms.sum(axis=tuple(range(len(rows), len(source.shape)))), source.names)
+            across = tuple(range(len(rows), len(source.shape)))
+            return self._finished(add_up(terms, across, self.label, terms.dtype), source.names)
         total = self.terms.total(source, source.tiles(first=rows), self.label, **operands)
         return self._finish(total, (0,) * len(rows), source.names, None)[0]
 
@@ -48,7 +51,8 @@ class Samplewise:
         return result.astype(self.dtype, copy=False), memory
 
     def _finished(self, sums: da.Array, names: Any) -> da.Array:
-        name, both, graph, memory = unique(f"{self.label}-result"), unique("finish"), Graph(), None
+        name, both = (unique(f"{self.label}-finish") for _ in range(2))
+        graph, memory = Graph(), None
         corners = [starts(lengths) for lengths in sums.chunks[:-1]]
         for index in np.ndindex(*sums.numblocks):
             offset = tuple(corner[i] for corner, i in zip(corners, index, strict=False))

@@ -1,7 +1,6 @@
 """Running a graph on the active scheduler, local or distributed, and keeping results on it."""
 
 import threading
-import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
@@ -23,6 +22,8 @@ from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 
+from daskrp.engine.cluster import Cluster, owning
+from daskrp.engine.names import unique
 from daskrp.engine.progress import Tally
 from daskrp.engine.source import Chunks
 from daskrp.engine.workers import ask
@@ -47,22 +48,23 @@ class Scheduler:
     def __init__(self, lazy: bool) -> None:
         self._get: Any = (get_scheduler() if lazy else None) or dask.threaded.get
         owner = getattr(self._get, "__self__", None)
-        self._client: Any = owner if hasattr(owner, "scheduler_info") else None
+        self._cluster = Cluster(owner) if hasattr(owner, "scheduler_info") else None
         self._lazy = lazy
 
     @property
     def is_local(self) -> bool:
-        return self._client is None
+        return self._cluster is None
 
     def capacity(self) -> Capacity:
         available = psutil.virtual_memory().available
-        if self._client is None:
+        if self._cluster is None:
             threads = (
                 1 if self._get is dask.local.get_sync else dask.config.get("num_workers", 0) or CPU_COUNT
             )
             # A pool of processes keeps nothing between computes.
             return Capacity(threads, 0 if self._get is dask.multiprocessing.get else available, threads, 0)
-        workers = ask(self._client).values()
+        with self._cluster.connected():
+            workers = ask(self._cluster.client).values()
         limits = [(worker["memory_limit"] or 0, worker["nthreads"]) for worker in workers]
         memory, threads = min(limits, key=lambda pair: (pair[0] or np.inf) / pair[1], default=(0, 1))
         # Workers start to spill at 60% of their limit.
@@ -85,32 +87,18 @@ class Scheduler:
 
         Return the values of `fetch`, and a graph that stands for the finished `keep`. On a cluster these
         stay on the workers until that graph is dropped, and are computed again if a worker dies.
-        `tally` is told of its tasks as they end.
+        `tally` is told of its tasks as they end. After an error or an interrupt, no further task starts.
         """
-        keys = [*fetch, *keep]
         full = HighLevelGraph.from_collections(unique("graph"), graph, inputs) if inputs else graph
-        if self._client is None:
+        with owning():
+            if self._cluster is not None:
+                values, kept = self._cluster.run(full, fetch, keep, tally)
+                return values, dict(zip(keep, kept, strict=True))
             get = self._get if self._lazy or len(graph) > 3 else dask.local.get_sync
             with nullcontext() if tally is None else _counting(tally):
-                values = get(full, keys)
-            kept = {key: DataNode(key, value) for key, value in zip(keep, values[len(fetch) :], strict=True)}
-            return list(values[: len(fetch)]), kept
-        watched = [] if tally is None else list(tally.waiting.difference(keys))
-        # Operands travel in the graph, once each, so that they outlive any worker. Dask's advice against
-        # large graphs is meant for data that is repeated in many tasks.
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-            futures = self._client.get(full, keys + watched, sync=False)
-        try:
-            if tally is not None:
-                self._follow(tally, futures, set(watched))
-            return self._client.gather(futures[: len(fetch)]), dict(
-                zip(keep, futures[len(fetch) : len(keys)], strict=True)
-            )
-        except BaseException:
-            # A traceback would keep the futures alive, and with them the cluster's work.
-            for future in futures:
-                future.release()
-            raise
+                values = get(full, [*fetch, *keep])
+        nodes = {key: DataNode(key, value) for key, value in zip(keep, values[len(fetch) :], strict=True)}
+        return list(values[: len(fetch)]), nodes
 
     def compute(self, array: da.Array, label: str) -> Array:
         """Return the values of a lazy array, as a pass whose progress is that of the tasks that read."""
@@ -123,17 +111,6 @@ class Scheduler:
         for where, block in zip(slices_from_chunks(array.chunks), blocks, strict=True):
             values[where] = block
         return values
-
-    def _follow(self, tally: Tally, futures: Sequence[Any], watched: set[Key]) -> None:
-        """Count futures as they end. Those that are only `watched` are let go, to free their results."""
-        from distributed import as_completed  # slow to import, and not needed without a cluster
-
-        for future in as_completed([f for f in futures if f.key in tally.waiting], loop=self._client.loop):
-            if future.status in ("error", "cancelled"):
-                future.result()  # raises
-            tally.count(future.key)
-            if future.key in watched:
-                future.release()
 
 
 @contextmanager
@@ -148,11 +125,6 @@ def _counting(tally: Tally) -> Iterator[None]:
     with Callback(posttask=ended):
         yield
     tally.count(*tally.waiting)  # a scheduler may fuse tasks, or take no callbacks
-
-
-def unique(label: str) -> str:
-    """Return a new name for a group of tasks, which the dashboard shows as daskrp-<label>."""
-    return f"daskrp-{label}-{uuid.uuid4().hex}"
 
 
 def add_tree(graph: Graph, label: str, keys: Sequence[Key], merge: Callable[..., Any]) -> Key:

@@ -3,6 +3,7 @@
 import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -11,10 +12,13 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.typing import Key
 
 from daskrp.engine import sums, values
+from daskrp.engine.cluster import owning
+from daskrp.engine.halt import Halt
 from daskrp.engine.job import SURVEY, Job, Kernel, read_all
+from daskrp.engine.names import unique
 from daskrp.engine.progress import Tally
 from daskrp.engine.reading import Tile, prepare
-from daskrp.engine.scheduler import Graph, Scheduler, add_tree, kept_array, unique
+from daskrp.engine.scheduler import Graph, Scheduler, add_tree, kept_array
 from daskrp.engine.source import Chunks, Source
 from daskrp.linalg.products import Axes, box, double, floating, pick
 
@@ -42,6 +46,7 @@ class Sweeper:
 
     With `survey`, the first sweep also checks the values, sums their squares and chooses the precision.
     With `cache`, it keeps the tiles for the later ones, until the `with` block ends.
+    If that block fails, whatever else it has kept on the workers goes too.
     """
 
     def __init__(
@@ -59,12 +64,15 @@ class Sweeper:
         name = unique("read")
         self._cache_keys: list[Key] = [(name, i) for i in range(len(self._groups) if cache else 0)]
         self._cached: Graph = {}
+        self._exits = ExitStack()
 
     def __enter__(self) -> "Sweeper":
+        self._exits.enter_context(owning())
         return self
 
-    def __exit__(self, *exception: object) -> None:
+    def __exit__(self, *exception: Any) -> None:
         self._cached.clear()
+        self._exits.__exit__(*exception)
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -85,21 +93,22 @@ class Sweeper:
     def _run(
         self, label: str, job: Job, outputs: Mapping[str, Output], operands: Mapping[str, Operand]
     ) -> dict[str, Any]:
-        graph, inputs, partials = self._graph(label, job, operands)
+        halt = Halt(on_cluster=not self._scheduler.is_local)
+        graph, inputs, partials = self._graph(label, job, halt, operands)
         tally = Tally.start(self.passes + 1, label, partials)
 
         caching = [key for key in self._cache_keys if key not in self._cached]
-        away = {name: unique(name) for name, output in outputs.items() if output.width is not None}
+        away = {name: unique(f"{label}-tall") for name, output in outputs.items() if output.width is not None}
         blocks = [
             key for name in away for key in self._add_slots(graph, partials, name, outputs[name], away[name])
         ]
         if away:
-            partials = [
-                _add(graph, (f"{key[0]}-home", key[1]), sums.without, key, set(away)) for key in partials
-            ]
+            small = unique(f"{label}-small")
+            partials = [_add(graph, (small, key[1]), sums.without, key, set(away)) for key in partials]
         total = add_tree(graph, "sum", partials, sums.merge)
 
-        (home,), kept = self._scheduler.run(graph, inputs, fetch=[total], keep=caching + blocks, tally=tally)
+        with halt:
+            (home,), kept = self._scheduler.run(graph, inputs, [total], keep=caching + blocks, tally=tally)
         self.passes += 1
         self._cached.update({key: kept[key] for key in caching})
         if job.survey:
@@ -128,13 +137,13 @@ class Sweeper:
         return [tiles[start : start + length] for start in range(0, len(tiles), length)]
 
     def _graph(
-        self, label: str, job: Job, operands: Mapping[str, Operand]
+        self, label: str, job: Job, halt: Halt, operands: Mapping[str, Operand]
     ) -> tuple[Graph, list[Any], list[Any]]:
         """Return a graph with one task per group, the collections it refers to, and those tasks' keys."""
         graph = dict(self._cached or self._reading.shared)
         inputs = [] if self._cached else list(self._reading.inputs)
         inputs += [operand.array for operand in operands.values() if isinstance(operand.array, da.Array)]
-        operand_key = {name: _operand_keys(graph, name, operand) for name, operand in operands.items()}
+        operand_key = {name: _operand_keys(graph, operand) for name, operand in operands.items()}
         name, partials = unique(label), []
         for i, group in enumerate(self._groups):
             wiring = [{operand: key(tile) for operand, key in operand_key.items()} for tile in group]
@@ -147,8 +156,8 @@ class Sweeper:
                 needs.add(blocks)
                 if not self._cached:
                     reads = set().union(*(tile.needs() for tile in group))
-                    graph[blocks] = _task(blocks, read_all, reads, group)
-            graph[name, i] = _task((name, i), job, needs, tiles, blocks, wiring)
+                    graph[blocks] = _task(blocks, read_all, reads, halt, group)
+            graph[name, i] = _task((name, i), job, needs, halt, tiles, blocks, wiring)
             partials.append((name, i))
         return graph, inputs, partials
 
@@ -157,10 +166,11 @@ class Sweeper:
     ) -> list[Key]:
         """Add tasks that make each slot of output `name` a block of the array `target`."""
         terms: dict[tuple[int, ...], dict[Key, None]] = defaultdict(dict)
+        pick_out = unique("term")
         for partial, group in zip(partials, self._groups, strict=True):
             for tile in group:
                 index, slot = pick(tile.index, output.axes), (name, pick(tile.offset, output.axes))
-                key = _add(graph, (f"{target}-term", partial[1], *index), operator.getitem, partial, slot)
+                key = _add(graph, (pick_out, partial[1], *index), operator.getitem, partial, slot)
                 terms[index][key] = None
         return [
             _add(
@@ -174,12 +184,12 @@ class Sweeper:
         ]
 
 
-def _operand_keys(graph: Graph, label: str, operand: Operand) -> Callable[[Tile], Key]:
+def _operand_keys(graph: Graph, operand: Operand) -> Callable[[Tile], Key]:
     """Return a function that gives the key of a tile's part of `operand`; each part is in the graph once."""
     array, axes = operand
     if isinstance(array, da.Array):
         return lambda tile: (array.name, *pick(tile.index, axes), 0)
-    name = unique(label)
+    name = unique("operand")
 
     def key_for(tile: Tile) -> Key:
         key: Key = (name, *pick(tile.index, axes), 0)

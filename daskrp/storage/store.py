@@ -7,6 +7,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from daskrp.engine.cluster import ClusterError
 from daskrp.engine.plan import Memory
 from daskrp.records import Place
 from daskrp.records.place import Url
@@ -185,11 +186,17 @@ class SketchStore:
         if key in self:
             raise ValueError(f"the key {key!r} was added in one piece; give other data a key of its own")
         cut = cut.following(self._shelf.claim(key, cut.claim), key)
-        return [
-            name
-            for name, box in cut.boxes(key)
-            if name not in self and self._add(name, cut.sketch(name, box))
-        ]
+        boxes, added = dict(cut.boxes(key)), []
+        for done, (name, box) in enumerate(boxes.items()):
+            try:
+                if name not in self and self._add(name, cut.sketch(name, box)):
+                    added.append(name)
+            except ClusterError as error:
+                raise ClusterError(
+                    f"{error}. The store has the first {done} of the {len(boxes)} parts of {key!r}, and only "
+                    "those that it lacks will be read"
+                ) from error.__cause__
+        return added
 
     def keys(self) -> list[str]:
         """Return the keys of all parts, sorted."""

@@ -1,0 +1,154 @@
+"""Running a graph on a distributed scheduler, whose workers may die, as may the scheduler itself."""
+
+import traceback
+import weakref
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import dask
+from dask.typing import Key
+
+from daskrp.engine.progress import Tally
+
+_owner: ContextVar[ExitStack | None] = ContextVar("owner", default=None)
+
+
+class ClusterError(ConnectionError):
+    """The scheduler has gone, or has dropped the work."""
+
+
+@contextmanager
+def owning() -> Iterator[None]:
+    """If the block fails, let go of all that it has kept on the workers.
+
+    A notebook holds on to the last traceback, and so to every variable of the call that failed.
+    """
+    with ExitStack() as on_failure:
+        token = _owner.set(on_failure)
+        try:
+            yield
+        except KeyboardInterrupt as interrupt:  # an error's variables are left for the debugger
+            traceback.clear_frames(interrupt.__traceback__)
+            raise
+        finally:
+            _owner.reset(token)
+        rest = on_failure.pop_all()
+    if outer := _owner.get():
+        outer.push(rest)
+
+
+class Cluster:
+    """A `distributed.Client`. That package is slow to import, so it is left until there is one."""
+
+    def __init__(self, client: Any) -> None:
+        self.client = client
+        address = getattr(client.scheduler, "address", None)  # a client forgets it as it closes
+        self._name = f"the Dask scheduler at {address}" if address else "the Dask scheduler"
+
+    @contextmanager
+    def connected(self) -> Iterator[None]:
+        """Give one error for the many ways in which a client shows that it has lost its scheduler."""
+        self._check()
+        try:
+            yield
+        except Exception as error:
+            self._explain(error)
+            raise
+
+    def run(
+        self, graph: Any, fetch: Sequence[Key], keep: Sequence[Key], tally: Tally | None
+    ) -> tuple[list[Any], list[Any]]:
+        """Return the values of `fetch` and the futures of `keep`. This must be within `owning`."""
+        keys = [*fetch, *keep]
+        watched = set() if tally is None else tally.waiting.difference(keys)
+        with self.connected():
+            # Operands travel in the graph, once each, so that they outlive any worker. Dask's advice against
+            # large graphs is meant for data that is repeated in many tasks.
+            with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+                futures = self.client.get(graph, [*keys, *watched], sync=False)
+            self._hand_to_owner(futures)
+            return self._outlast_deaths(futures, len(fetch), tally, watched), futures[len(fetch) : len(keys)]
+
+    def _hand_to_owner(self, futures: Sequence[Any]) -> None:
+        alive, owner = weakref.WeakSet(futures), _owner.get()
+        assert owner
+
+        def release(kind: object, error: BaseException | None, trace: object) -> None:
+            for future in alive:
+                future.release()
+            if isinstance(error, Exception):  # it may come from a compute of Dask's own, between passes
+                self._explain(error)
+
+        owner.push(release)
+
+    def _outlast_deaths(
+        self, futures: Sequence[Any], fetch: int, tally: Tally | None, watched: set[Key]
+    ) -> Any:
+        """Return the values of the first `fetch` futures.
+
+        Dask gives a task up once it has met more deaths than `allowed-failures`. A task that reads a run
+        of chunks lives long enough to meet many that are not its fault, so it is allowed as many again.
+        There must be an end, or a chunk that is too large for a worker would kill them all.
+        """
+        from distributed import KilledWorker
+
+        extra = 0
+        while True:
+            try:
+                if tally is not None:
+                    self._follow(tally, futures, watched)
+                return self.client.gather(futures[:fetch])
+            except KilledWorker as error:
+                if extra >= error.allowed_failures:
+                    error.add_note(
+                        f"daskrp tried it {extra} more times. If the workers ran out of memory, use smaller "
+                        "chunks, a lower memory= or larger workers. If they were taken away, start the "
+                        "scheduler with a higher distributed.scheduler.allowed-failures."
+                    )
+                    raise
+            extra += 1
+            self.client.sync(self._retry, futures)
+
+    async def _retry(self, futures: Sequence[Any]) -> None:
+        # Client.retry raises KeyError if the task to blame is one for which the client has no future.
+        keys = [future.key for future in futures if future.status == "error"]
+        for key in keys:
+            self.client.futures[key].retry()
+        await self.client.scheduler.retry(keys=keys, client=self.client.id)
+
+    def _follow(self, tally: Tally, futures: Sequence[Any], watched: set[Key]) -> None:
+        """Count futures as they end. Those that are only `watched` are let go, to free their results."""
+        from distributed import as_completed
+
+        for future in as_completed([f for f in futures if f.key in tally.waiting], loop=self.client.loop):
+            if future.status in ("error", "cancelled"):
+                future.result()  # raises
+            tally.count(future.key)
+            if future.key in watched:
+                future.release()
+
+    def _check(self) -> None:
+        if self.client.status != "running":
+            raise self._lost()
+
+    def _explain(self, error: Exception) -> None:
+        from distributed.comm import CommClosedError
+
+        if isinstance(error, ClusterError):
+            return
+        if self.client.status != "running" or isinstance(error, CommClosedError):
+            raise self._lost() from error
+        if isinstance(error, CancelledError):
+            raise ClusterError(
+                f"{self._name} cancelled the work, as it does on a restart, or when data that was scattered "
+                "dies with its worker; run it again"
+            ) from error
+
+    def _lost(self) -> ClusterError:
+        return ClusterError(
+            f"the connection to {self._name} was lost; check that it is running, connect to it anew, and run "
+            "this again"
+        )

@@ -3,3 +3,11 @@
 from daskrp.extras import require as _require
 
 _require("sklearn", "sklearn")
+
+# ruff: noqa: E402
+from daskrp.sklearn.kernels import KernelFeatures
+from daskrp.sklearn.pca import PCA
+from daskrp.sklearn.projection import RandomProjection
+from daskrp.sklearn.svd import TruncatedSVD
+
+__all__ = ["PCA", "KernelFeatures", "RandomProjection", "TruncatedSVD"]

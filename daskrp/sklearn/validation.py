@@ -1,6 +1,5 @@
 """What the estimators share: checking input without reading lazy arrays, seeds, and the choice of a map."""
 
-import inspect
 import math
 import numbers
 from typing import Any
@@ -9,19 +8,13 @@ import numpy as np
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import validate_data
 
-import daskrp as rp
 from daskrp import checks
 from daskrp.data import View
+from daskrp.embeddings import kernel_map
 from daskrp.engine.source import Source
 from daskrp.linalg.formats import is_sparse, to_sparse
 from daskrp.maps import RandomMap, default_map
-
-_MAPS = {
-    "khatri-rao": "KhatriRaoMap",
-    "dense": "DenseMap",
-    "tensor-train": "TensorTrainMap",
-    "structured": "StructuredMap",
-}
+from daskrp.maps.names import MAPS, options_of
 
 
 def as_samples(estimator: Any, X: Any) -> Any:
@@ -59,6 +52,17 @@ def validate(estimator: Any, X: Any, *, reset: bool) -> Any:
     return samples
 
 
+def source_of(X: Any, *, gaps: bool = False) -> Source:
+    """Return checked samples as the engine takes them. Unknown chunk sizes are computed here."""
+    return Source.of(View.of(X).array, gaps=gaps)
+
+
+def refuse_gaps(found: bool) -> None:
+    """Raise if NaN was `found` in a lazy array, by a method that would have left it out."""
+    if found:
+        raise ValueError("X contains NaN; fill it first, or use daskrp.pca, which leaves missing values out")
+
+
 def seed_from(random_state: Any) -> int:
     """Return an integer as it is, and otherwise draw a seed; None draws from NumPy's global state."""
     if isinstance(random_state, numbers.Integral):
@@ -66,11 +70,14 @@ def seed_from(random_state: Any) -> int:
     return int(check_random_state(random_state).randint(2**63, dtype=np.uint64))
 
 
-def make_map(name: Any, n_features: int, n_components: Any, seed: int, **options: Any) -> RandomMap:
+def make_map(
+    name: Any, n_features: int, n_components: Any, seed: int, *, gaussian: bool = False, **options: Any
+) -> RandomMap:
     """Return the map called `name` for flat rows, or `name` itself if it is a map.
 
     `options` are `entries`, `modes`, `replicates`, `rank` and `kind`. None stands for the map's default.
-    Those that the map does not take are ignored, so that one grid can range over several maps.
+    Those that the map does not take are ignored, so that one grid can range over several maps, but
+    "auto" becomes a map that takes them all. `gaussian` asks for defaults that suit a kernel.
     """
     if isinstance(name, RandomMap):
         if name.shape != (n_features,):
@@ -79,13 +86,17 @@ def make_map(name: Any, n_features: int, n_components: Any, seed: int, **options
                 f"make it for the shape {n_features}, and fold that with modes"
             )
         return name
-    checks.choice("map", name, ("auto", *_MAPS))
+    given = {option: value for option, value in options.items() if value is not None}
+    if checks.choice("map", name, ("auto", *MAPS)) == "auto" and given:
+        order = ("dense", *MAPS) if gaussian else tuple(MAPS)
+        if not (name := next((each for each in order if given.keys() <= options_of(each)), None)):
+            raise ValueError(f"no map takes all of {', '.join(given)}; leave some out, or set map")
     if name != "tensor-train" or np.ndim(n_components) == 0:
         n_components = checks.integer("n_components", n_components)
-    kind = getattr(rp, _MAPS.get(name, "KhatriRaoMap"))
-    takes = inspect.signature(kind).parameters
-    given = {option: value for option, value in options.items() if value is not None and option in takes}
-    if name == "auto" and not given:
-        return default_map((n_features,), n_components, seed)
-    omega: RandomMap = kind(n_features, n_components, seed=seed, **given)
-    return omega
+    if name == "auto":
+        return (kernel_map if gaussian else default_map)((n_features,), n_components, seed)
+    if name == "structured" and given.get("kind") != "low-displacement":
+        given.pop("rank", None)
+    given = ({"entries": "gaussian"} if gaussian else {}) | given
+    taken = {option: given[option] for option in given.keys() & options_of(name)}
+    return MAPS[name](n_features, n_components, seed=seed, **taken)

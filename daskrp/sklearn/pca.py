@@ -1,0 +1,173 @@
+"""Principal component analysis as a transformer."""
+
+import math
+import numbers
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+import daskrp as rp
+from daskrp.linalg.products import Array
+from daskrp.sklearn import products
+from daskrp.sklearn.decomposition import Decomposition
+from daskrp.sklearn.scatter import Scatter
+from daskrp.sklearn.validation import refuse_gaps, seed_from, validate
+
+
+class PCA(Decomposition):
+    """Project centred samples onto the directions of their largest variance.
+
+    Parameters
+    ----------
+    n_components : int, float or None
+        How many components to keep; None keeps all. In `fit`, a float between 0 and 1 asks for the fewest
+        that explain this share of the variance.
+    whiten : bool
+        Scale each score to a variance of 1. A component with no variance beyond rounding is not scaled.
+    passes : int, optional
+        A hard limit on the reads of X in `fit`. Left out, they go on until every explained variance has
+        converged to 1e-3.
+    memory : int or str, optional
+        The bytes that one task, or the client, may use in `fit`, such as "500MB". The default is 1 GiB.
+    random_state : None, int or RandomState
+        An integer is the seed of `daskrp.pca`.
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components_, n_features_in_)
+        Orthonormal rows, in each of which the largest entry is positive.
+    explained_variance_, explained_variance_ratio_, singular_values_ : ndarray of shape (n_components_,)
+        The variance of each score, with n - 1 as the divisor; its share of the total; and its norm.
+    mean_ : ndarray of shape (n_features_in_,)
+        After `partial_fit` it is in double precision.
+    noise_variance_ : float
+        The mean variance of the min(n_samples_, n_features_in_) - n_components_ directions left out.
+    n_components_, n_samples_, n_samples_seen_, n_features_in_, feature_names_in_
+
+    Examples
+    --------
+    >>> pca = PCA(1).fit([[287.0, 292.0], [288.0, 290.0], [289.0, 288.0]])
+    >>> pca.mean_, pca.explained_variance_
+    (array([288., 290.]), array([5.]))
+    """
+
+    def __init__(
+        self,
+        n_components: int | float | None = None,
+        *,
+        whiten: bool = False,
+        passes: int | None = None,
+        memory: int | str | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.whiten = whiten
+        self.passes = passes
+        self.memory = memory
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the components of X, and forget any earlier samples."""
+        X = self._samples(X, reset=True)
+        m, n = X.shape
+        if m < 2:
+            raise ValueError("a variance takes at least 2 samples, and X has 1 sample; give more")
+        share = self.n_components if self._wants_share else None
+        rank = None if share else self._rank(min(m, n), n_features=n, n_samples=m)
+        seed = seed_from(self.random_state)
+        p = rp.pca(X, rank, variance=share, passes=self.passes, memory=self.memory, seed=seed)
+        mean, vt = np.asarray(p.mean), np.asarray(p.components)
+        refuse_gaps(p.n_samples < m or bool(np.isnan(mean).any()))
+        self._adopt(Scatter(m, mean, p.total_variance * (m - 1), p.singular_values, vt), p.rank, vt.dtype)
+        return self
+
+    def _begin(self, X: Any) -> Any:
+        if not isinstance(self.whiten, bool | np.bool_):
+            raise TypeError(f"whiten must be True or False, not {self.whiten!r}")
+        return super()._begin(X)
+
+    @property
+    def _wants_share(self) -> bool:
+        return isinstance(self.n_components, numbers.Real) and 0 < float(self.n_components) < 1
+
+    def _rank(self, default: int, **limits: int) -> int:
+        if self._wants_share:
+            raise ValueError(
+                f"n_components={self.n_components} is a share of the variance, which only fit can turn "
+                "into a number of components; give partial_fit an integer"
+            )
+        return super()._rank(default, **limits)
+
+    def _adopt(self, scatter: Scatter, rank: int, dtype: np.dtype[Any]) -> None:
+        s, degrees = scatter.s[:rank].astype(float), max(scatter.count - 1, 1)
+        vt = scatter.vt if len(scatter.vt) == rank else scatter.vt[:rank]  # a view would be pickled twice
+        self._keep(scatter, s, vt.astype(dtype, copy=False), s**2 / degrees, scatter.squares / degrees)
+        self.mean_, self.n_samples_ = scatter.mean, scatter.count
+        left_out = min(scatter.count, len(scatter.mean)) - rank
+        rest = max(scatter.squares - float(s @ s), 0.0) / degrees
+        self.noise_variance_ = rest / left_out if left_out > 0 else 0.0
+
+    @property
+    def _scale(self) -> Array:
+        """What the scores are divided by."""
+        spread = np.sqrt(self.explained_variance_, dtype=float)
+        return np.where(self.whiten & (spread > self._rounding * spread[0]), spread, 1.0)
+
+    @property
+    def _rounding(self) -> float:
+        """The share of the largest singular value below which one is indistinguishable from 0."""
+        return 1e-6 if self.components_.dtype == np.float32 else 1e-12
+
+    def _transform(self, X: Any) -> Any:
+        return products.scores(X, self.components_.T / self._scale, self.mean_)
+
+    def inverse_transform(self, X: Any) -> Any:
+        """Return the samples that the scores X stand for, with the mean; lazy if X is."""
+        check_is_fitted(self)
+        return products.samples(self, X, self.components_ * self._scale[:, None], self.mean_)
+
+    # The rest is probabilistic PCA (Tipping and Bishop): a Gaussian with the explained variances along the
+    # components, and `noise_variance_` in every other direction.
+
+    def get_covariance(self) -> Array:
+        """Return the model's covariance, of shape (n_features_in_, n_features_in_)."""
+        return self._matrix(*self._spectrum())
+
+    def get_precision(self) -> Array:
+        """Return the inverse of the model's covariance."""
+        along, across = self._spectrum(invertible=True)
+        return self._matrix(1 / along, 1 / across)
+
+    def score_samples(self, X: Any) -> Any:
+        """Return the log-likelihood of each sample under the model; lazy if X is."""
+        along, across = self._spectrum(invertible=True)
+        rank, n = self.components_.shape
+        both = products.scores(validate(self, X, reset=False), self.components_.T, self.mean_, squares=True)
+        squares = both[:, :-1] ** 2
+        outside = (both[:, -1] - squares.sum(axis=1)) * (rank < n)
+        log_determinant = np.log(along).sum() + (n - rank) * math.log(across)
+        return (
+            -((squares / along).sum(axis=1) + outside / across + log_determinant + n * math.log(math.tau)) / 2
+        )
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Return the mean log-likelihood of the samples, by which a grid search can choose `n_components`."""
+        return float(self.score_samples(X).mean())
+
+    def _spectrum(self, *, invertible: bool = False) -> tuple[Array, float]:
+        """Return the model's variances along the components, and across them."""
+        check_is_fitted(self)
+        along = np.maximum(self.explained_variance_.astype(float), self.noise_variance_)
+        across = self.noise_variance_ if len(along) < len(self.mean_) else float(along[-1])
+        if invertible and not across > self._rounding**2 * along[0]:
+            raise ValueError(
+                "the model's covariance is singular, as the samples have no variance in some direction that "
+                "is kept, or in all that are not; lower n_components"
+            )
+        return along, across
+
+    def _matrix(self, along: Array, across: float) -> Array:
+        matrix: Array = (self.components_.T * (along - across)) @ self.components_
+        matrix[np.diag_indices_from(matrix)] += across
+        return matrix

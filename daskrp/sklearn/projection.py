@@ -1,0 +1,88 @@
+"""Random projection as a transformer."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+import daskrp as rp
+from daskrp.linalg.products import Array
+from daskrp.maps import RandomMap
+from daskrp.maps.names import OPTIONS
+from daskrp.sklearn import products
+from daskrp.sklearn.base import Transformer
+from daskrp.sklearn.validation import make_map, seed_from
+
+
+class RandomProjection(Transformer):
+    """Shorten each sample by a random map, which keeps norms and distances on average.
+
+    Parameters
+    ----------
+    n_components : int or sequence of int
+        How many numbers a sample becomes. A tensor train also takes one number for each mode.
+    map : {"auto", "khatri-rao", "dense", "tensor-train", "structured"} or a map
+        "auto" is the map that `daskrp.project` takes for an integer or, if any of the next five
+        parameters is set, the first in this list that takes them. A ready map brings its own size and seed.
+    entries, modes, replicates, rank, kind : optional
+        The arguments of the map; `modes` folds a row, as (28, 28) does one of 784 pixels. A map ignores
+        those that it does not take, so that one grid can range over several maps.
+    random_state : None, int or RandomState
+        An integer is the seed of the map.
+
+    Attributes
+    ----------
+    map_ : map
+        Its definition alone, a few bytes.
+    n_components_, n_features_in_, feature_names_in_
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> RandomProjection(64, modes=(1000, 1000)).fit_transform(da.ones((10**5, 10**6), chunks=(10, -1)))
+    dask.array<..., shape=(100000, 64), dtype=float64, ...>
+    """
+
+    def __init__(
+        self,
+        n_components: int | Sequence[int] = 100,
+        *,
+        map: str | RandomMap = "auto",
+        entries: str | None = None,
+        modes: Sequence[int] | None = None,
+        replicates: int | None = None,
+        rank: int | None = None,
+        kind: str | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.map = map
+        self.entries = entries
+        self.modes = modes
+        self.replicates = replicates
+        self.rank = rank
+        self.kind = kind
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Define the map from the number of features. A Dask array is not read."""
+        n = self._begin(X).shape[1]
+        options = {option: getattr(self, option) for option in OPTIONS}
+        self.map_ = make_map(self.map, n, self.n_components, seed_from(self.random_state), **options)
+        self.n_components_ = self.map_.k
+        return self
+
+    def _transform(self, X: Any) -> Any:
+        return rp.project(X, self.map_)
+
+    @property
+    def components_(self) -> Array:
+        """The matrix of the map, of shape (n_components_, n_features_in_). It is made anew each time."""
+        check_is_fitted(self)
+        return self.map_.matrix().T
+
+    def inverse_transform(self, X: Any) -> Any:
+        """Return the shortest samples that are projected to X; lazy if X is. This forms `components_`."""
+        inverse = np.linalg.pinv(self.components_.T)
+        return products.samples(self, X, inverse, np.zeros(inverse.shape[1]))

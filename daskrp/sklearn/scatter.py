@@ -1,0 +1,82 @@
+"""A summary of samples whose size does not grow with their number, for `partial_fit`."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import daskrp as rp
+from daskrp.engine.anomalies import AnomalySweeper
+from daskrp.engine.statistics import Policy
+from daskrp.linalg import tall
+from daskrp.linalg.products import Array, squared_norm
+from daskrp.maps import derive_seed
+from daskrp.sklearn.validation import refuse_gaps, source_of
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """For `count` samples A and their anomalies C = A - mean, CᵀC ⪰ BᵀB for the few `rows` B.
+
+    B is diag(s) vt, or diag(s) turn vt, which lets an estimator keep one copy of its components.
+    """
+
+    count: int
+    mean: Array
+    squares: float  # ‖C‖², exactly
+    s: Array
+    vt: Array
+    turn: Array | None = None
+
+    @property
+    def rows(self) -> Array:
+        return self.s.astype(float)[:, None] * (self.vt if self.turn is None else self.turn @ self.vt)
+
+
+def moments(X: Any) -> tuple[Array, float]:
+    """Return the mean of the samples and the sum of squares about it, from one pass in double precision."""
+    source = source_of(X, gaps=True)
+    sweeper = AnomalySweeper(source, source.tiles(), Policy((0,), (1,), centre=True, missing="mean"))
+    sweeper.find_statistics()
+    found = sweeper.statistics
+    refuse_gaps(found.scattered or not found.cells.kept.all())
+    return found.cells.mean, found.energy
+
+
+def extended(seen: Scatter | None, X: Any, rank: int, seed: int) -> Scatter:
+    """Return the scatter of all that was `seen` and the batch X, with `rank` rows."""
+    # Two scatters add up to that about the common mean, but for d dᵀ ab/(a + b), where a and b are the
+    # counts and d is the step between the means (Chan, Golub and LeVeque).
+    batch = _of_batch(X, seen, rank, derive_seed(seed, f"batch at {seen.count if seen else 0}"))
+    seen = seen or Scatter(0, batch.mean, 0.0, batch.s[:0], batch.vt[:0])
+    count, step = seen.count + batch.count, batch.mean - seen.mean
+    between = step * math.sqrt(seen.count * batch.count / count)
+    return Scatter(
+        count,
+        seen.mean + step * (batch.count / count),
+        seen.squares + batch.squares + squared_norm(between),
+        *leading(np.vstack([seen.rows, batch.rows, between]), rank),
+    )
+
+
+def _of_batch(X: Any, seen: Scatter | None, rank: int, seed: int) -> Scatter:
+    count, n = X.shape
+    if count == 1:
+        return Scatter(1, moments(X)[0], 0.0, np.zeros(0), np.zeros((0, n)))
+    # The sketch takes out the mean after squaring, so a large one must go before. Sparse data has none.
+    if source_of(X).sparse:
+        shift, X = np.zeros(n), X.astype(float)
+    else:
+        shift = seen.mean.astype(float) if seen else moments(X)[0]
+        X = X[:] - shift
+    sketch = rp.MatrixSketch((count, n), min(rank, count), seed=seed, method="rows")
+    sketch.update(X)
+    p = sketch.pca()
+    return Scatter(count, shift + p.mean, p.total_variance * (count - 1), p.singular_values, p.components)
+
+
+def leading(rows: Array, rank: int) -> tuple[Array, Array]:
+    """Return `rank` singular values and right vectors, with any orthonormal ones where the rows run out."""
+    v, s, _ = np.linalg.svd(np.pad(rows, ((0, max(0, rank - len(rows))), (0, 0))).T, full_matrices=False)
+    return s[:rank], (v[:, :rank] * tall.phases(v[:, :rank])).T

@@ -1,0 +1,93 @@
+"""The truncated SVD as a transformer."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+import daskrp as rp
+from daskrp import checks
+from daskrp.linalg.products import Array
+from daskrp.sklearn import products
+from daskrp.sklearn.decomposition import Decomposition
+from daskrp.sklearn.scatter import Scatter, leading, moments
+from daskrp.sklearn.validation import seed_from
+
+
+class TruncatedSVD(Decomposition):
+    """Project samples onto their leading right singular vectors, without centring.
+
+    Parameters
+    ----------
+    n_components : int or None
+        How many components to keep; None keeps all.
+    passes : int, optional
+        A hard limit on the reads of X in `fit`, at least 2, since the total variance takes one. Left out,
+        they go on until every singular value has converged to 1e-3.
+    memory : int or str, optional
+        The bytes that one task, or the client, may use in `fit`, such as "500MB". The default is 1 GiB.
+    random_state : None, int or RandomState
+        An integer is the seed of `daskrp.svd`.
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components_, n_features_in_)
+        Orthonormal rows, in each of which the largest entry is positive.
+    singular_values_ : ndarray of shape (n_components_,)
+    explained_variance_, explained_variance_ratio_ : ndarray of shape (n_components_,)
+        The variance along each component, with n as the divisor, and its share of the total variance.
+    n_components_, n_samples_seen_, n_features_in_, feature_names_in_
+
+    Examples
+    --------
+    >>> from scipy.sparse import diags_array
+    >>> TruncatedSVD(2).fit(diags_array([1.0, 5.0, 3.0])).singular_values_
+    array([5., 3.])
+    """
+
+    def __init__(
+        self,
+        n_components: int | None = 2,
+        *,
+        passes: int | None = None,
+        memory: int | str | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.passes = passes
+        self.memory = memory
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the components of X, and forget any earlier samples."""
+        passes = None if self.passes is None else checks.integer("passes", self.passes, least=2) - 1
+        X = self._samples(X, reset=True)
+        m, n = X.shape
+        rank = self._rank(min(m, n), n_features=n, n_samples=m)
+        u, s, vt = rp.svd(X, rank, passes=passes, memory=self.memory, seed=seed_from(self.random_state))
+        mean, squares = moments(X)
+
+        anomalies = (u - u.mean(axis=0, dtype=float)) * s  # of the scores
+        overlap, vt = np.asarray(anomalies.T @ anomalies), np.asarray(vt)
+        values, turn = np.linalg.eigh(overlap)
+        scatter = Scatter(m, mean, squares, np.sqrt(values.clip(min=0)), vt, turn.T)
+        self._keep(scatter, s, vt, overlap.diagonal() / m, squares / m)
+        return self
+
+    def _adopt(self, scatter: Scatter, rank: int, dtype: np.dtype[Any]) -> None:
+        m, rows = scatter.count, scatter.rows
+        s, vt = leading(np.vstack([rows, math.sqrt(m) * scatter.mean]), rank)  # AᵀA = CᵀC + m μ μᵀ
+        self._keep(scatter, s, vt.astype(dtype), np.square(rows @ vt.T).sum(axis=0) / m, scatter.squares / m)
+
+    def _transform(self, X: Any) -> Any:
+        return products.scores(X, self.components_.T, self._origin)
+
+    def inverse_transform(self, X: Any) -> Any:
+        """Return the samples that the scores X stand for; lazy if X is."""
+        check_is_fitted(self)
+        return products.samples(self, X, self.components_, self._origin)
+
+    @property
+    def _origin(self) -> Array:
+        return np.zeros(self.components_.shape[1])

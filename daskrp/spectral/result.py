@@ -1,0 +1,232 @@
+"""The result of `spectral_density`."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from daskrp import checks
+from daskrp.data.channels import Channels
+from daskrp.linalg.products import Array, adjoint
+from daskrp.records import Packer, Saveable, Unpacker
+from daskrp.spectral import edges
+from daskrp.spectral.grid import Grid
+from daskrp.spectral.matrices import Matrices
+from daskrp.spectral.periodogram import Periodogram
+from daskrp.spectral.thresholds import RULES
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How an estimate came about."""
+
+    threshold: str | None
+    seed: int
+    single: bool  # whether the series was in single precision
+    slack: float | None  # from a decomposition: a bound on the norm of what it misses
+    slack_is_estimate: bool
+
+
+class SpectralResult(Saveable):
+    """The spectral density matrix of a series at some frequencies.
+
+    It holds Fourier coefficients, and forms matrices when they are asked for. They are NumPy arrays, or for
+    labelled input DataArrays with the axes "frequency", the channels' own, and that name with "_2" added.
+
+    Attributes
+    ----------
+    frequencies : array
+        In radians per step or, with `fs`, in hertz.
+    level : array or None
+        The level of the threshold at each frequency, as it was given or chosen.
+    window, fs, threshold, seed
+        The arguments that gave this result.
+    """
+
+    def __init__(
+        self,
+        periodogram: Periodogram,
+        grid: Grid,
+        frequencies: Array,
+        level: Array | None,
+        channels: Channels,
+        settings: Settings,
+    ) -> None:
+        self._periodogram, self._grid, self._channels, self._settings = periodogram, grid, channels, settings
+        self._matrices = Matrices(
+            periodogram, RULES[settings.threshold or "hard"], grid.gain(frequencies), level
+        )
+        self.frequencies, self.level = frequencies, level
+        self.window, self.fs, self.threshold, self.seed = (
+            grid.window,
+            grid.fs,
+            settings.threshold,
+            settings.seed,
+        )
+
+    @property
+    def channels(self) -> Any:
+        """The names of the channels, or their numbers in a plain array, as a pandas Index."""
+        return self._channels.names
+
+    @cached_property
+    def density(self) -> Any:
+        """The Hermitian matrices f, of shape (frequency, channel, channel).
+
+        The phase of f[r, s] is positive where r leads s. A result too large for memory is refused.
+        """
+        return self._label(self._expand("density"), "density", **self._units)
+
+    @cached_property
+    def coherence(self) -> Any:
+        """|f_rs|² / (f_rr f_ss), between 0 and 1 and of the shape of `density`; 0 for a constant channel."""
+        return self._label(self._expand("coherence"), "coherence")
+
+    @cached_property
+    def power(self) -> Any:
+        """The diagonal of `density`, of shape (frequency, channel), found without the rest."""
+        power = self._matrices.power()
+        return self._label(power.astype(self._precision(power)), "power", **self._units)
+
+    @cached_property
+    def error_bound(self) -> Array | None:
+        """At each frequency, the most that the decomposition has changed the unthresholded density.
+
+        It bounds the Frobenius norm, and so each entry. It is None for a result from the series itself.
+        """
+        if self._settings.slack is None:
+            return None
+        # A window's coefficients D are off by some Δ with ‖Δ‖ ≤ slack, so DᴴD by 2 ‖D‖ ‖Δ‖ + ‖Δ‖².
+        # Of a real residual, half lies at the negative frequencies.
+        shift = self._settings.slack * np.sqrt(self._matrices.gain / (self.window * (1 + self._grid.real)))
+        size = np.sqrt(np.nansum(replace(self._matrices, rule=RULES["hard"]).power(), axis=1))
+        bound: Array = shift * (2 * size + shift)
+        return bound
+
+    @property
+    def error_is_estimate(self) -> bool:
+        """Whether `error_bound` rests on a sketch's random probe, and may fail once in a thousand."""
+        return self._settings.slack_is_estimate
+
+    def nearest_psd(self) -> Any:
+        """Return the positive semi-definite matrices nearest to `density` in the Frobenius norm.
+
+        Thresholding can make eigenvalues negative. They are set to zero, which may fill in zero entries.
+        """
+        matrices = self._expand("density", spare=8)
+        for matrix in matrices:
+            present = np.ix_(*[~np.isnan(matrix.diagonal())] * 2)
+            values, vectors = np.linalg.eigh(matrix[present].astype(complex))
+            excess = vectors[:, values < 0] * values[values < 0] @ adjoint(vectors[:, values < 0])
+            matrix[present] -= (excess + adjoint(excess)) / 2
+        return self._label(matrices, "density", **self._units)
+
+    def sel(self, frequencies: Any = None, channels: Any = None) -> "SpectralResult":
+        """Return a part of the result, without forming any matrix. The levels stay as they are.
+
+        Parameters
+        ----------
+        frequencies : number, list, or a band as (low, high) or slice(low, high)
+            A number stands for the nearest of the result's frequencies. A band includes its ends.
+        channels : name, list of names, slice of names, or boolean mask
+            The channels of a plain array are named by their numbers.
+        """
+        periodogram, names, at = self._periodogram, self._channels, np.arange(len(self.frequencies))
+        if frequencies is not None:
+            periodogram = periodogram.at(at := self._grid.find(self.frequencies, frequencies))
+        if channels is not None:
+            periodogram, names = periodogram.of(positions := names.find(channels)), names.take(positions)
+        level = None if self.level is None else self.level[at]
+        return SpectralResult(periodogram, self._grid, self.frequencies[at], level, names, self._settings)
+
+    def edges(self, frequencies: Any = None, *, top: int | None = None) -> Any:
+        """Return the pairs of channels that the threshold leaves, strongest first, as a pandas DataFrame.
+
+        Parameters
+        ----------
+        frequencies : number, list, or a band as (low, high) or slice(low, high), optional
+            As in `sel`; by default all. A pair is listed if it remains at any of them.
+        top : int, optional
+            List only so many.
+
+        Returns
+        -------
+        DataFrame
+            Each pair once, as `source` and `target` in the order of the channels; its mean `coherence`;
+            its `phase`, positive if the source leads, at the `frequency` where the coherence is highest;
+            and the `share` of the frequencies at which it remains.
+        """
+        top = None if top is None else checks.integer("top", top)
+        part = self.sel(frequencies)
+        return edges.table(part._matrices, part.frequencies, self.channels, top)
+
+    def __repr__(self) -> str:
+        count, low, high = len(self.frequencies), self.frequencies.min(), self.frequencies.max()
+        span = f"{low:.3g}" if count == 1 else f"{count} frequencies from {low:.3g} to {high:.3g}"
+        p, threshold = self._periodogram.channels, f", threshold={self.threshold!r}" if self.threshold else ""
+        return (
+            f"<SpectralResult {p} channel{'s' * (p > 1)} at {span} {self._grid.unit}, "
+            f"window={self.window}{threshold}, {checks.byte_size(self._periodogram.nbytes)}>"
+        )
+
+    def _expand(self, name: str, spare: int = 0) -> Array:
+        """Form all matrices, if they fit beside `spare` more."""
+        count, p = len(self.frequencies), self._periodogram.channels
+        dtype = np.dtype(np.float32 if self._settings.single else float)
+        checks.fits_machine(
+            f"the {name} of {count} frequencies x {p} x {p} channels",
+            (count + spare) * p**2 * dtype.itemsize * (2 if name == "density" else 1),
+            "take a part with sel(frequencies, channels), or use power or edges, which need no matrix",
+        )
+        if name == "density":
+            dtype = np.result_type(self.power.dtype, np.complex64)
+        return self._matrices.expand(name, dtype)
+
+    def _precision(self, power: Array) -> Any:
+        """The square of a small or large float32 may have no float32."""
+        fits = not np.any((power > 1e37) | ((power > 0) & (power < 1e-33)))
+        return np.float32 if self._settings.single and fits else float
+
+    @property
+    def _units(self) -> dict[str, str]:
+        per = "/Hz" if self.fs else ""
+        return {
+            key: f"{units}^2{per}" if str(units).isalpha() else f"({units})^2{per}"
+            for key, units in self._channels.labels.units.items()
+        }
+
+    def _label(self, array: Array, name: str, **attrs: Any) -> Any:
+        return self._channels.attach(array, self.frequencies, self._grid.unit, name, **attrs)
+
+    def _pack(self, packer: Packer) -> dict[str, Any]:
+        source, state = self._periodogram, {"channels": self._channels.pack(packer)}
+        arguments = {"window": self.window, "fs": self.fs, "threshold": self.threshold}
+        packer.attrs |= {name: value for name, value in arguments.items() if value is not None}
+        dim, along = self._channels.dim, ["frequency"]
+        state["frequency"] = packer.add("frequency", along, self.frequencies, {"units": self._grid.unit})
+        for name, dims, array in (
+            ("start", along, source.starts),
+            ("level", along, self.level),
+            (
+                "coefficients",
+                ["fourier_bin", dim if source.loadings is None else "mode"],
+                source.coefficients,
+            ),
+            ("loadings", [dim, "mode"], source.loadings),
+        ):
+            if array is not None:
+                state[name] = packer.add(name, dims, array)
+        return state | {"grid": asdict(self._grid), "settings": asdict(self._settings)}
+
+    @classmethod
+    def _unpack(cls, state: Mapping[str, Any], unpacker: Unpacker) -> Self:
+        def array(name: str) -> Any:
+            return unpacker.array(state[name]) if name in state else None
+
+        grid, channels = Grid(**state["grid"]), Channels.unpack(state["channels"], unpacker)
+        periodogram = Periodogram(array("coefficients"), array("loadings"), array("start"), grid.window)
+        return cls(
+            periodogram, grid, array("frequency"), array("level"), channels, Settings(**state["settings"])
+        )

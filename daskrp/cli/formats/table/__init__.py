@@ -15,7 +15,7 @@ from daskrp.cli.formats.table.body import Body
 from daskrp.cli.formats.table.columns import find_columns
 from daskrp.cli.formats.table.layout import find_layout
 from daskrp.cli.formats.table.settings import Settings
-from daskrp.cli.formats.table.spool import held, spool
+from daskrp.cli.formats.table.spool import held, joined
 from daskrp.cli.formats.table.text import Line, Text
 from daskrp.cli.formats.table.watch import Watch
 from daskrp.cli.location import Location
@@ -42,7 +42,7 @@ def read(location: Location, settings: Settings) -> Contents:
                 watch.add(values, numbers)
                 yield values
 
-        arrays = {"data": spool(blocks(), ("time", "channel"), kept)}
+        arrays = {"data": joined(blocks(), ("time", "channel"), kept)}
         if body.times:
             arrays["time"] = held(body.times.finish(), ("time",))
         arrays["channel"] = held(np.array(names), ("channel",))

@@ -15,6 +15,8 @@ from daskrp.cli.formats.table.text import Line, Text
 from daskrp.cli.formats.table.times import Times
 
 BLOCK_CHARACTERS = 2**22
+# Before 3.1, pandas reads only the first 17 digits by default, even if those are zeros.
+_EXACT = {"float_precision": "round_trip"} if np.lib.NumpyVersion(pd.__version__) < "3.1.0" else {}
 
 
 class Body:
@@ -22,7 +24,7 @@ class Body:
 
     def __init__(self, text: Text, layout: Layout, columns: Columns) -> None:
         self._text, self._notation, self._columns = text, layout.notation, columns
-        self._start = layout.rows[0].line
+        self._start = layout.start
         self.times: Times | None = None
         if columns.time:
             first = " ".join(layout.rows[0].cells[n] for n in columns.time)
@@ -77,8 +79,8 @@ class Body:
                 na_values=list(notation.missing),
                 keep_default_na=False,
                 skipinitialspace=True,
-                float_precision="round_trip",  # the default drops all but the first 17 digits, zeros included
                 low_memory=False,
+                **_EXACT,
             )
             values, times = frame[channels].to_numpy(), frame[time].to_numpy()
             whole = len(frame) == len(block) and not pd.isna(times).any() and not np.isinf(values).any()

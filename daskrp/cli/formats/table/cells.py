@@ -22,7 +22,7 @@ def split(text: str, delimiter: str) -> list[str]:
     """Return the cells of a line, trimmed. A space as the delimiter stands for any run of blanks."""
     if '"' not in text:
         return text.split() if delimiter == " " else [cell.strip() for cell in text.split(delimiter)]
-    text = " ".join(text.split()) if delimiter == " " else text
+    text = " ".join(text.split()) if delimiter == " " else text.replace("\n", " ")
     return [cell.strip() for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))]
 
 

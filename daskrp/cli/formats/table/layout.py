@@ -26,7 +26,8 @@ class Row(NamedTuple):
 class Layout(NamedTuple):
     notation: Notation
     names: list[str] | None  # one for each cell of a row
-    rows: list[Row]  # the first rows of data, all of one length
+    start: int  # the first line of data
+    rows: list[Row]  # the first rows of data that have the usual length
 
 
 def find_layout(text: Text, head: Sequence[Line]) -> Layout:
@@ -40,15 +41,16 @@ def find_layout(text: Text, head: Sequence[Line]) -> Layout:
 
     widths = Counter(len(row.cells) for row in rows if any(map(is_number, row.cells)))
     if not widths:
-        shown = f", and the first is {lines[0].text.strip()[:40]!r}" if lines else ""
-        raise text.foreign(f"no line has numbers{shown}")
+        shown = f"; its text starts with {lines[0].text.strip()[:40]!r}" if lines else ""
+        raise text.foreign(f"it has no rows of numbers{shown}")
     width = max(widths, key=lambda width: (widths[width], width))
     start = _start(text, rows, width, notation)
     header = _header(text, rows[:start], width) or _commented(text, head, rows[start], notation)
     data = [row for row in rows[start:] if len(row.cells) == width]
     if not data:
         raise text.error(f"the rows differ in length; the delimiter was taken to be {delimiter!r}")
-    return Layout(_with_decimal(text, notation, data), header and _names(text, header, data), data)
+    names = _names(text, header, data) if header else None
+    return Layout(_with_decimal(text, notation, data), names, rows[start].line, data)
 
 
 def _delimiter(lines: Sequence[Line]) -> str:
@@ -65,24 +67,27 @@ def _start(text: Text, rows: list[Row], width: int, notation: Notation) -> int:
     full = [row for row in rows if len(row.cells) == width]
     below = full[len(full) // 2 :][-20:]
     valued = [n for n in range(width) if 2 * sum(notation.is_word(r.cells[n]) for r in below) <= len(below)]
-    # The first row with numbers in it, and not a setting such as "rate,250,,," that is padded to the width.
     least = min(row.filled for row in below)
-    for start, (_, cells) in enumerate(rows):
-        words = [cells[n] for n in valued if n < len(cells) and notation.is_word(cells[n])]
-        numbers = [cell for cell in cells if is_number(cell)]
-        if not words and (numbers or len(cells) == width):
-            break
-        if len(numbers) > len(words) and len(cells) == width and 2 * rows[start].filled > least:
-            break
-    else:
+
+    def words(row: Row) -> list[str]:
+        return [row.cells[n] for n in valued if n < len(row.cells) and notation.is_word(row.cells[n])]
+
+    def is_solid(row: Row) -> bool:  # unlike a setting such as "rate,250,,," that is padded to the width
+        fills = len(row.cells) == width and 2 * row.filled > least
+        return fills and sum(map(is_number, row.cells)) > len(words(row))
+
+    start = next((n for n, row in enumerate(rows) if is_solid(row)), None)
+    if start is None:
         raise text.foreign("no line is a row of numbers")
+    while start and not words(rows[start - 1]):  # rows with gaps
+        start -= 1
 
     wanted = text.settings.header
     if wanted is False:
         return 0
     if start and 2 * rows[start - 1].filled >= least:
         return start
-    is_header = wanted or _names_in_numbers(text, rows[start], below, words, notation)
+    is_header = wanted or _names_in_numbers(text, rows[start], below, words(rows[start]), notation)
     if is_header and start + 1 == len(rows):
         raise text.error("there are no rows below the header")
     return start + is_header
@@ -104,11 +109,12 @@ def _names_in_numbers(text: Text, row: Row, below: list[Row], words: list[str], 
     counting = whole(row.cells) and own[:1] in ([0], [1]) and own == [own[0] + n for n in range(len(own))]
     codes = whole(row.cells) and len(set(own)) == len(own) and 2 * sum(map(whole, others)) < len(others)
     scale = len(own) > 5 and rising(row.cells) and not any(map(rising, others))  # such as wavelengths
-    like_names = bool(own) and (codes or scale or (counting and len(own) > 1))
+    dated = any(map(is_date, row.cells))
+    like_names = bool(own) and not dated and (codes or scale or (counting and len(own) > 1))
     over_index = not row.cells[0] and all(cells[0] for cells in others)
-    if like_names and (words or over_index) and not any(map(is_date, row.cells)):
+    if like_names and (words or over_index):
         return True
-    if words or (like_names and not any(map(is_date, row.cells))):
+    if words or like_names:
         shown = notation.delimiter.join(row.cells)
         shown = shown if len(shown) < 40 else f"{shown[:37]}..."
         raise text.error(f"{shown!r} may be a header or data; {_EITHER}", row.line)
@@ -125,8 +131,8 @@ def _header(text: Text, above: list[Row], width: int) -> Row | None:
         span = f"{first}-{last}" if first < last else first
         if (most := max(titles, key=lambda row: row.filled)).filled > min(width / 2, header.filled - 1):
             raise text.error(
-                f"both this line and line {header.line}, which starts with {header.cells[0]!r}, may hold the "
-                f"names of the columns; leave out units and titles, as with --skip-lines {header.line} or "
+                f"both this line and line {header.line}, which has {max(header.cells, key=len)!r}, may hold the "
+                f"names of the columns; leave out units with --skip-lines {header.line}, or titles with "
                 f"--skip-lines {span}",
                 most.line,
             )

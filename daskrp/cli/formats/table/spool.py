@@ -22,7 +22,7 @@ def held(values: Any, dims: tuple[str, ...], **attrs: Any) -> Stored:
     return Stored(partial(operator.getitem, values), values.shape, values.dtype, dims, attrs)
 
 
-def spool(blocks: Iterable[Any], dims: tuple[str, ...], stack: ExitStack) -> Stored:
+def joined(blocks: Iterable[Any], dims: tuple[str, ...], stack: ExitStack) -> Stored:
     """Join blocks of rows, in memory or else in a temporary file that lasts as long as the `stack`."""
     waiting, file, shape = [], None, (0, 0)
     for block in blocks:

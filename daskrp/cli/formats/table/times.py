@@ -33,7 +33,7 @@ class Times:
         if all(map(len, bad.values())):
             n = max(where[0] for where in bad.values())
             raise self._text.error(
-                f"{cells[n]!r} in the column {self._name!r} is not a time; mend it, leave the line out with "
+                f"{str(cells[n])!r} in the column {self._name!r} is not a time; mend it, leave the line out with "
                 f"--skip-lines {lines[n]}, give --date-format as in '%d/%m/%y %H:%M', or do without times "
                 "by giving the column to --drop-columns",
                 lines[n],
@@ -62,13 +62,11 @@ class Times:
         if first[:4].isdecimal() and np.isfinite(self._parse([first], _ISO)).all():
             return [_ISO]
         with warnings.catch_warnings(action="ignore"):  # that 13/01 cannot have the month first
-            guesses = [guess_datetime_format(first, dayfirst) for dayfirst in (False, True)]
-        forms = [form for form in guesses if form and not form.startswith("%Y") or form == guesses[0]]
-        # 01/01 is guessed one way only, and May may be a short name or a long one.
-        numeric = [f for f in forms if f and "%m" in f and "%d" in f and not f.startswith("%Y")]
-        swapped = [f.replace("%d", "%_").replace("%m", "%d").replace("%_", "%m") for f in numeric]
-        short = [form.replace("%B", "%b") for form in forms if form]
-        return list(dict.fromkeys(filter(None, [*forms, *swapped, *short]))) or [_ISO]
+            form = guess_datetime_format(first) or _ISO
+        forms = [form, form.replace("%B", "%b")]  # May is a long name, and a short one
+        if form[:2] in ("%d", "%m") and "%d" in form and "%m" in form:
+            forms.append(form.replace("%d", "%_").replace("%m", "%d").replace("%_", "%m"))
+        return list(dict.fromkeys(forms))
 
     def _parse(self, cells: Any, form: str) -> Any:
         if form == _NUMBERS:

@@ -1,0 +1,83 @@
+"""Second moments of the features, in one pass and in double precision."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daskrp import checks
+from daskrp.engine.source import Chunks, Source
+from daskrp.engine.sweep import Output, Sweeper
+from daskrp.linalg.products import STRIP, Array, Axes, Block, Offset, as_matrix, double, gram, pick, slabs
+from daskrp.linalg.sparse import SparseBlock
+
+_SQUARE_MATRICES = 10  # alive at once in a full balance: moments, eigenvectors, an SVD and its workspace
+
+
+class Samples(NamedTuple):
+    """An array, with the axes that count its samples and those that hold their features."""
+
+    source: Source
+    rows: Axes
+    columns: Axes
+
+    @property
+    def size(self) -> int:
+        return math.prod(pick(self.source.shape, self.rows))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one sample."""
+        return pick(self.source.shape, self.columns)
+
+
+def mean_squares(x: Samples) -> Array:
+    """Return E|x|² for each feature, as a vector."""
+    return _mean(x, x.source.tiles(first=x.rows), _squares, x.columns).ravel()
+
+
+def second_moments(x: Samples) -> Array:
+    """Return the real part of E[x xᴴ], which is all that the norm of x under a real map depends on."""
+    return _mean(x, x.source.tiles(whole=x.columns), _products, ())
+
+
+def check_room(x: Samples, argument: str) -> None:
+    """Refuse a full balance that is too large, before anything is read."""
+    length = math.prod(x.shape)
+    remedy = f'use {argument}="diagonal"'
+    checks.fits_machine(f"a full balance of {length} features", _SQUARE_MATRICES * 8 * length**2, remedy)
+    checks.fits_machine(
+        "a full balance reads whole samples, and the smallest band of chunks that holds them",
+        x.source.bytes_of(x.source.least_tile(x.columns)),
+        f"use shorter chunks along the samples, or {remedy}",
+    )
+
+
+def _mean(x: Samples, grid: Chunks, term: Callable[..., Array], axes: Axes) -> Array:
+    kernel = partial(_kernel, term, x.rows, x.columns)
+    total: Array = Sweeper(x.source, grid).sweep("moments", kernel, {"sum": Output(axes)})["sum"]
+    return total / x.size
+
+
+def _kernel(
+    term: Callable[..., Array], rows: Axes, columns: Axes, block: Block, offset: Offset, dtype: Any
+) -> dict[str, Array]:
+    return {"sum": term(as_matrix(block, rows, columns), pick(block.shape, columns))}
+
+
+def _squares(a: Block, shape: tuple[int, ...]) -> Array:
+    if isinstance(a, SparseBlock):
+        return (
+            np.bincount(a.matrix.indices, np.abs(a.matrix.data) ** 2, a.shape[1]).astype(float).reshape(shape)
+        )
+    total = np.zeros(a.shape[1])
+    for (_, start), slab in slabs(a, STRIP):
+        values = slab.astype(double(a.dtype), copy=False)
+        total[start : start + slab.shape[1]] += np.einsum("ij,ij->j", values.conj(), values).real
+    return total.reshape(shape)
+
+
+def _products(a: Block, shape: tuple[int, ...]) -> Array:
+    return np.ascontiguousarray(gram(a).real)

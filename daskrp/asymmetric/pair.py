@@ -1,0 +1,131 @@
+"""A fitted pair of maps."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from daskrp.asymmetric import products, solve
+from daskrp.asymmetric.moments import Samples, check_room, mean_squares, second_moments
+from daskrp.asymmetric.solve import Side
+from daskrp.data.features import Features
+from daskrp.data.view import Dims, View
+from daskrp.engine.source import Source
+from daskrp.linalg.products import Array, floating
+from daskrp.maps import RandomMap
+from daskrp.records import Packer, Saveable, Unpacker
+from daskrp.records.record import newer
+
+KINDS = ("diagonal", "full")
+
+
+def fit(
+    x: Samples, w: Samples, omega: RandomMap, kind: str, shrinkage: float, argument: str
+) -> tuple[Side, Side, float]:
+    """Return both sides and the gain, from one pass over each array. `argument` has named the kind."""
+    if kind == "diagonal":
+        return solve.diagonal(mean_squares(x), mean_squares(w), shrinkage)
+    check_room(x, argument)
+    check_room(w, argument)
+    return solve.full(second_moments(x), second_moments(w), shrinkage, omega)
+
+
+class BalancedMap:
+    """One map of a `BalancedPair`. It keeps inner products with the other map's results, and not norms.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        The shape of one sample.
+    k : int
+        The number of components.
+    """
+
+    def __init__(self, omega: RandomMap, features: Features, side: Side) -> None:
+        self._omega, self._features, self._side = omega, features, side
+        self.shape, self.k = omega.shape, omega.k
+
+    def matrix(self) -> Array:
+        """Return the map as a float64 matrix of shape (prod(shape), k), in C order."""
+        weights = self._side.weights
+        return self._omega.matrix() * weights[:, None] if weights.ndim == 1 else weights.copy()
+
+    def project(self, x: Any, sample_dims: Dims = None) -> Any:
+        """Return ``x @ self.matrix()``, of the same kind as x, and lazy if x is."""
+        view = View.of(x)
+        source = Source.of(view.array, view.labels.names)
+        rows, columns = self._features.find(view, source.shape, sample_dims, "the new data")
+        view.labels.reserve("component", rows)
+        y = products.balanced(Samples(source, rows, columns), self._omega, self._side, floating(source.dtype))
+        return view.labels.attach(y, (*rows, "component"), view.labels.name, seed=self._omega.seed)
+
+    def __repr__(self) -> str:
+        return f"<BalancedMap shape={self.shape}, k={self.k}>"
+
+
+class BalancedPair(Saveable):
+    """Two maps whose results have, on average over seeds, the inner products of their inputs.
+
+    Attributes
+    ----------
+    left, right : BalancedMap
+        The maps for samples like x and for samples like w. The pair unpacks to them.
+    base : map
+        The random map that both apply after balancing.
+    kind : {"diagonal", "full"}
+        How they balance.
+    gain : float
+        How many times smaller E‖x‖² E‖w‖² has become on the fitted data. That is k times the variance of
+        an inner product, unless x and w are nearly parallel.
+    """
+
+    def __init__(self, base: RandomMap, features: Features, left: Side, right: Side, gain: float) -> None:
+        self.base, self.gain, self._features = base, gain, features
+        self.kind = "diagonal" if left.weights.ndim == 1 else "full"
+        self.left, self.right = BalancedMap(base, features, left), BalancedMap(base, features, right)
+
+    def __iter__(self) -> Any:
+        return iter((self.left, self.right))
+
+    def __repr__(self) -> str:
+        return f"<BalancedPair {self.kind}, shape={self.base.shape}, k={self.base.k}, gain={self.gain:.3g}>"
+
+    def _pack(self, packer: Packer) -> dict[str, Any]:
+        state: dict[str, Any] = {
+            "features": self._features.pack(packer),
+            "base": [self.base._kind(), self.base._pack(packer)],
+            "gain": repr(self.gain),  # JSON has no infinity
+        }
+        packer.attrs["balance"] = self.kind
+        dims = self._features.labels.stored_dims(range(len(self.base.shape)))
+        for name, (weights, probes) in (("left", self.left._side), ("right", self.right._side)):
+
+            def add(name: str, array: Array, own: str) -> dict[str, Any]:
+                while own in dims:
+                    own += "_"
+                values = array.reshape(*self.base.shape, *array.shape[1:])
+                return packer.add(name, [*dims, own][: values.ndim], values)
+
+            state[name] = {
+                "weights": add(name, weights, "component"),
+                "probes": add(f"{name}_probes", probes, f"{name}_probe") if probes.size else None,
+            }
+        return state
+
+    @classmethod
+    def _unpack(cls, state: Mapping[str, Any], unpacker: Unpacker) -> Self:
+        kind, definition = state["base"]
+        if kind not in cls._kinds:
+            raise newer("the balance", f"a map of the kind {kind!r}")
+        base: Any = cls._kinds[kind]._unpack(definition, unpacker)
+
+        def flat(reference: Mapping[str, Any]) -> Array:
+            array: Array = unpacker.array(reference)
+            return array.reshape(-1, *array.shape[len(base.shape) :])
+
+        def side(saved: Mapping[str, Any]) -> Side:
+            weights = flat(saved["weights"])
+            return Side(weights, flat(saved["probes"]) if saved["probes"] else np.zeros((len(weights), 0)))
+
+        features = Features.unpack(state["features"], unpacker)
+        return cls(base, features, side(state["left"]), side(state["right"]), float(state["gain"]))

@@ -1,0 +1,101 @@
+"""Samples times fitted weights, lazily for a Dask array.
+
+The weights are operands: each task gets the part beside its chunk, and the graph holds that part once.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from daskrp.asymmetric.moments import Samples
+from daskrp.asymmetric.solve import Side, outside
+from daskrp.checks import AccuracyWarning
+from daskrp.engine.samplewise import Samplewise
+from daskrp.engine.terms import Terms
+from daskrp.engine.values import NETCDF_FILL, Place, refuse_bad_values
+from daskrp.engine.warn import warn
+from daskrp.linalg.products import Array, Axes, Block, as_matrix, double, pick, times
+from daskrp.linalg.sparse import SparseBlock
+from daskrp.maps import RandomMap
+
+
+def balanced(x: Samples, omega: RandomMap, side: Side, dtype: np.dtype[Any]) -> Any:
+    """Return x under one side's map, of shape (*rows, k), and warn of samples that its probes find."""
+    if side.weights.ndim == 1:
+        return _apply(x, partial(_scaled, omega, dtype), omega.k, dtype, side.weights[:, None], side.probes)
+    return _apply(x, _multiplied, omega.k, dtype, side.weights, side.probes)
+
+
+def scaled(x: Samples, omega: RandomMap, scales: Array) -> Any:
+    """Return x diag(s) Ω for each column s of `scales`, side by side, in one pass and double precision."""
+    dtype = double(x.source.dtype)
+    return _apply(x, partial(_scaled, omega, dtype), scales.shape[1] * omega.k, dtype, scales, scales[:, :0])
+
+
+def multiplied(x: Samples, matrix: Array) -> Any:
+    """Return x times a matrix that has a row for each feature, in double precision."""
+    return _apply(x, _multiplied, matrix.shape[1], double(x.source.dtype), matrix, matrix[:, :0])
+
+
+def _apply(
+    x: Samples, product: Callable[..., Array], width: int, dtype: Any, weights: Array, probes: Array
+) -> Any:
+    operands = {"weights": weights, "probes": probes} if probes.size else {"weights": weights}
+    terms = Terms(partial(_term, product, x.rows, x.columns), x.rows, x.columns, width + probes.shape[1])
+    work = Samplewise("project", terms, partial(_finish, width), width, dtype)
+    return work.apply(x.source, **{name: array.reshape(*x.shape, -1) for name, array in operands.items()})
+
+
+def _term(
+    product: Callable[..., Array],
+    rows: Axes,
+    columns: Axes,
+    block: Block,
+    place: Place,
+    weights: Array,
+    probes: Array | None = None,
+) -> Array:
+    a, extent = as_matrix(block, rows, columns), pick(block.shape, columns)
+    weights = weights.reshape(a.shape[1], -1)
+    apply = partial(product, a, weights, pick(place.offset, columns), extent)
+    with np.errstate(invalid="ignore", over="ignore"):
+        term = apply(precise=False)
+    # Bad values spread to the small result, where the least weight says how large a fill value would be.
+    if not np.abs(term).max() < 1e-12 * NETCDF_FILL * np.abs(weights).min(initial=1, where=weights != 0):
+        refuse_bad_values(block, place)
+        term = term if np.isfinite(term).all() else apply(precise=True)
+    if probes is not None:
+        term = np.hstack([term, times(a, probes.reshape(a.shape[1], -1), double(a.dtype))])
+    return term.reshape(*pick(block.shape, rows), -1)
+
+
+def _multiplied(a: Block, matrix: Array, offset: Axes, extent: Axes, precise: bool) -> Array:
+    return times(a, matrix, double(a.dtype))  # whitening would magnify the rounding of single precision
+
+
+def _scaled(
+    omega: RandomMap, dtype: np.dtype[Any], a: Block, scales: Array, offset: Axes, extent: Axes, precise: bool
+) -> Array:
+    tiny = scales.min(initial=1, where=scales > 0) < np.finfo(dtype).tiny
+    dtype = double(dtype) if precise or tiny else dtype
+    return np.hstack([omega._apply(_scale(a, s, dtype).reshape(-1, *extent), offset) for s in scales.T])
+
+
+def _scale(a: Block, scale: Array, dtype: np.dtype[Any]) -> Block:
+    if isinstance(a, SparseBlock):
+        return replace(a, matrix=a.matrix.multiply(scale).tocsr())
+    product: Array = np.multiply(a, scale.astype(np.finfo(dtype).dtype), dtype=dtype)
+    return product
+
+
+def _finish(width: int, total: Array, place: Place, memory: None) -> tuple[Array, None]:
+    if outside(total[..., width:]).any():
+        warn(
+            "some samples have features or directions in which all the fitted ones were zero. The balance "
+            "drops those, so inner products are biased; fit it to more samples, or with shrinkage=0.01",
+            AccuracyWarning,
+        )
+    return total[..., :width], None

@@ -1,0 +1,122 @@
+"""What the two regressions share: the exponent, the projection, and lazy predictions."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, is_classifier
+from sklearn.model_selection import check_cv
+from sklearn.utils import check_array
+from sklearn.utils.validation import check_is_fitted
+
+from daskrp import checks
+from daskrp.asymmetric import products
+from daskrp.asymmetric.exponent import ScaledProjection, Solution, learn
+from daskrp.asymmetric.moments import Samples
+from daskrp.linalg.products import Array, floating
+from daskrp.sklearn.validation import make_map, seed_from, source_of, validate
+
+_GRID = (-1.0, -0.75, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0, 2.0)
+
+
+class ProjectedModel(BaseEstimator, ABC):  # type: ignore[misc]
+    """A linear model on projected features. A subclass supplies the small problem and its loss."""
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit the model to the samples X, of which only the projection is gathered, and the targets y."""
+        grid = self._grid()
+        self._check_parameters()
+        if y is None:
+            raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
+        source = source_of(validate(self, X, reset=True))
+        y = self._targets(check_array(y, ensure_2d=False, dtype=None, estimator=self, input_name="y"))
+        if len(y) != source.shape[0]:
+            raise ValueError(f"X has {source.shape[0]} samples and y has {len(y)}; give one target for each")
+        omega = make_map(self.map, source.shape[1], self.n_components, seed_from(self.random_state))
+        splitter = check_cv(self.cv, y, classifier=is_classifier(self))
+        folds = list(splitter.split(y, y)) if self.exponent == "search" else []
+
+        features = ScaledProjection(source, omega, len(grid))
+        vars(self).pop("cv_losses_", None)
+        if self.exponent == "learn":
+            exponent, model = learn(features, partial(self._solve, y=y), grid)
+        else:
+            candidates, best = features.at(grid), 0
+            if self.exponent == "search":
+                losses = [np.mean([self._held_out(z, y, *fold) for fold in folds]) for z in candidates]
+                self.cv_losses_, best = (
+                    dict(zip(grid, map(float, losses), strict=True)),
+                    int(np.argmin(losses)),
+                )
+            exponent, model = grid[best], self._small_model().fit(candidates[best], y)
+        self.exponent_, self.map_ = exponent, omega
+        self._keep(model, features.widen(exponent, np.atleast_2d(model.coef_)))
+        return self
+
+    def _grid(self) -> list[float]:
+        """Return the exponents to try, in increasing order."""
+        if isinstance(self.exponent, str):
+            checks.choice("exponent, if it is not a number,", self.exponent, ("search", "learn"))
+            name, given = (
+                "each of exponents",
+                np.ravel(_GRID if self.exponents is None else self.exponents).tolist(),
+            )
+        else:
+            name, given = "exponent", [self.exponent]
+        grid = sorted({checks.real(name, each) for each in given})
+        if not grid or not np.isfinite(grid).all():
+            raise ValueError(f"{name} must be a finite number, and there must be one; got {given}")
+        return grid
+
+    def _held_out(self, z: Array, y: Array, train: Array, test: Array) -> float:
+        return self._loss(self._small_model().fit(z[train], y[train]), z[test], y[test])
+
+    def _predict(self, X: Any, finish: Callable[[Array], Array], dtype: Any = None) -> Any:
+        """Return `finish` of X coefᵀ + intercept, band by band, and by default in X's precision."""
+        check_is_fitted(self)
+        source, coef = source_of(validate(self, X, reset=False)), np.atleast_2d(self.coef_)
+        linear = products.multiplied(Samples(source, (0,), (1,)), coef.T)
+        band = partial(_band, finish, self.intercept_, floating(source.dtype) if dtype is None else dtype)
+        if not source.lazy:
+            return band(linear)
+        meta = band(np.zeros((0, len(coef))))
+        chunks = (linear.chunks[0], *meta.shape[1:])
+        return linear.map_blocks(band, chunks=chunks, drop_axis=[1] if meta.ndim == 1 else [], meta=meta)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "coef_")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    @abstractmethod
+    def _check_parameters(self) -> None:
+        """Refuse bad parameters of the small problem, before the data is read."""
+
+    @abstractmethod
+    def _targets(self, y: Array) -> Array:
+        """Return the targets as the small problem takes them."""
+
+    @abstractmethod
+    def _small_model(self) -> Any:
+        """Return scikit-learn's estimator for the projected features."""
+
+    @abstractmethod
+    def _solve(self, z: Array, y: Array) -> Solution[Any]:
+        """Fit the small model, and return it with its objective."""
+
+    @abstractmethod
+    def _loss(self, model: Any, z: Array, y: Array) -> float:
+        """Return the small model's mean loss, without the penalty."""
+
+    @abstractmethod
+    def _keep(self, model: Any, coef: Array) -> None:
+        """Set the fitted attributes, from the small model and its coefficients for the wide features."""
+
+
+def _band(finish: Callable[[Array], Array], intercept: Any, dtype: Any, linear: Array) -> Array:
+    return finish(linear + intercept).astype(dtype, copy=False)

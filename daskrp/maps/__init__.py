@@ -4,6 +4,7 @@ from daskrp.maps.base import RandomMap
 from daskrp.maps.dense import DenseMap
 from daskrp.maps.entries import derive_seed
 from daskrp.maps.khatri_rao import KhatriRaoMap, default_map
+from daskrp.maps.structured import StructuredMap
 from daskrp.maps.tensor_train import TensorTrainMap
 from daskrp.maps.trains import TensorTrain
 
@@ -11,6 +12,7 @@ __all__ = [
     "DenseMap",
     "KhatriRaoMap",
     "RandomMap",
+    "StructuredMap",
     "TensorTrain",
     "TensorTrainMap",
     "default_map",

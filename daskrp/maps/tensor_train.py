@@ -18,6 +18,7 @@ from daskrp.maps.factors import KINDS, factor_rows, factor_times_core
 from daskrp.maps.folding import Box, Piece
 
 _MOST_PADDING = 8  # zeros may make a block this many times as long, to spare it a dense product
+_BAND = 32  # rows
 
 
 @dataclass(frozen=True, init=False)
@@ -103,7 +104,7 @@ class TensorTrainMap(RandomMap):
 
     @property
     def _scale(self) -> float:
-        return self.k**-0.5 * float(self.rank) ** ((1 - len(self.modes)) / 2)
+        return math.pow(self.rank, (1 - len(self.modes)) / 2) / math.sqrt(self.k)
 
     def _columns(self, mode: int) -> tuple[int, int, int]:
         """Return how the columns of a core's table are arranged: left bond, component, right bond."""
@@ -157,39 +158,31 @@ class TensorTrainMap(RandomMap):
             # A strip is limited by its product, and by itself only if it must be copied.
             height = 2 * STRIP // max(left * k, 0 if part.flags.c_contiguous else part.shape[-1])
             for rows, within, strip in _strips(part, leading, height):
-                terms = (
-                    times(a.reshape(-1, a.shape[-1]), b.T, dtype).T for a, b in zip(strip, core, strict=True)
-                )
-                product = sum(terms, next(terms)).reshape(left, -1, *within.extent)
+                product = _product(core, strip).reshape(left, -1, *within.extent)
                 rest = self._through(mode - 1, product, within, dtype) if mode else product
                 total[:, rows] += rest.reshape(len(total), -1)
 
     def _add_scattered(self, mode: int, values: Array, box: Box, dtype: np.dtype[Any], total: Array) -> None:
         """Handle a box that cuts across a mode at a slant: fill its gaps, or multiply by explicit rows."""
         bond, samples = values.shape[:2]
-        for span in spans(box.size, STRIP // (bond * max(samples, len(total)))):
-            flat = box.flat(span)
+        for span in spans(box.size, STRIP // (bond * samples)):
+            flat, part = box.flat(span), values[..., span]
             reach = Box((math.prod(box.shape),), (int(flat[0]),), (int(flat[-1] - flat[0]) + 1,))
             if reach.size <= _MOST_PADDING * len(flat):
                 padded = np.zeros((bond, samples, reach.size), dtype)
-                padded[..., flat - flat[0]] = values[..., span]
+                padded[..., flat - flat[0]] = part
                 total += self._through(mode, padded, reach, dtype)
             else:
-                for a, b in zip(values[..., span], self._product_rows(mode, flat).T, strict=True):
-                    total += times(a, b.T, dtype).T
+                for some in spans(len(flat), STRIP // (bond * len(total))):
+                    total += _product(self._product_rows(mode, flat[some]).T.astype(dtype), part[..., some])
 
     def _contract_train(self, cores: Sequence[Array]) -> list[Array]:
         folding.check_train(self.shape, self.modes, cores)
         projected = []
         for mode, core in enumerate(cores):
-            product = factor_times_core(self._table(mode), core).reshape(
-                *self._columns(mode), *core.shape[::2]
-            )
-            projected.append(
-                product.transpose(0, 3, 1, 2, 4).reshape(
-                    -1, self.grid[mode], product.shape[2] * core.shape[2]
-                )
-            )
+            (left, k, right), (a, _, b) = self._columns(mode), core.shape
+            product = factor_times_core(self._table(mode), core).reshape(left, k, right, a, b)
+            projected.append(product.transpose(0, 3, 1, 2, 4).reshape(left * a, k, right * b))
         projected[0] *= self._scale
         return projected if math.prod(self.grid) == self.k else _first(projected, self.k)
 
@@ -198,12 +191,33 @@ class TensorTrainMap(RandomMap):
         return variance.of_train(folding.folded(x, self.modes), tables, self.rank, self.grid, self.k)
 
 
+def _product(core: Array, values: Array) -> Array:
+    """Return Σ core[b] values[b]ᵀ over the bond b, with the middle axes of `values` flattened."""
+    terms = (_thin(a.reshape(-1, a.shape[-1]), b.T).T for a, b in zip(values, core, strict=True))
+    total: Array = sum(terms, next(terms))
+    return total
+
+
+def _thin(a: Array, v: Array) -> Array:
+    """Return a @ v. A very thin product waits for memory, and is a third faster in bands that stay cached."""
+    if (
+        v.shape[1] <= 16
+        and len(v) >= 256
+        and len(a) % _BAND == 0
+        and a.dtype == v.dtype
+        and a.flags.c_contiguous
+    ):
+        bands: Array = a.reshape(-1, _BAND, len(v)) @ np.ascontiguousarray(v)
+        return bands.reshape(len(a), -1)
+    return times(a, v, v.dtype)
+
+
 def _strips(part: Array, box: Box, height: int) -> Iterable[tuple[slice, Box, Array]]:
     """Cut (bond, samples, *box, row) into views of at most `height` rows: (samples, their box, view)."""
     # Where samples lie side by side in memory, a strip keeps them together.
     together = abs(part.strides[1]) < abs(part.strides[-1])
+    cells = np.broadcast_to(0, box.extent)
     for rows in spans(part.shape[1], height if together else height // box.size):
-        cells = np.broadcast_to(0, box.extent)
         for at, slab in slabs(cells, max(1, height // (rows.stop - rows.start))):
             within = Box(box.shape, tuple(map(operator.add, box.offset, at)), slab.shape)
             yield rows, within, part[:, rows, *products.box(at, slab.shape)]

@@ -37,6 +37,8 @@ class TensorTrain:
     (256,)
     """
 
+    cores: tuple[Array, ...]
+
     def __init__(self, cores: Any) -> None:
         cores = cores.cores if isinstance(cores, TensorTrain) else cores
         if not isinstance(cores, Iterable):
@@ -132,7 +134,7 @@ def _check(cores: Sequence[Array]) -> None:
 
 def _norm(cores: Sequence[Array]) -> float:
     """Orthogonalise from the left, which leaves the norm in the last R. Nothing is squared, or cancels."""
-    r = np.ones((1, 1))
+    r: Any = np.ones((1, 1))
     for core in cores:
         r = np.linalg.qr(np.tensordot(r, core, 1).reshape(-1, core.shape[2]), mode="r")
     return float(abs(r.item()))

@@ -67,7 +67,7 @@ def of_train(x: Array, tables: Sequence[Table], rank: int, grid: tuple[int, ...]
 def _excess(table: Table) -> Array:
     """Return the weights of the four ties in E[aᵢaⱼaₖaₗ] for a column a, less those of a Gaussian one."""
     if table.kind == "spherical":
-        return np.array([1, 1, 1, 0]) * -2 / (table.length + 2)
+        return np.array([-2 / (table.length + 2)] * 3 + [0])
     return np.array([0, 0, 0, table.fourth_moment - 3])
 
 
@@ -93,7 +93,7 @@ def _variance(x: Array, weight: Callable[[Ties], float]) -> float:
         groups = (min(a, c), b, max(a, c)) if np.iscomplexobj(x) else sorted((a, b, c))
         terms[*groups, d] += weight(ties) - (not any(ties))
     terms = {groups: share for groups, share in terms.items() if share}
-    work = sum(x.size * math.prod(sorted(_lengths(x, groups[:3]))[:2]) for groups in terms)
+    work = sum(_work(x, groups) for groups in terms)
     if work > _MOST_WORK:
         raise ValueError(f"the variance for the modes {x.shape} takes {work:.0e} steps, too many; {remedy}")
     return math.fsum(share * _contraction(x, groups) for groups, share in terms.items())
@@ -101,6 +101,12 @@ def _variance(x: Array, weight: Callable[[Ties], float]) -> float:
 
 def _lengths(x: Array, groups: Sequence[Axes]) -> list[int]:
     return [math.prod(pick(x.shape, group)) for group in groups]
+
+
+def _work(x: Array, groups: tuple[Axes, ...]) -> int:
+    """Count the GEMMs of `_contraction`, and 100 multiply-adds for each entry that it moves."""
+    c, b, a = sorted(_lengths(x, groups[:3]))
+    return x.size * b * c + 100 * (x.size + x.size * b * c // a)
 
 
 def _contraction(x: Array, groups: tuple[Axes, ...]) -> float:

@@ -61,6 +61,17 @@ def test_khatri_rao_matrix_follows_the_definition():
     np.testing.assert_allclose(omega.matrix(), expected, rtol=1e-12)
 
 
+def test_tensor_train_matrix_follows_the_definition():
+    modes, shapes = (4, 2, 3), [(1, 3, 2), (2, 2, 2), (2, 2, 1)]
+    cores = []
+    for n, (length, shape) in enumerate(zip(modes, shapes, strict=True)):
+        table = Table(11, 1 + n, "gaussian", length, math.prod(shape))
+        cores.append(np.reshape([reference_row(table, row) for row in range(length)], (length, *shape)))
+    expected = np.einsum("iapb,jbqc,kcrd->ijkpqr", *cores).reshape(24, 12)[:23, :11] / (2 * math.sqrt(11))
+    omega = rp.TensorTrainMap(23, 11, seed=11, entries="gaussian", modes=modes, rank=2, grid=(3, 2, 2))
+    np.testing.assert_allclose(omega.matrix(), expected, rtol=1e-11)
+
+
 PINNED = {
     ("KhatriRaoMap", "spherical"): [-52.51243419803, -362.5058055806, 44.58338276054],
     ("KhatriRaoMap", "gaussian"): [-50.34816082635, -325.3888488331, 25.38607559948],
@@ -71,6 +82,11 @@ PINNED = {
     ("DenseMap", "rademacher"): [-30.59956426705, 304.2635918629, -724.574587833],
     ("DenseMap", "sparse"): [600.9999998601, 26.99999999371, 47.99999998882],
     ("DenseMap", "very-sparse"): [64.06012178103, 349.5852360051, -215.9741248618],
+    ("TensorTrainMap", "spherical"): [-83.54118918287, -139.1367768829, -317.071738579],
+    ("TensorTrainMap", "gaussian"): [-75.9609643361, -140.5888580333, -171.165242486],
+    ("TensorTrainMap", "rademacher"): [-348.1422123213, 76.78758580222, -192.2576396401],
+    ("TensorTrainMap", "sparse"): [-24.24871129467, 53.69357500963, 5.196152420287],
+    ("TensorTrainMap", "very-sparse"): [-20.56743952465, 123.4046371479, 5.609301688541],
 }
 
 
@@ -93,6 +109,27 @@ def test_known_answers(kind, entries):
 )
 def test_the_map_for_an_integer_is_frozen(shape, k, modes, replicates):
     assert default_map(shape, k, 5) == rp.KhatriRaoMap(shape, k, seed=5, modes=modes, replicates=replicates)
+
+
+@pytest.mark.parametrize(
+    ("shape", "k", "grid"),
+    [
+        ((100, 100), 24, (6, 4)),
+        ((25, 20, 20), 24, (4, 2, 3)),
+        ((10, 10, 10, 10), 24, (3, 2, 2, 2)),
+        (784, 50, (10, 5)),
+        (784, 47, (7, 7)),
+        (784, 202, (15, 14)),
+        (784, 1, (1, 1)),
+        (50, 7, (7,)),
+        ((1, 28, 28), 64, (1, 8, 8)),
+        ((500, 500, 3), 1000, (19, 18, 3)),
+        ((2, 50), 400, (20, 20)),
+        (10**12, 10**9 + 7, (1001, 1000, 1000)),
+    ],
+)
+def test_the_grid_for_an_integer_is_frozen(shape, k, grid):
+    assert rp.TensorTrainMap(shape, k).grid == grid
 
 
 def test_derived_seeds_are_frozen():

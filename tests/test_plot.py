@@ -239,3 +239,47 @@ def test_refusals_leave_no_figure(sea, call, error, message):
     with pytest.raises(error, match=message):
         call(sea.fillna(0))
     assert not plt.get_fignums()
+
+
+def network(names, **options):
+    """The last channel follows the first."""
+    x = np.random.default_rng(0).normal(size=(300, len(names)))
+    x[:, -1] += 3 * x[:, 0]
+    return rp.spectral_density(pd.DataFrame(x, columns=names), **{"window": 21} | options)
+
+
+def test_coherence_matrix_is_the_mean_over_a_band(monkeypatch):
+    monkeypatch.setattr(rp.plot.network, "_ENTRIES_AT_ONCE", 100)
+    f = network(["$a$", "b\x1b", "c"], fs=100)
+    for frequencies, part in {10: slice(9.9, 10.1), (8, 20): slice(7.9, 20.1)}.items():
+        ax = rp.plot.coherence(f, frequencies)
+        expected = f.coherence.sel(frequency=part).mean("frequency") + np.diag([np.nan] * 3)
+        assert_allclose(ax.images[0].get_array().filled(np.nan), expected)
+    ax.figure.canvas.draw()
+    assert [tick.get_text() for tick in ax.get_yticklabels() if tick.get_text()] == [r"\$a\$", "b ", "c"]
+    assert ax.get_title() == "8 to 20 Hz"
+
+
+def test_names_of_many_channels_are_thinned_and_do_not_overlap():
+    ax = rp.plot.coherence(network([f"region {n}" for n in range(500)], frequencies=1))
+    ax.figure.draw_without_rendering()
+    labels = [label for label in ax.get_yticklabels() if label.get_text()]
+    assert [label.get_text() for label in labels] == [f"region {n}" for n in range(0, 500, 10)]
+    assert not labels[0].get_window_extent().overlaps(labels[1].get_window_extent())
+
+
+def test_coherence_of_pairs_against_frequency():
+    f = network(["_a", "b", "c"], frequencies=[2, 0.5, 1])
+    for pairs in (1, ("_a", "c"), [("_a", "c")]):
+        ax = rp.plot.coherence(f, pairs=pairs)
+        assert_allclose(ax.lines[0].get_data(), [[0.5, 1, 2], f.coherence[[1, 2, 0], 0, 2]])
+        assert [each.get_text().strip() for each in ax.get_legend().get_texts()] == ["_a – c"]
+    for pairs, message in [
+        ("b", "pairs must be"),
+        ([("b", "z")], "unknown"),
+        ([("b", "c")] * 31, "at most 30"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            rp.plot.coherence(f, pairs=pairs)
+    with pytest.raises(TypeError, match="use coherence"):
+        rp.plot.spectrum(f)

@@ -13,20 +13,23 @@ from daskrp.cli.location import Location
 from daskrp.cli.signals import uninterrupted
 from daskrp.extras import require
 
-_OTHER_FORMATS = (".npy", ".npz", ".h5", ".hdf", ".hdf5", ".cdf", ".netcdf", ".csv", ".json", ".zip")
+_OTHER_FORMATS = (".npy", ".npz", ".h5", ".hdf", ".hdf5", ".cdf", ".netcdf", ".csv", ".tsv", ".json", ".zip")
 
 
 @dataclass(frozen=True)
 class Output:
-    """A netCDF file if the name ends in .nc, and otherwise a Zarr directory."""
+    """A file with one of the `suffixes`. Without any, netCDF if the name ends in .nc, and otherwise Zarr."""
 
     location: Location
     overwrite: bool
+    suffixes: tuple[str, ...] = ()
 
     def check_name(self, inputs: Sequence[Location]) -> None:
         """Refuse a name that promises another format, or where writing would change an input."""
         here = self.location
-        if here.name.lower().endswith(_OTHER_FORMATS):
+        if self.suffixes and not here.name.lower().endswith(self.suffixes):
+            raise ValueError(f"the name of the output {here} must end in {' or '.join(self.suffixes)}")
+        if not self.suffixes and here.name.lower().endswith(_OTHER_FORMATS):
             raise ValueError(f"the output {here} must be netCDF or Zarr; end its name in .nc or .zarr")
         if not here.is_local and glob.has_magic(here.path):  # fsspec would move and delete all that match
             raise ValueError(f"the output {here} must not hold *, ? or [; give it another name")
@@ -36,7 +39,8 @@ class Output:
 
     def check(self) -> None:
         """Raise now whatever would keep the result from being written."""
-        require(*(("netCDF4", "netcdf") if self.location.is_named_netcdf else ("zarr", "zarr")))
+        if not self.suffixes:
+            require(*(("netCDF4", "netcdf") if self.location.is_named_netcdf else ("zarr", "zarr")))
         self._check_free()
         if self.location.is_local and not os.path.isdir(folder := self.location.parent.path):
             raise FileNotFoundError(f"the output's directory {folder} does not exist; create it first")

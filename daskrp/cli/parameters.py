@@ -1,6 +1,7 @@
-"""Reading option values that give something for each axis."""
+"""Reading option values that are lists, or give something for each axis."""
 
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import click
@@ -42,3 +43,19 @@ class Integers(click.ParamType):  # type: ignore[type-arg]  # generic only in re
         if int(text) < self._least:
             raise ValueError(text)
         return int(text)
+
+
+class Numbers(click.ParamType):  # type: ignore[type-arg]
+    """A list of numbers with commas or, given their `count`, a tuple."""
+
+    name = "numbers"
+
+    def __init__(self, example: str, count: int | None = None) -> None:
+        self._example, self._count = example, count
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        with suppress(ValueError):
+            numbers = list(map(float, split([value])))
+            if self._count in (None, len(numbers)):
+                return tuple(numbers) if self._count else numbers
+        self.fail(f"expected {self._count or 'some'} numbers, as in {self._example}, not {value!r}")

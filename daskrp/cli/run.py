@@ -25,7 +25,10 @@ from daskrp.cli.table_options import Command, for_tables
 from daskrp.cli.terminal import Summary, progress_bar, show_json, show_text
 
 # Options that say where and how to run, and have no effect on the numbers.
-_SURROUNDINGS = ("inputs", "output", "overwrite", "scheduler", "plan", "json", "quiet")
+_SURROUNDINGS = (
+    *("inputs", "output", "overwrite", "scheduler", "plan", "json", "quiet"),
+    *("top", "edges", "picture", "matrices"),
+)
 
 
 @dataclass

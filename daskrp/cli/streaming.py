@@ -47,7 +47,7 @@ def stream(
 
 @contextmanager
 def _netcdf(y: xr.DataArray, labels: xr.Dataset, attrs: dict[Any, Any], target: Location) -> Iterator[Any]:
-    with _on_disk(target) as path:
+    with on_disk(target) as path:
         labels.to_netcdf(path, engine="netcdf4")
         with require("netCDF4", "netcdf").Dataset(path, "a", auto_complex=True) as file:
             for dim in (dim for dim in y.dims if dim not in file.dimensions):
@@ -58,7 +58,7 @@ def _netcdf(y: xr.DataArray, labels: xr.Dataset, attrs: dict[Any, Any], target: 
 
 
 @contextmanager
-def _on_disk(target: Location) -> Iterator[str]:
+def on_disk(target: Location) -> Iterator[str]:
     """Yield a local path for `target`, since the netCDF library writes to no other."""
     if target.is_local:
         yield target.path

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import click
 import numpy as np
 from rich import progress as bars
+from rich.cells import cell_len
 from rich.console import Console
 
 from daskrp.checks import byte_size
@@ -21,6 +22,10 @@ from daskrp.engine.progress import Progress, listening
 Summary: TypeAlias = dict[str, Any]
 
 _LONGEST_LIST = 8
+
+
+class Rows(list[Summary]):
+    """Records with the same keys, which are printed in columns."""
 
 
 @contextmanager
@@ -60,6 +65,8 @@ def show_text(summary: Summary, indent: str = "", verbatim: bool = False) -> Non
         title = name if verbatim else name.replace("_", " ")
         if isinstance(value, Plan):
             click.echo("\n".join(["", *map(printable, repr(value).splitlines())]))
+        elif isinstance(value, Rows):
+            click.echo("\n".join([f"{indent}{title}", *(f"{indent}  {line}" for line in _in_columns(value))]))
         elif isinstance(value, Mapping) and name != "dims":
             click.echo(f"{indent}{title}")
             show_text(plain(value), indent + "  ", verbatim=name != "plan")
@@ -81,6 +88,15 @@ def plain(value: Any) -> Any:
     if value is None or isinstance(value, int | str) or (isinstance(value, float) and math.isfinite(value)):
         return value
     return str(value)
+
+
+def _in_columns(rows: Rows) -> list[str]:
+    lines = [list(rows[0]), *([printable(_text(cell)) for cell in plain(row).values()] for row in rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    return [
+        "  ".join(cell + " " * (n - cell_len(cell)) for cell, n in zip(line, widths, strict=True)).rstrip()
+        for line in lines
+    ]
 
 
 def _text(value: Any) -> str:

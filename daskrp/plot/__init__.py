@@ -7,16 +7,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from daskrp.extras import require
+from daskrp.plot import network
 from daskrp.plot.layers import Layers, labelled_layers, plain_layers, selectable
 from daskrp.plot.panels import draw_lines, draw_map, parts
 from daskrp.plot.rulers import Ruler, text, titled
 from daskrp.results import PCAResult, SVDResult, TuckerResult
+from daskrp.spectral import SpectralResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["modes", "spectrum"]
+__all__ = ["coherence", "modes", "spectrum"]
 
 
 def spectrum(
@@ -36,7 +38,8 @@ def spectrum(
         Where to draw; by default in a new figure.
     """
     if not isinstance(result, PCAResult | SVDResult | TuckerResult):
-        raise TypeError(f"spectrum takes the result of pca, svd or tucker, not {type(result).__name__}")
+        hint = "; use coherence" if isinstance(result, SpectralResult) else ""
+        raise TypeError(f"spectrum takes the result of pca, svd or tucker, not {type(result).__name__}{hint}")
     errors = None
     if isinstance(result, PCAResult):
         lines, label = [("", 100 * np.asarray(result.explained_variance_ratio))], "explained variance [%]"
@@ -112,6 +115,37 @@ def modes(
     for ax in axes[:-1].flat:
         ax.set_xlabel("")
     return figure
+
+
+def coherence(
+    result: SpectralResult, frequencies: Any = None, *, pairs: Any = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Plot the coherence of all channels as a matrix, or of some pairs as lines, and return the Axes.
+
+    In the matrix, what a threshold removed is white. The diagonal and missing channels are grey.
+
+    Parameters
+    ----------
+    result : what `spectral_density` returned
+    frequencies : number, list, or a band as (low, high), optional
+        As for the result's `sel`; by default all. The matrix is the mean over them.
+    pairs : list of pairs of names, or int, optional
+        Draw a line against frequency for each of these pairs, or for so many of the strongest.
+    ax : matplotlib Axes, optional
+        Where to draw; by default in a new figure.
+    """
+    if not isinstance(result, SpectralResult):
+        raise TypeError(f"coherence takes the result of spectral_density, not {type(result).__name__}")
+    part = result.sel(frequencies)
+    chosen = None if pairs is None else network.chosen_pairs(part, pairs)
+    if ax is None:
+        size = (network.side(part) + 1, network.side(part)) if chosen is None else (8, 4)
+        _, ax = require("matplotlib.pyplot", "plot").subplots(figsize=size, layout="constrained")
+    if chosen is None:
+        network.draw_matrix(ax, part)
+    else:
+        network.draw_pairs(ax, part, chosen)
+    return ax
 
 
 def _draw_pattern(free: list[Any], pattern: Layers, n: int) -> None:

@@ -17,7 +17,7 @@ import pandas as pd
 import pytest
 
 from daskrp.cli.files.datafile import DataFile
-from daskrp.cli.formats.table import body, spool
+from daskrp.cli.formats.table import spool, text
 from daskrp.cli.formats.table.settings import Settings
 from daskrp.cli.location import Location
 from tests.cli.support import assert_projects
@@ -39,10 +39,10 @@ def first(name, column, frame=FRAME):
     return pd.concat([pd.Series(column, name=name), frame], axis=1)
 
 
-def with_line(number, text, table=None):
+def with_line(number, line, table=None):
     """Return the table with one more line, which gets this number."""
     lines = (table or csv()).splitlines()
-    return "\n".join([*lines[: number - 1], text, *lines[number - 1 :], ""])
+    return "\n".join([*lines[: number - 1], line, *lines[number - 1 :], ""])
 
 
 def zipped(data, names=("a.csv",)):
@@ -62,14 +62,14 @@ GERMAN = GROUPED.translate(str.maketrans(",.", ".,"))
 
 
 @pytest.fixture
-def read(tmp_path):
+def read(tmp_path, monkeypatch):
     """Return a function that gives a table's array, having checked that it warns as expected."""
+    monkeypatch.setattr(text, "BLOCK_CHARACTERS", 150)  # so that blocks end in all sorts of places
 
     def read(content, warns=None, **settings):
         (path := tmp_path / "t.csv").write_bytes(content.encode() if isinstance(content, str) else content)
         with warnings.catch_warnings(record=True, action="always") as caught:
-            with DataFile.open(Location.of(str(path)), Settings(**settings)) as file:
-                x = file.variables["data"].load()
+            x = DataFile.open(Location.of(str(path)), Settings(**settings)).variables["data"].load()
         said = [str(each.message) for each in caught]
         assert [warns in each for each in said] == [True] if warns else not said, said
         return x
@@ -173,6 +173,7 @@ def test_a_time_is_no_channel(read, content, times):
         "same name": (csv(FRAME.iloc[:, [0, 1, 2, 0]]), "0 and 3 .* 'Fp1'", {"drop_columns": ["3"]}),
         "with a unit": (csv(FRAME.assign(u="12 mV")), "'12 mV'", {"columns": ["Fp1,1", "Cz"]}),
         "header 0,1,2": (csv(pd.DataFrame(VALUES)), "'0,1,2' may be a header", {"header": True}),
+        "header of depths": (csv(header=[0.5, 1.0, 1.5]), "--header", {"header": True}),
         "header of codes": (csv(header=[17, 1002, 53]), "--header", {"header": True}),
         "day or month": (
             csv(first("day", HOURS), date_format="%d/%m/%Y %H:%M"),
@@ -197,7 +198,7 @@ def test_the_message_names_the_cause_and_its_remedy_works(read, content, message
     {
         "cut in a row": (csv()[:-12], "line 15: .* seems cut short"),
         "cut gzip": (gzip.compress(csv().encode())[:-9], "is cut short or damaged"),
-        "zeros after a crash": (csv() * 30 + "1,2,3\0\0\n", "zero bytes"),
+        "zeros after a crash": (csv() + "1,2,3\n" * 800 + "1,2,3\0\0\n", "zero bytes"),
         "only a header": ("a,b\n", "no rows of numbers"),
         "decimal commas split": ("a,b\n1,5,2,25\n-3,5,4,75\n", "2 names, and line 2 has 4 cells"),
         "one column of them": ("a\n7,5\n3,25\n9,1\n", "decimal commas"),
@@ -231,6 +232,8 @@ def test_a_mark_that_can_be_read_both_ways(read):
     assert read("a\tb\n1.234\t7\n", "--decimal").item(0) == 1.234
     with pytest.raises(OSError, match="line 402: '1,234'"):  # after the lines that tell the layout
         read("a\tb\n" + "1\t2\n2\t1\n" * 200 + "1,234\t7\n")
+    with pytest.raises(OSError, match=r"line 402: '1\.5'"):
+        read("a;b\n" + "1;2\n2;1\n" * 200 + "1.5;2.5\n" * 99)
 
 
 @pytest.mark.parametrize("minus", ["-", "−"], ids=["by pandas", "cell by cell"])
@@ -244,12 +247,13 @@ def test_values_that_seem_no_measurements_are_told(read):
     read(with_line(4, "1,2,-999"), "--na-values -999")
     read(csv(first("x", np.arange(14.0) ** 2)), "'x' only rises")
     read(csv(pd.concat([FRAME, FRAME.sum().to_frame().T])), "line 16: this row holds the sums")
+    read(csv(first("index", VALUES[::-1, 0])), "though it does not rise")
     assert list(read(csv(first("T", VALUES[::-1, 0]))).channel) == ["T", *NAMES]
     assert list(read(csv(first("time", SECONDS)), time_column="none").channel) == ["time", *NAMES]
 
 
 def test_a_large_table_goes_through_a_file_that_is_removed(daskrp, monkeypatch, tmp_path):
-    monkeypatch.setattr(body, "BLOCK_CHARACTERS", 2**15)
+    monkeypatch.setattr(text, "BLOCK_CHARACTERS", 2**15)
     monkeypatch.setattr(spool, "MEMORY_BYTES", 2**15)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     x = gaussian((4000, 100)).round(2)

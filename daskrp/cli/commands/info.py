@@ -7,7 +7,7 @@ import click
 import numpy as np
 
 import daskrp as rp
-from daskrp.cli import options, provenance, results, saved
+from daskrp.cli import options, provenance, results, saved, spectra
 from daskrp.cli.files.datafile import DataFile
 from daskrp.cli.files.times import with_dates
 from daskrp.cli.formats import STORE
@@ -17,6 +17,9 @@ from daskrp.cli.messages import errors_in_one_line, warnings_in_one_line
 from daskrp.cli.signals import stoppable
 from daskrp.cli.table_options import Command, for_tables
 from daskrp.cli.terminal import Summary, show_json, show_text
+from daskrp.maps.base import RandomMap
+from daskrp.results.base import Result
+from daskrp.spectral import SpectralResult
 
 
 @for_tables
@@ -56,9 +59,14 @@ def _saved(file: DataFile) -> Summary:
         return {"kind": STORE, "keys": keys, "parts_by_key": counts, "sketch": saved.describe(thing)}
     if file.is_sketch:
         return saved.describe(thing)
-    return {"kind": type(thing).__name__} | (
-        results.describe(thing) if hasattr(thing, "error") else {"map": repr(thing)}
-    )
+    kind = {"kind": type(thing).__name__}
+    if isinstance(thing, SpectralResult):
+        return kind | spectra.describe(thing)
+    if isinstance(thing, RandomMap):
+        return kind | {"map": repr(thing), "shape": thing.shape, "k": thing.k, "stored": thing.stored}
+    if isinstance(thing, Result):
+        return kind | results.describe(thing)
+    return kind | {"description": " ".join(repr(thing).split())}
 
 
 def _data(file: DataFile) -> Summary:

@@ -16,7 +16,7 @@ from daskrp.cli.formats.table.columns import find_columns
 from daskrp.cli.formats.table.layout import find_layout
 from daskrp.cli.formats.table.settings import Settings
 from daskrp.cli.formats.table.spool import held, joined
-from daskrp.cli.formats.table.text import Line, Text
+from daskrp.cli.formats.table.text import Block, Line, Text
 from daskrp.cli.formats.table.watch import Watch
 from daskrp.cli.location import Location
 
@@ -30,19 +30,18 @@ def read(location: Location, settings: Settings) -> Contents:
     """Return the table as the variable "data" along "time" and "channel"."""
     text = Text(location, settings)
     with ExitStack() as kept, ExitStack() as opened:
-        lines = text.lines(opened)
-        head = _head(lines)
+        head, blocks = _head(text.blocks(opened))
         layout = find_layout(text, head)
         columns = find_columns(text, layout)
         names = [columns.names[n] for n in columns.channels]
         body, watch = Body(text, layout, columns), Watch(text, names)
 
-        def blocks() -> Iterator[Any]:
-            for values, numbers in body.blocks(itertools.chain(head, lines)):
+        def watched() -> Iterator[Any]:
+            for values, numbers in body.values(blocks):
                 watch.add(values, numbers)
                 yield values
 
-        arrays = {"data": joined(blocks(), ("time", "channel"), kept)}
+        arrays = {"data": joined(watched(), ("time", "channel"), kept)}
         if body.times:
             arrays["time"] = held(body.times.finish(), ("time",))
         arrays["channel"] = held(np.array(names), ("channel",))
@@ -58,12 +57,15 @@ def read(location: Location, settings: Settings) -> Contents:
         return Contents(FORMAT, attrs, arrays, [kept.pop_all()])
 
 
-def _head(lines: Iterator[Line]) -> list[Line]:
-    head, count, size = [], 0, 0
-    for line in lines:
-        head.append(line)
-        if not line.is_comment and not line.is_blank:
-            count, size = count + 1, size + len(line.text)
-        if count == _HEAD_LINES or (count >= _FEWEST_LINES and size > _HEAD_CHARACTERS):
-            break
-    return head
+def _head(blocks: Iterator[Block]) -> tuple[list[Line], Iterator[Block]]:
+    """Return the first lines, and all the blocks again."""
+    head, seen, count, size = [], [], 0, 0
+    for block in blocks:
+        seen.append(block)
+        for line in block.lines():
+            head.append(line)
+            if not line.is_comment and not line.is_blank:
+                count, size = count + 1, size + len(line.text)
+            if count == _HEAD_LINES or (count >= _FEWEST_LINES and size > _HEAD_CHARACTERS):
+                return head, itertools.chain(seen, blocks)
+    return head, iter(seen)

@@ -1,6 +1,7 @@
 """The rows of a table as numbers, a block at a time."""
 
 import io
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
@@ -11,10 +12,9 @@ import pandas as pd
 from daskrp.cli.formats.table.cells import is_number, number
 from daskrp.cli.formats.table.columns import Columns
 from daskrp.cli.formats.table.layout import Layout
-from daskrp.cli.formats.table.text import Line, Text
+from daskrp.cli.formats.table.text import Block, Line, Text
 from daskrp.cli.formats.table.times import Times
 
-BLOCK_CHARACTERS = 2**22
 # Before 3.1, pandas reads only the first 17 digits by default, even if those are zeros.
 _EXACT = {"float_precision": "round_trip"} if np.lib.NumpyVersion(pd.__version__) < "3.1.0" else {}
 
@@ -31,46 +31,46 @@ class Body:
             self.times = Times(text, layout.notation, columns.names[columns.time[0]], first)
         self._na_numbers = [number(cell, layout.notation.decimal) for cell in text.settings.na_values]
 
-    def blocks(self, lines: Iterable[Line]) -> Iterator[tuple[Any, list[int]]]:
+    def values(self, blocks: Iterable[Block]) -> Iterator[tuple[Any, Sequence[int]]]:
         """Yield arrays of shape (rows, channels), each with the numbers of its lines."""
-        for block in self._batches(lines):
+        for block in self._rows(blocks):
             values, times = self._quickly(block) or self._carefully(block)
-            numbers = [line.number for line in block]
             if self.times:
-                self.times.add(times, numbers)
+                self.times.add(times, block.numbers)
             if self._na_numbers:  # -999 also stands for -999.0
                 values = np.where(np.isin(values, np.array(self._na_numbers, float)), np.nan, values)
-            yield values, numbers
+            yield values, block.numbers
 
-    def _batches(self, lines: Iterable[Line]) -> Iterator[list[Line]]:
-        block: list[Line] = []
-        size, blank, skipped = 0, 0, 0
-        for line in lines:
-            if line.number < self._start or line.is_comment:
-                continue
-            if line.is_blank:  # pandas writes a row of NaN like this
-                if not self.times and self._notation.count(line.text) == len(self._columns.names):
-                    blank = blank or line.number
-                continue
-            if size > BLOCK_CHARACTERS:
+    def _rows(self, blocks: Iterable[Block]) -> Iterator[Block]:
+        """Leave out all lines but the rows of data."""
+        last, blank = Line(0, "\n"), math.inf
+        for block in blocks:
+            if not block.plain or block.numbers[0] < self._start:
+                rows = []
+                for line in (line for line in block.lines() if line.number >= self._start):
+                    if not line.is_blank and not line.is_comment:
+                        rows.append(line)
+                    elif line.is_blank and self._notation.count(line.text) == len(self._columns.names):
+                        blank = min(blank, line.number)  # pandas writes a row of NaN like this
+                block = Block.of(rows)
+            if block.texts:
+                last = Line(block.numbers[-1], block.texts[-1])
                 yield block
-                block, size = [], 0
-            block.append(line)
-            size, skipped = size + len(line.text) + 64, blank
-        yield block
-        if skipped:
-            self._text.warn("empty rows are left out; if they are missing steps, write NaN in them", skipped)
-        if not block[-1].text.endswith("\n"):
-            self._text.warn("no line break follows; check that the file is not cut short", block[-1].number)
+        if blank < last.number and not self.times:
+            self._text.warn(
+                "empty rows are left out; if they are missing steps, write NaN in them", int(blank)
+            )
+        if not last.text.endswith("\n"):
+            self._text.warn("no line break follows; check that the file is not cut short", last.number)
 
-    def _quickly(self, block: Sequence[Line]) -> tuple[Any, Any] | None:
+    def _quickly(self, block: Block) -> tuple[Any, Any] | None:
         notation, (names, channels, time, empty, _) = self._notation, self._columns
-        if any(notation.count(line.text) != len(names) for line in block):  # pandas would pad it with NaN
+        if set(map(notation.count, block.texts)) != {len(names)}:  # pandas would pad a short row with NaN
             return None
         numeric = channels + empty + (time if self.times and self.times.are_numbers else [])
         with suppress(ValueError):
             frame = pd.read_csv(
-                io.BytesIO("".join(line.text for line in block).encode()),
+                io.BytesIO("".join(block.texts).encode()),
                 sep=r"\s+" if notation.delimiter == " " else notation.delimiter,
                 decimal=notation.decimal,
                 header=None,
@@ -83,18 +83,18 @@ class Body:
                 **_EXACT,
             )
             values, times = frame[channels].to_numpy(), frame[time].to_numpy()
-            whole = len(frame) == len(block) and not pd.isna(times).any() and not np.isinf(values).any()
+            whole = len(frame) == len(block.texts) and not pd.isna(times).any() and not np.isinf(values).any()
             if whole and frame[empty].isna().all(axis=None):
                 if time and times.dtype.kind == "f":
                     return values, times[:, 0]
                 return values, [" ".join(row).strip() for row in times.tolist()] if time else []
         return None
 
-    def _carefully(self, block: Sequence[Line]) -> tuple[Any, Any]:
+    def _carefully(self, block: Block) -> tuple[Any, Any]:
         names, channels, time, empty, _ = self._columns
         needed = max(n for n in range(len(names)) if n not in empty) + 1
-        values, times = np.empty((len(block), len(channels))), []
-        for row, (line, text) in zip(values, block, strict=True):
+        values, times = np.empty((len(block.texts), len(channels))), []
+        for row, (line, text) in zip(values, block.lines(), strict=True):
             cells = self._notation.split(text)
             if (
                 len(cells) < needed
@@ -103,7 +103,7 @@ class Body:
             ):
                 cause = "mend it" if text.endswith("\n") else "the file seems cut short; fetch it again"
                 raise self._text.error(
-                    f"{text.strip()[:30]!r} starts a row of {len(cells)} cells, which does not fit the table's "
+                    f"{text.strip()[:30]!r} starts a row of {len(cells)} cells, and the table has "
                     f"{len(names) - len(empty)} columns; {cause}, or leave it out with --skip-lines {line}",
                     line,
                 )
@@ -116,11 +116,13 @@ class Body:
         if value is not None and abs(value) != np.inf:
             return value
         if value is None and is_number(cell):
-            remedy = f"it is read with --decimal {self._notation.decimal} so mend it, or give --decimal"
+            remedy = (
+                f"the decimal mark was taken to be {self._notation.decimal!r}; mend it, or give --decimal"
+            )
         else:
             remedy = (
-                f"mend it, give it to --na-values if it marks a gap, or leave it out with --skip-lines {line} "
-                "or --drop-columns"
+                f"mend it, give it to --na-values if it marks a gap, or leave it out with "
+                f"--skip-lines {line} or --drop-columns"
             )
         kind = "a number" if value is None else "finite"
         raise self._text.error(f"{cell!r} in the column {name!r} is not {kind}; {remedy}", line)

@@ -15,7 +15,7 @@ from daskrp.cli.formats.table.text import Text
 _UNIT = r"(?:[ _.]*(?:[(\[].*[)\]]|s|secs?|seconds|ms|us|ns|min|h|hours|days|utc))?"
 _TIME = re.compile(rf"(?:time|time[ _]?stamp|time[ _]?point|time[ _]?step|date|date[ _/]?time){_UNIT}")
 _INDEX = re.compile(r"index|unnamed: \d+(?:\.\d+)?")
-# These may also be measured, as T is, so they count only if their values rise.
+# These may also be measured, as T is, so they count only if they rise in steps of one size.
 _PERHAPS = re.compile(rf"(?:t|sec|seconds|ms|sample|frame|step|volume|scan|tr|row|idx|id|year|day){_UNIT}")
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _FEWEST_STEPS = 5  # from which equal steps are no accident
@@ -73,12 +73,18 @@ def find_columns(text: Text, layout: Layout) -> Columns:
     counters, calendar = ([], []) if settings.time_column == "none" else _counters(names, numeric, steps)
     if settings.time_column is None:
         time = _time(dates, counters, filled)
+        if time and time[0] in counters and (steps[time[0]] < 0).any():
+            text.warn(
+                f"the column {names[time[0]]!r} is taken as the time, though it does not rise; if it is a "
+                "channel, give --time-column none"
+            )
 
     rest = [n for n in numeric if n not in {*counters, *calendar}]
     channels = [n for n in chosen if n not in {*dropped, *time}] if chosen else rest
     if not chosen:
         aside = [n for n in (*dates, *words, *counters, *calendar) if n not in time]
-        if told := [names[n] for n in sorted(aside) if n in words or not _INDEX.fullmatch(names[n].lower())]:
+        indexes = [n for n in counters if _INDEX.fullmatch(names[n].lower()) and (steps[n] > 0).all()]
+        if told := [names[n] for n in sorted(aside) if n not in indexes]:
             text.warn(f"left out, as text or times and no channels: {', '.join(map(repr, told))}")
     if not chosen and settings.time_column is None:
         for n in (n for n in channels if _is_even(steps[n])):
@@ -104,7 +110,7 @@ def _counters(
     parts = [n for n in numeric if lower[n] in _CALENDAR]
     calendar = parts if len(parts) > 1 else []
     times = [n for n in numeric if _TIME.fullmatch(lower[n])]
-    rising = [n for n in numeric if _PERHAPS.fullmatch(lower[n]) and (steps[n] > 0).all()]
+    rising = [n for n in numeric if _PERHAPS.fullmatch(lower[n]) and _counts(steps[n])]
     indexes = [n for n in numeric if _INDEX.fullmatch(lower[n])]
     return [n for n in times + rising + indexes if n not in calendar], calendar
 
@@ -116,6 +122,13 @@ def _time(dates: list[int], counters: list[int], filled: dict[int, list[str]]) -
         return [days[0], clocks[0]]
     # The day of a recording, the same in every row, is not its time.
     return ([n for n in dates if len(set(filled[n])) > 1 or not counters] + counters)[:1]
+
+
+def _counts(steps: np.ndarray) -> bool:
+    """Tell whether values rise, and by one amount but for a few gaps."""
+    if not len(steps) or not (steps > 0).all():
+        return False
+    return bool(np.isclose(steps, np.median(steps), rtol=1e-3, atol=0).mean() > 0.8)
 
 
 def _is_even(steps: np.ndarray) -> bool:

@@ -1,4 +1,4 @@
-"""What the first lines of a table tell: its delimiter, its decimal mark, its header, and where data starts."""
+"""What the first lines of a table tell: its delimiter, decimal mark and header, and where data starts."""
 
 import itertools
 import re
@@ -108,7 +108,9 @@ def _names_in_numbers(text: Text, row: Row, below: list[Row], words: list[str], 
     own, others = numbers(row.cells), [other.cells for other in below if other is not row]
     counting = whole(row.cells) and own[:1] in ([0], [1]) and own == [own[0] + n for n in range(len(own))]
     codes = whole(row.cells) and len(set(own)) == len(own) and 2 * sum(map(whole, others)) < len(others)
-    scale = len(own) > 5 and rising(row.cells) and not any(map(rising, others))  # such as wavelengths
+    even = len(own) > 2 and len({round(b - a, 9) for a, b in itertools.pairwise(own)}) == 1
+    # Such as depths or wavelengths.
+    scale = rising(row.cells) and (even or (len(own) > 5 and not any(map(rising, others))))
     dated = any(map(is_date, row.cells))
     like_names = bool(own) and not dated and (codes or scale or (counting and len(own) > 1))
     over_index = not row.cells[0] and all(cells[0] for cells in others)
@@ -131,8 +133,8 @@ def _header(text: Text, above: list[Row], width: int) -> Row | None:
         span = f"{first}-{last}" if first < last else first
         if (most := max(titles, key=lambda row: row.filled)).filled > min(width / 2, header.filled - 1):
             raise text.error(
-                f"both this line and line {header.line}, which has {max(header.cells, key=len)!r}, may hold the "
-                f"names of the columns; leave out units with --skip-lines {header.line}, or titles with "
+                f"both this line and line {header.line}, which has {max(header.cells, key=len)!r}, may hold "
+                f"the names of the columns; leave out units with --skip-lines {header.line}, or titles with "
                 f"--skip-lines {span}",
                 most.line,
             )

@@ -4,11 +4,12 @@ import bz2
 import codecs
 import gzip
 import io
+import itertools
 import lzma
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 
@@ -16,12 +17,16 @@ from daskrp.cli.formats.stored import BadFile
 from daskrp.cli.formats.table.settings import Settings
 from daskrp.cli.location import Location
 
+BLOCK_CHARACTERS = 2**21
+
 _MARKS = {  # UTF-32's starts with that of UTF-16
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
     "utf-8-sig": (codecs.BOM_UTF8,),
 }
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # and not a spreadsheet's #DIV/0!
+_BLANKS = ' \t,;|"\xa0\x1a'
+_BLANK_LINE = re.compile(rf"\n(?:[{_BLANKS}]*\n|[{_BLANKS}]+\Z)")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _LONGEST_CELL = 50  # lines
 
@@ -36,7 +41,22 @@ class Line(NamedTuple):
 
     @property
     def is_blank(self) -> bool:
-        return not self.text.strip(' \t\n,;|"\xa0\x1a')
+        return not self.text.strip(_BLANKS + "\n")
+
+
+class Block(NamedTuple):
+    """Lines, in a form that takes no work for each of them."""
+
+    numbers: Sequence[int]
+    texts: Sequence[str]
+    plain: bool = False  # there is no comment, blank line or quotation mark
+
+    @classmethod
+    def of(cls, lines: Sequence[Line]) -> "Block":
+        return cls([line.number for line in lines], [line.text for line in lines])
+
+    def lines(self) -> Iterator[Line]:
+        return map(Line, self.numbers, self.texts)
 
 
 class Text:
@@ -54,30 +74,46 @@ class Text:
     def foreign(self, why: str) -> BadFile:
         return BadFile(f"{self.location} is not a netCDF, Zarr, HDF5 or .npy file, nor a table: {why}")
 
-    def lines(self, stack: ExitStack) -> Iterator[Line]:
-        """Yield all lines that are not to be skipped. A line break within quotes does not end a line."""
-        file = self._unpacked(stack.enter_context(self.location.open()), stack)
-        encoding = self._encoding(file.read(4096))
-        file.seek(0)
-        numbered = enumerate(stack.enter_context(io.TextIOWrapper(file, encoding, "surrogateescape")), 1)
-        skipped = self.settings.skip_lines
-        for number, text in numbered:
-            if skipped and any(first <= number <= last for first, last in skipped):
+    def blocks(self, stack: ExitStack) -> Iterator[Block]:
+        """Yield all lines that are not to be skipped, some at a time."""
+        packed = self._unpacked(stack.enter_context(self.location.open()), stack)
+        encoding = self._encoding(packed.read(4096))
+        packed.seek(0)
+        file = stack.enter_context(io.TextIOWrapper(packed, encoding, "surrogateescape"))
+        first = 1
+        while texts := file.readlines(BLOCK_CHARACTERS):
+            numbers, whole = range(first, first + len(texts)), "\n" + "".join(texts)
+            skips = any(low < numbers.stop and high >= first for low, high in self.settings.skip_lines)
+            odd = not whole.isascii() or any(c in whole for c in '"#\0') or _BLANK_LINE.search(whole)
+            if skips or odd:
+                lines, first = self._one_by_one(enumerate(itertools.chain(texts, file), first), numbers[-1])
+                yield Block.of(lines)
+            else:
+                first = numbers.stop
+                yield Block(numbers, texts, plain=True)
+
+    def _one_by_one(self, numbered: Iterator[tuple[int, str]], last: int) -> tuple[list[Line], int]:
+        """Return the lines up to the `last`, and the next number. A break within quotes ends no line."""
+        lines, reached = [], 0
+        while reached < last:
+            line = Line(*next(numbered))
+            reached = line.number
+            if any(low <= reached <= high for low, high in self.settings.skip_lines):
                 continue
-            line = Line(number, text)
             if not line.is_comment:
                 while line.text.count('"') % 2:
-                    last, more = next(numbered, (0, ""))
-                    if not more or last > number + _LONGEST_CELL:
+                    reached, more = next(numbered, (0, ""))
+                    if not more or reached > line.number + _LONGEST_CELL:
                         raise self.error(
-                            "a quotation mark is never closed; mend it, or see if the file is cut short",
-                            number,
+                            "a quotation mark is never closed; mend it, or leave it out with --skip-lines",
+                            line.number,
                         )
-                    line = Line(number, line.text + more)
+                    line = Line(line.number, line.text + more)
                 if "\0" in line.text:
-                    raise self.error("it holds zero bytes, so the file is damaged", number)
+                    raise self.error("it holds zero bytes, so the file is damaged", line.number)
                 self.check_decoded(line)
-            yield line
+            lines.append(line)
+        return lines, reached + 1
 
     def check_decoded(self, line: Line) -> None:
         if not line.text.isascii() and (found := _UNDECODED.search(line.text)):

@@ -33,9 +33,9 @@ class Times:
         if all(map(len, bad.values())):
             n = max(where[0] for where in bad.values())
             raise self._text.error(
-                f"{str(cells[n])!r} in the column {self._name!r} is not a time; mend it, leave the line out with "
-                f"--skip-lines {lines[n]}, give --date-format as in '%d/%m/%y %H:%M', or do without times "
-                "by giving the column to --drop-columns",
+                f"{str(cells[n])!r} in the column {self._name!r} is not a time; mend it, leave the line out "
+                f"with --skip-lines {lines[n]}, give --date-format as in '%d/%m/%y %H:%M', or do without "
+                "times by giving the column to --drop-columns",
                 lines[n],
             )
         self._readings = {

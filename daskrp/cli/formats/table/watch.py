@@ -8,7 +8,7 @@ import numpy as np
 from daskrp.cli.formats.table.text import Text
 
 _CODES = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -32768, 9999, 99999, 999.9)
-_FEWEST_ROWS = 12  # from which a column that only rises is no accident
+_FEWEST_RISES = 10  # from which it is no accident that a column never falls
 
 
 class Watch:
@@ -20,7 +20,7 @@ class Watch:
         self._first_gap = 0, ""
         self._sums, self._last = np.zeros(len(names)), np.full(len(names), -np.inf)
         self._least, self._most = np.full((2, len(names)), np.nan)
-        self._rising = np.ones(len(names), bool)
+        self._falls, self._rises = np.zeros(len(names), bool), np.zeros(len(names), int)
 
     def add(self, values: Any, lines: Sequence[int]) -> None:
         gaps = np.isnan(values)
@@ -32,7 +32,9 @@ class Watch:
             self._sums += values.sum(0, where=~gaps)
         self._least = np.fmin(self._least, np.fmin.reduce(values))
         self._most = np.fmax(self._most, np.fmax.reduce(values))
-        self._rising &= (values[0] > self._last) & (values[1:] > values[:-1]).all(0)
+        before = np.vstack([self._last, values[:-1]])
+        self._falls |= (values < before).any(0)
+        self._rises += (values > before).sum(0)
         self.rows, self._last, self._line = self.rows + len(values), values[-1].copy(), lines[-1]
 
     def finish(self) -> None:
@@ -46,11 +48,11 @@ class Watch:
                     f"the column {self._names[n]!r} reaches exactly {ends[n]:g}; if that marks a gap, give "
                     f"--na-values {ends[n]:g}"
                 )
-        if self.rows >= _FEWEST_ROWS and not settings.columns and settings.time_column is None:
-            for n in np.flatnonzero(self._rising)[:1]:
+        if not settings.columns and settings.time_column is None:
+            for n in np.flatnonzero(~self._falls & (self._rises >= _FEWEST_RISES))[:1]:
                 warn(
-                    f"the column {self._names[n]!r} only rises, and is taken as a channel; if it is the time, "
-                    "give it to --time-column"
+                    f"the column {self._names[n]!r} only rises, and is taken as a channel; if it is the "
+                    "time, give it to --time-column"
                 )
         if self.rows > 3 and self._last.any():
             with np.errstate(over="ignore", invalid="ignore"):

@@ -1,0 +1,107 @@
+"""The files that `daskrp spectrum` writes besides its result."""
+
+import csv
+import io
+import itertools
+import re
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskrp.cli.location import Location
+from daskrp.cli.messages import printable
+from daskrp.cli.output import Output
+from daskrp.cli.run import Run
+from daskrp.cli.signals import uninterrupted
+from daskrp.cli.spectra import name_of
+from daskrp.cli.streaming import on_disk
+from daskrp.extras import require
+from daskrp.records.plain import plain_attrs
+from daskrp.spectral import SpectralResult
+
+_FILES = {"edges": (".csv", ".tsv"), "picture": (".png", ".pdf", ".svg"), "matrices": ()}
+_PAIRS_DRAWN = 5
+
+
+def outputs(run: Run) -> dict[str, Output]:
+    """Return the files to write besides the result, having checked them as its own was."""
+    files = {
+        name: Output(Location.of(run.options[name]), run.options["overwrite"], suffixes)
+        for name, suffixes in _FILES.items()
+        if run.options[name] is not None
+    }
+    for a, b in itertools.permutations([*files.values(), *filter(None, [run.output])], 2):
+        if a.location.holds(b.location):
+            raise ValueError(f"the output {b.location} is, or lies in, the output {a.location}; part them")
+    for output in files.values():
+        output.check_name([file.location for file in run.inputs.files])
+        if not run.planning:
+            output.check()
+    if "picture" in files:
+        require("matplotlib", "plot")
+    return files
+
+
+def write_edges(edges: Any, target: Location) -> None:
+    """Write CSV, or TSV if the name says so, in which no name is a formula or moves a terminal's cursor."""
+
+    def cell(channel: Any) -> str | int:
+        if isinstance(name := name_of(channel), int):
+            return name
+        formula = name.lstrip().startswith(tuple("=+-@＝＋－＠")) and not re.fullmatch(r"[-\d. ]+", name)
+        return "'" * formula + printable(name)
+
+    safe = edges.assign(**{end: list(map(cell, edges[end])) for end in ("source", "target")})
+    with target.fs.open(target.path, "wb") as file:
+        # In quotes, a name is one cell also where a spreadsheet parts cells at semicolons.
+        delimiter = "\t" if target.name.lower().endswith(".tsv") else ","
+        safe.to_csv(
+            file, sep=delimiter, index=False, quoting=csv.QUOTE_NONNUMERIC, mode="wb", encoding="utf-8"
+        )
+
+
+def write_picture(result: SpectralResult, edges: Any, target: Location) -> None:
+    """Draw the matrix and, if there are several frequencies, the strongest `edges` along them."""
+    from daskrp import plot  # which the other commands have no use for
+
+    pairs = list(zip(edges["source"], edges["target"], strict=True))[:_PAIRS_DRAWN]
+    side = plot.network.side(result)
+    widths = [side + 1, *[7.5] * bool(pairs and len(result.frequencies) > 1)]
+    # Not through pyplot, which would look for a screen.
+    figure = require("matplotlib.figure", "plot").Figure((sum(widths), side), layout="constrained")
+    matrix, *lines = figure.subfigures(1, len(widths), squeeze=False, width_ratios=widths)[0]
+    plot.coherence(result, ax=matrix.subplots())
+    for panel in lines:
+        plot.coherence(result, pairs=pairs, ax=panel.subplots())
+    figure.savefig(drawn := io.BytesIO(), format=target.name.lower().rpartition(".")[2], dpi=150)
+    target.fs.pipe_file(target.path, drawn.getvalue())
+
+
+def write_matrices(result: SpectralResult, psd: bool, attrs: Mapping[str, str], target: Location) -> None:
+    """Write the density and the coherence as real arrays, which every netCDF or Zarr reader takes."""
+    density = result.nearest_psd() if psd else result.density
+    if not isinstance(density, xr.DataArray):  # from a decomposition of a plain array
+        coords = {"frequency": result.frequencies, "channel": result.channels, "channel_2": result.channels}
+        density = xr.DataArray(density, coords)
+    if psd:
+        power = np.einsum("fii->fi", density.values).real
+        root = np.sqrt(np.where(power > 0, power, np.inf))
+        coherence = np.minimum(abs(density.values) / root[:, :, None] / root[:, None, :], 1) ** 2
+    else:
+        coherence = np.asarray(result.coherence)
+    dataset = xr.Dataset(
+        {"density_real": density.real, "density_imag": density.imag, "coherence": (density.dims, coherence)},
+        attrs=attrs,
+    )
+    dataset = dataset.reset_index([dim for dim in density.dims if density.get_index(dim).nlevels > 1])
+    for variable in dataset.variables.values():
+        variable.attrs = plain_attrs(variable.attrs)
+    if target.is_named_netcdf:
+        with on_disk(target) as path:
+            dataset.to_netcdf(path, engine="netcdf4")
+    else:  # text coordinates and consolidated metadata are extensions of Zarr 3
+        with warnings.catch_warnings(action="ignore"), uninterrupted():
+            dataset.to_zarr(target.url, mode="w-", zarr_format=3)

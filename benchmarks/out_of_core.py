@@ -1,6 +1,7 @@
 """A Zarr array of 4.3 GB through two workers of 750 MB."""
 
 import tempfile
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import zarr
 
 import daskrp as rp
 from benchmarks import matrices, pca
-from benchmarks.harness import faster, race, target
+from benchmarks.harness import Score, faster, race, target
 from daskrp.checks import byte_size
 from daskrp.cli.cluster import local_cluster
 
@@ -48,14 +49,30 @@ def run() -> bool:
         return all([_within_memory(x), _beside_peer(x)])
 
 
+def race_within_memory(
+    client: Any, contenders: Mapping[str, Callable[[], float]]
+) -> tuple[dict[str, Score], bool]:
+    """Run each contender once, and tell whether the workers neither spilled nor were restarted."""
+    before = client.run(_state)
+    scores = race(contenders, rounds=1)
+    after = client.run(_state)
+    spilled = sum(state[1] for state in after.values())
+    same = {state[0] for state in before.values()} == {state[0] for state in after.values()}
+    idle, peak = (byte_size(max(state[2] for state in states.values())) for states in (before, after))
+    held = target(
+        f"{byte_size(spilled)} spilled; a worker held {peak} at most, and {idle} idle", spilled == 0
+    )
+    return scores, target("no worker restarted", same) and held
+
+
 def _within_memory(x: da.Array) -> bool:
     best = np.linalg.norm(matrices.SPECTRUM[20:]) / np.linalg.norm(matrices.SPECTRUM)
     sea = pca.with_land(x)
     with local_cluster(2, "750MB") as client:
-        before = client.run(_state)
         for function, size, passes in ((rp.svd, matrices.RANK, 3), (rp.tucker, 20, 1)):
             print("  " + str(rp.plan(function, x, size, passes=passes)).replace("\n", "\n  "))
-        scores = race(
+        scores, held = race_within_memory(
+            client,
             {
                 "svd, rank 20, 3 passes": matrices.ours(x, passes=3),
                 "tucker, ranks 20, 1 pass (error: estimated excess over the best)": lambda: (
@@ -65,21 +82,8 @@ def _within_memory(x: da.Array) -> bool:
                 "svd of the same, masked": pca.masked_svd(*factors(), sea),
                 "one plain read (sum)": lambda: 0 * abs(float(x.sum())),
             },
-            rounds=1,
         )
-        after = client.run(_state)
-    spilled = sum(state[1] for state in after.values())
-    same = {state[0] for state in before.values()} == {state[0] for state in after.values()}
-    idle, peak = (byte_size(max(state[2] for state in states.values())) for states in (before, after))
-    return all(
-        [
-            target("every singular value within 2e-3", scores["svd, rank 20, 3 passes"].error <= 2e-3),
-            target(
-                f"{byte_size(spilled)} spilled; a worker held {peak} at most, and {idle} idle", spilled == 0
-            ),
-            target("no worker restarted", same),
-        ]
-    )
+    return target("every singular value within 2e-3", scores["svd, rank 20, 3 passes"].error <= 2e-3) and held
 
 
 def _beside_peer(x: da.Array) -> bool:

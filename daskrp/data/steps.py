@@ -79,6 +79,8 @@ def _leeway(times: Array, step: float, dated: bool, dtype: Any) -> float:
     # Text keeps a number of decimals, or else of digits, which leaves the largest times the fewest decimals.
     largest = times[size >= 10.0 ** math.floor(math.log10(size.max()))]
     written = _last_place(largest if len(largest) >= 10 else times, step)
+    if written and abs(step / written - round(step / written)) * len(times) < 0.5:
+        written = 0  # a step of so few decimals needs no rounding
     stored = np.finfo(dtype).eps * size.max() if isinstance(dtype, np.dtype) and dtype.kind == "f" else 0
     # A missing step moves some time by a third of a step at least, and must not pass for rounding.
     return min(written + 2 * float(stored), 0.3 * step)

@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.fft
+import scipy  # which loads its parts when they are first used
 
 from daskrp.linalg.products import STRIP, Array, Block, double, spans
 from daskrp.linalg.sparse import dense
@@ -49,16 +49,18 @@ class PartialSum:
     ones: Array  # (bins,)
 
     @classmethod
-    def of(cls, x: Block, start: int, bins: Array, n: int, channels: tuple[int, ...]) -> "PartialSum":
-        """Transform the stretch x, of shape (steps, channels), which begins at step `start`."""
-        steps, shift = x.shape[0], dense(x[:1, :]).astype(double(x.dtype))
+    def of(
+        cls, x: Block, start: int, bins: Array, n: int, channels: tuple[int, ...], dtype: Any
+    ) -> "PartialSum":
+        """Transform the stretch x, of shape (steps, channels), from step `start` of a series of `dtype`."""
+        steps, shift = x.shape[0], dense(x[:1, :]).astype(double(dtype))
 
         def read(rows: slice, columns: slice) -> Array:
-            shifted: Array = dense(x[rows, columns]) - shift[:, columns]
+            shifted: Array = np.subtract(dense(x[rows, columns]), shift[:, columns], dtype=shift.dtype)
             return shifted
 
         values = np.zeros((x.shape[1], len(bins)), complex)
-        cheapest(steps, x.shape[1], bins, n, x.dtype.kind != "c").add(read, steps, bins, n, values)
+        cheapest(steps, x.shape[1], bins, n, shift.dtype.kind != "c").add(read, steps, bins, n, values)
         if start:
             values *= phase(bins, start, n)
         # The geometric sum as a ratio of sines, which does not cancel at low frequencies.

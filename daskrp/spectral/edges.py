@@ -35,7 +35,7 @@ def table(matrices: Matrices, frequencies: Array, names: Any, top: int | None) -
         else:
             found = [_strongest(np.concatenate(found), top)]
     edges = pd.DataFrame(_strongest(np.concatenate(found), top))
-    names = names.to_flat_index()
+    names = names.to_flat_index().infer_objects()
     return edges.assign(source=names[edges["source"]], target=names[edges["target"]])
 
 

@@ -15,6 +15,7 @@ from daskrp.spectral.thresholds import RULES, Hard
 _SPLITS = 8
 _CHANNELS = 128  # at most so many take part in the choice
 _STEPS = 50  # from no threshold up to the ceiling
+_DOUBT = 0.3  # standard errors; in simulations it removes most false edges, and hardly adds to the error
 _CHANCE = 0.01  # that any pair of independent channels passes the ceiling, at one frequency
 
 
@@ -75,8 +76,7 @@ def choose(periodogram: Periodogram, threshold: str, gain: Array, seed: int) -> 
 def _fraction(rule: Hard, d: Array, splits: Array, chance: float) -> float:
     """Return the fraction of the ceiling at which one half of a window best predicts the other.
 
-    It is the highest whose squared error is within a standard error of the least, so that an edge
-    stays only on evidence.
+    Of those whose squared error is not clearly above the least, it is the highest.
     """
     half, (r, s) = len(d) // 2, np.triu_indices(d.shape[1], 1)
     halves = d[splits[:, : 2 * half].ravel()]
@@ -92,7 +92,7 @@ def _fraction(rule: Hard, d: Array, splits: Array, chance: float) -> float:
     # A threshold at step i keeps the entries of that step and above.
     gains, squares = np.cumsum(gains[::-1])[::-1], np.cumsum(squares[::-1])[::-1]
     best = gains.argmax()
-    close = gains[best] - gains[best:] <= np.sqrt(squares[best] - squares[best:])
+    close = gains[best] - gains[best:] <= _DOUBT * np.sqrt(squares[best] - squares[best:])
     return float(best + np.flatnonzero(close)[-1]) / _STEPS
 
 

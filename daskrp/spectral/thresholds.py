@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
+import scipy  # which loads its parts when they are first used
 
 from daskrp.linalg.products import Array
 from daskrp.spectral.periodogram import Windows

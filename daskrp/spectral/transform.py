@@ -25,7 +25,9 @@ def coefficients(source: Source, time: int, bins: Array, dtype: Any, budget: Bud
     """Return d[k, r] = Σₜ x[t, r] exp(-2πi k t / n) / √n for k in `bins`; NaN for a channel with no value."""
     n, others = source.shape[time], tuple(axis for axis in range(len(source.shape)) if axis != time)
     kernel = _Kernel(time, others, n, np.dtype(dtype), source.names)
-    grids = (source.tiles(first=others), source.tiles(first=(time,)), source.tiles(whole=(time,)))
+    grids = [source.tiles(first=others), source.tiles(first=(time,))]
+    if 16 * len(bins) >= n:  # gathering a channel takes hardly more memory than so many coefficients do
+        grids.append(source.tiles(whole=(time,)))
     routes = [_route(source, kernel, bins, tiles) for tiles in grids]
     route = choose(source, routes, 1, budget, "name fewer frequencies, select fewer channels")
     Plan.of("spectral_density", source, route, 1)  # which warns if the workers are too small
@@ -58,7 +60,7 @@ class _Kernel:
             terms["gaps"], squares = steps * absent.reshape(*channels, 1), energy(block, double(dtype))
             values.check_range(max(squares, 1))
         x = as_matrix(block, (self.time,), self.others)
-        part = fourier.PartialSum.of(x, offset[self.time], bins, self.n, channels)
+        part = fourier.PartialSum.of(x, offset[self.time], bins, self.n, channels, dtype)
         whole = steps == self.n
         return terms | {
             "d": part.finish().astype(self.dtype) if whole else part,
@@ -102,7 +104,8 @@ def _route(source: Source, kernel: _Kernel, bins: Array, tiles: Chunks) -> Route
         passes=1,
         least_passes=1,
         seconds=count(tiles) * (method.seconds + term / 2e9),
-        task_bytes=(2 if whole else 3) * term + 64 * max(STRIP, steps),
+        # The last task of the sum holds all of it.
+        task_bytes=max((2 if whole else 3) * term + 64 * max(STRIP, steps), result),
         client_bytes=2 * result,
         exact=True,
     )

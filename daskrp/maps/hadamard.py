@@ -11,9 +11,9 @@ import numpy as np
 
 from daskrp.linalg.products import Array
 
-_FACTOR_BITS = 5  # a larger factor costs more multiply-adds than the pass over the data that it saves
-_SHORTEST_RUN = 32
-_MOST_RUNS = 16
+_FACTOR_BITS = 4  # a larger factor costs more multiply-adds than the pass over the data that it saves
+_SHORTEST_RUN = 32  # GEMMs with shorter rows are slow
+_MOST_RUNS = 32
 
 
 def _entries(rows: Array, columns: Array, dtype: np.dtype[Any]) -> Array:
@@ -32,12 +32,13 @@ def hadamard(x: Array) -> Array:
     >>> hadamard(np.array([0.0, 1.0, 0.0, 0.0]))
     array([ 1., -1.,  1., -1.])
     """
-    shape, bits, inner = x.shape, x.shape[-1].bit_length() - 1, 1
-    for left in range(-(-bits // _FACTOR_BITS), 0, -1):
-        order = 2 ** -(-bits // left)
-        factor = _factor(order, x.dtype)
-        x = x.reshape(-1, order) @ factor if inner == 1 else factor @ x.reshape(-1, order, inner)
-        bits, inner = bits - (order.bit_length() - 1), inner * order
+    shape = x.shape
+    done = shape[-1] if shape[-1] <= 2 * _SHORTEST_RUN else _SHORTEST_RUN
+    x = x.reshape(-1, done) @ _factor(done, x.dtype)
+    while bits := (shape[-1] // done).bit_length() - 1:
+        order = 2 ** (bits // -(-bits // _FACTOR_BITS))  # the factors left are nearly equal
+        x = _factor(order, x.dtype) @ x.reshape(-1, order, done)
+        done *= order
     return x.reshape(shape)
 
 

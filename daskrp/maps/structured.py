@@ -14,6 +14,7 @@ from daskrp.linalg.sparse import SparseBlock, dense
 from daskrp.maps.base import RandomMap
 from daskrp.maps.folding import Box
 from daskrp.maps.hadamard import Band
+from daskrp.maps.structured_variance import variance
 from daskrp.maps.toeplitz import KINDS, Stack
 
 _BATCH = 2**16  # entries that are transformed together, so that every step finds them in the cache
@@ -22,7 +23,7 @@ _CACHED = 2**22  # the draws of a map are kept between chunks up to this many
 
 # Costs for each entry, in multiply-adds of a GEMM: of a sample's transform, of a column's, and of reading
 # the block once more, or one stored entry of a sparse one.
-_FFT, _COLUMN, _READ = 250, 100, 20
+_FFT, _COLUMN, _READ = 280, 150, 20
 
 
 @dataclass(frozen=True, init=False)
@@ -84,16 +85,20 @@ class StructuredMap(RandomMap):
         blocks, height, scale = -(-self.k // order), min(self.k, order), 1 / math.sqrt(order * self.k)
         return Stack(self.seed, self.kind, self.rank, blocks, height, order, scale, np.finfo(dtype).dtype)
 
-    def _parts(self, dtype: np.dtype[Any]) -> tuple[Stack, Array]:
-        """Return the stack, and the diagonals of D₀ as an array of shape (blocks, n)."""
+    def _check_size(self, dtype: np.dtype[Any]) -> None:
+        """Refuse a map too long for this machine. However small a chunk is, it meets all of A and D₁."""
         stack = self._stack(dtype)
-        entries = stack.blocks * stack.order * self.rank
         checks.fits_machine(
             f"the transform of a structured map from {math.prod(self.shape)} values to {self.k}",
-            12 * stack.dtype.itemsize * entries,
+            (40 + 10 * stack.dtype.itemsize) * stack.size,  # the measured peak, which comes with the draws
             "lower k or rank or, for so long a sample, use a KhatriRaoMap or a DenseMap",
         )
-        return (_cached_parts if entries <= _CACHED else _parts)(stack, math.prod(self.shape))
+
+    def _parts(self, dtype: np.dtype[Any]) -> tuple[Stack, Array]:
+        """Return the stack, and the diagonals of D₀ as an array of shape (blocks, n)."""
+        self._check_size(dtype)
+        stack = self._stack(dtype)
+        return (_cached_parts if stack.size <= _CACHED else _parts)(stack, math.prod(self.shape))
 
     def matrix(self) -> Array:
         """Return Ω as a float64 matrix of shape (prod(shape), k), in C order, with its scale."""
@@ -104,6 +109,11 @@ class StructuredMap(RandomMap):
             "lower k or shape, or use project(), which never forms it",
         )
         return self._rows(np.arange(length))
+
+    def _variance(self, x: Array) -> float:
+        stack = self._stack(x.dtype)
+        checks.fits_machine("the variance of a sample this long", 160 * stack.order, "use a part of it")
+        return variance(stack, self.k, x.ravel())
 
     def _rows(self, index: Array) -> Array:
         rows = np.empty((len(index), self.k))
@@ -132,14 +142,14 @@ class StructuredMap(RandomMap):
         entries = _READ * samples.matrix.nnz if isinstance(samples, SparseBlock) else count * length
         by_columns = self.k * (_COLUMN * stack.order * self.rank + entries * (1 + _READ * length / _PANEL))
         segment, padded = stack.lengths
-        return bool(by_columns < _FFT * count * stack.blocks * stack.order * self.rank * padded / segment)
+        return bool(by_columns < _FFT * count * stack.size * padded / segment)
 
 
 def _parts(stack: Stack, length: int) -> tuple[Stack, Array]:
     return stack, stack.draw("before", "rademacher", 1, length)[:, 0].astype(stack.dtype)
 
 
-_cached_parts = lru_cache(maxsize=4)(_parts)
+_cached_parts = lru_cache(maxsize=4)(_parts)  # a stack keeps what it has drawn
 
 
 def _band(stack: Stack, signs: Array, index: Array) -> tuple[Band, Array | slice, Array]:
@@ -160,7 +170,7 @@ def _transform(stack: Stack, signs: Array, index: Array, samples: Block, out: Ar
         for part, target in [(x.real, out.real), (x.imag, out.imag)] if x.dtype.kind == "c" else [(x, out)]:
             for blocks in spans(stack.blocks, batch):
                 padded = np.zeros((len(x), blocks.stop - blocks.start, band.height), stack.dtype)
-                padded[..., places] = part[:, None].astype(stack.dtype, copy=False) * signs[blocks]
+                padded[..., places] = np.multiply(part[:, None], signs[blocks], dtype=stack.dtype)
                 y = stack.times(blocks, band.spread(padded)).reshape(len(x), -1)
                 wanted = target[rows, blocks.start * stack.height : blocks.stop * stack.height]
                 wanted[...] = y[:, : wanted.shape[1]]

@@ -36,6 +36,11 @@ class Stack:
     dtype: np.dtype[Any]  # real
 
     @property
+    def size(self) -> int:
+        """How many entries of a sample's transform go through an FFT."""
+        return self.blocks * self.rank * self.order
+
+    @property
     def gaussians(self) -> int:
         """How many normal draws make one Toeplitz matrix."""
         return self.order + self.height - 1 if self.kind in ("toeplitz", "hankel") else self.order

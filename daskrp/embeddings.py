@@ -155,21 +155,27 @@ def _check_kernel(kernel: Any, gamma: Any, packed: Any) -> None:
         raise ValueError(f"gamma must be positive and finite, not {gamma}; try 1 / (a typical distance)²")
     if not isinstance(packed, bool | np.bool_):
         raise TypeError(f"packed must be True or False, not {packed!r}")
-    if not callable(kernel):
+    if callable(kernel):
+        _check_pointwise(kernel)
+    else:
         checks.choice("kernel, if it is not a function,", kernel, KERNELS)
     if packed and kernel != "angular":
         raise ValueError("only signs can be packed as bits; use kernel='angular', or leave out packed=True")
-    if callable(kernel):
-        probe = np.array([[-1.5, 0.25, 2.0], [0.5, -0.75, 1.0]])
+
+
+def _check_pointwise(function: Callable[[Array], Any]) -> None:
+    """Try the function now. If it mixed entries, the features would depend on the chunks."""
+    rule = "a function given as kernel must take an array and act on each entry by itself, as numpy.tanh does"
+    probe = np.array([[-1.5, 0.25, 2.0], [0.5, -0.75, 1.0]])
+    try:
         with np.errstate(all="ignore"):
-            whole, corner = np.asarray(kernel(probe.copy())), kernel(probe[:1, :2].copy())
-        if whole.dtype.kind not in "biuf":
-            raise TypeError(f"a function given as kernel must return real numbers, not {whole.dtype}")
-        if whole.shape != probe.shape or not np.allclose(whole[:1, :2], corner, equal_nan=True):
-            raise ValueError(
-                "a function given as kernel must act on each entry of an array by itself, and keep the "
-                "shape, as numpy.tanh does"
-            )
+            whole, corner = np.asarray(function(probe.copy())), function(probe[:1, :2].copy())
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{rule}; this one raised: {error}") from error
+    if whole.dtype.kind not in "biuf":
+        raise TypeError(f"a function given as kernel must return real numbers, not {whole.dtype}")
+    if whole.shape != probe.shape or not np.allclose(whole[:1, :2], corner, equal_nan=True):
+        raise ValueError(rule)
 
 
 def _bias(omega: RandomMap, kernel: Any) -> str | None:

@@ -21,7 +21,7 @@ from daskrp.maps.features import Features
 from daskrp.maps.structured import StructuredMap
 
 _LARGEST_SINGLE_PHASE = 256  # up to here, float32 products are right to about 1e-4 radians
-_BAND_SAMPLES = 256  # this many share the cost of making a map's entries
+_FEWEST_SAMPLES = 256  # in a band, to share the cost of making a map's entries
 _BAND_BYTES = 2**27
 
 
@@ -38,6 +38,8 @@ class Embedding:
     def apply(self, source: Source) -> Any:
         """Return the features, of shape (*rows, width)."""
         width, dtype = self.features.width, self.features.dtype
+        if isinstance(self.omega, StructuredMap):
+            self.omega._check_size(floating(source.dtype))
         if bands := not source.lazy and self._bands(source):
             self._check_size("the result", source.shape, 0, "lower k, or pass a Dask array")
             return self._by_bands(source, bands)
@@ -61,7 +63,8 @@ class Embedding:
             return term
         # A kernel sees ℂⁿ as ℝ²ⁿ, so the imaginary parts need a map of their own.
         twin = replace(self.omega, seed=derive_seed(self.omega.seed, "imaginary"))
-        return np.add(term.real, self._product(twin, block, place).imag)
+        total: Array = term.real + self._product(twin, block, place).imag
+        return total
 
     def _product(self, omega: RandomMap, block: Block, place: Place) -> Array:
         product = masked._projected if self.masks else checked_product
@@ -91,10 +94,13 @@ class Embedding:
     def _bands(self, source: Source) -> Chunks | None:
         """Return tiles of whole samples, unless they would be too large, or too thin for the map."""
         sample = source.bytes_of([1 if axis in self.rows else n for axis, n in enumerate(source.shape)])
-        fewest = 1 if isinstance(self.omega, StructuredMap) else _BAND_SAMPLES
+        structured = isinstance(self.omega, StructuredMap)
+        fewest = 1 if structured else _FEWEST_SAMPLES
         if max(fewest * sample, source.bytes_of(source.least_tile(self.columns))) > _BAND_BYTES:
             return None
-        samples = max(_BAND_SAMPLES, 2**21 // (self.omega.k + sample // 8))
+        # Short bands keep all threads busy. Tall ones make the map's entries less often.
+        tall = max(_FEWEST_SAMPLES, _BAND_BYTES // (8 * self.omega.k + sample))
+        samples = tall if source.sparse else max(tall // 8, min(tall, 256 if structured else 2048))
         return source.tiles(whole=self.columns, nbytes=min(samples * sample, _BAND_BYTES))
 
     def _by_bands(self, source: Source, bands: Chunks) -> Array:

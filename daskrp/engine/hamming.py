@@ -8,7 +8,7 @@ import numpy as np
 
 from daskrp import checks
 from daskrp.engine.lazy import hold
-from daskrp.engine.scheduler import unique
+from daskrp.engine.names import unique
 from daskrp.engine.source import Source, largest
 from daskrp.linalg.products import Array, spans
 

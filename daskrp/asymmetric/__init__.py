@@ -120,6 +120,9 @@ def matmul(
     left, right = operands
     omega = _map("k", k, features.shape, seed)
     dtype = np.result_type(floating(left.source.dtype), floating(right.source.dtype))
+    lazy = left.source.lazy or right.source.lazy
+    if not lazy:
+        checks.fits_machine("the product", left.size * right.size * dtype.itemsize, "give Dask arrays")
 
     if balance is None:
         thin = [contract(*x, omega) for x in operands]
@@ -131,7 +134,7 @@ def matmul(
             thin.append(products.balanced(x, omega, unprobed, own))
 
     axes = tuple(range(len(rows) + len(their_rows)))
-    chunks = (*_row_chunks(left), *_row_chunks(right)) if left.source.lazy or right.source.lazy else None
+    chunks = (*_row_chunks(left), *_row_chunks(right)) if lazy else None
     product = rebuild(_inner, [(thin[0], axes[: len(rows)]), (thin[1], axes[len(rows) :])], chunks, dtype)
     return label_product(product, first.labels, rows, second.labels, their_rows, seed=omega.seed)
 

@@ -50,7 +50,7 @@ class ProjectedModel(BaseEstimator, ABC):  # type: ignore[misc]
                     dict(zip(grid, map(float, losses), strict=True)),
                     int(np.argmin(losses)),
                 )
-            exponent, model = grid[best], self._small_model().fit(candidates[best], y)
+            exponent, model = grid[best], self._fit_small(candidates[best], y)
         self.exponent_, self.map_ = exponent, omega
         self._keep(model, features.widen(exponent, np.atleast_2d(model.coef_)))
         return self
@@ -71,7 +71,7 @@ class ProjectedModel(BaseEstimator, ABC):  # type: ignore[misc]
         return grid
 
     def _held_out(self, z: Array, y: Array, train: Array, test: Array) -> float:
-        return self._loss(self._small_model().fit(z[train], y[train]), z[test], y[test])
+        return self._loss(self._fit_small(z[train], y[train]), z[test], y[test])
 
     def _predict(self, X: Any, finish: Callable[[Array], Array], dtype: Any = None) -> Any:
         """Return `finish` of X coefᵀ + intercept, band by band, and by default in X's precision."""
@@ -102,8 +102,8 @@ class ProjectedModel(BaseEstimator, ABC):  # type: ignore[misc]
         """Return the targets as the small problem takes them."""
 
     @abstractmethod
-    def _small_model(self) -> Any:
-        """Return scikit-learn's estimator for the projected features."""
+    def _fit_small(self, z: Array, y: Array) -> Any:
+        """Return the small model: scikit-learn's estimator, fitted to the projected features."""
 
     @abstractmethod
     def _solve(self, z: Array, y: Array) -> Solution[Any]:

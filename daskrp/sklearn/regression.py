@@ -89,16 +89,17 @@ class ProjectedLinearRegression(MultiOutputMixin, RegressorMixin, ProjectedModel
             raise ValueError(f"alpha must be finite and at least 0, not {self.alpha}")
 
     def _targets(self, y: Array) -> Array:
-        return y.astype(float)
+        return (y[:, 0] if y.shape[1:] == (1,) else y).astype(float)  # as Ridge reads a single column
 
-    def _small_model(self) -> Any:
-        # The features can be dependent, or of very different sizes, and normal equations would square that.
+    def _fit_small(self, z: Array, y: Array) -> Any:
         if self.alpha == 0:
-            return LinearRegression(fit_intercept=self.fit_intercept)
-        return Ridge(self.alpha, fit_intercept=self.fit_intercept, solver="svd")
+            return LinearRegression(fit_intercept=self.fit_intercept).fit(z, y)
+        # The features may be dependent, so the fast normal equations need a penalty well above rounding.
+        solver = "cholesky" if self.alpha > 1e-10 * squared_norm(z) else "svd"
+        return Ridge(self.alpha, fit_intercept=self.fit_intercept, solver=solver).fit(z, y)
 
     def _solve(self, z: Array, y: Array) -> Solution[Any]:
-        model = self._small_model().fit(z, y)
+        model = self._fit_small(z, y)
         errors = _errors(model, z, y)
         objective = squared_norm(errors) + self.alpha * squared_norm(model.coef_)
         return Solution(model, objective, np.atleast_2d(model.coef_), 2 * errors)
@@ -197,17 +198,17 @@ class ProjectedLogisticRegression(ClassifierMixin, ProjectedModel):  # type: ign
             raise ValueError(f"y has only one class, {y[0]!r}; give samples of at least two")
         return y
 
-    def _small_model(self) -> Any:
+    def _fit_small(self, z: Array, y: Array) -> Any:
         return LogisticRegression(
             C=self.C,
             fit_intercept=self.fit_intercept,
             solver="newton-cg",
             max_iter=self.max_iter,
             tol=self.tol,
-        )
+        ).fit(z, y)
 
     def _solve(self, z: Array, y: Array) -> Solution[Any]:
-        model = self._small_model().fit(z, y)
+        model = self._fit_small(z, y)
         logs, truth = _log_likelihoods(model, z, y)
         objective = -logs[truth].sum() + squared_norm(model.coef_) / (2 * self.C)
         return Solution(model, objective, model.coef_, (np.exp(logs) - truth)[:, -len(model.coef_) :])

@@ -125,6 +125,11 @@ def test_extreme_scales(exponent):
         np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
+def test_a_penalty_below_rounding_with_more_components_than_features():
+    found = Linear(60).fit(X * 1e8, SCORES).predict(X * 1e8)
+    np.testing.assert_allclose(found, LinearRegression().fit(X, SCORES).predict(X), atol=1e-5)
+
+
 def test_pipelines_and_grid_searches():
     pipeline = make_pipeline(MaxAbsScaler(), Logistic(exponent="learn", exponents=[-1, 1]))
     grid = {"projectedlogisticregression__n_components": [1, 40]}

@@ -8,6 +8,14 @@ _require("sklearn", "sklearn")
 from daskrp.sklearn.kernels import KernelFeatures
 from daskrp.sklearn.pca import PCA
 from daskrp.sklearn.projection import RandomProjection
+from daskrp.sklearn.regression import ProjectedLinearRegression, ProjectedLogisticRegression
 from daskrp.sklearn.svd import TruncatedSVD
 
-__all__ = ["PCA", "KernelFeatures", "RandomProjection", "TruncatedSVD"]
+__all__ = [
+    "PCA",
+    "KernelFeatures",
+    "ProjectedLinearRegression",
+    "ProjectedLogisticRegression",
+    "RandomProjection",
+    "TruncatedSVD",
+]

@@ -30,7 +30,7 @@ class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
 
     def _begin(self, X: Any) -> Any:
         """Check the input of a fit. Its width is recorded at once, so an earlier fit is void from here on."""
-        vars(self).pop("n_components_", None)
+        self.__dict__.pop("n_components_", None)
         return validate(self, X, reset=True)
 
     @abstractmethod

@@ -24,8 +24,9 @@ class Decomposition(Transformer):
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Add a batch of any size to what `fit` and `partial_fit` have seen.
 
-        The batch is sketched in one pass, and merged with the 2 n_components + 30 leading directions so
-        far. That is exact up to this rank, and otherwise singular values come out a little too small.
+        The batch, or its `MatrixSketch` if it is large, sparse or lazy, is merged with the
+        2 n_components + 30 leading directions so far. That is exact up to this rank, and otherwise singular
+        values come out a little too small. A sketch loses those under 1e-7 of the largest.
         Components that the samples do not span yet are arbitrary, with a singular value of 0.
         """
         seen = self._scatter if self.__sklearn_is_fitted__() else None

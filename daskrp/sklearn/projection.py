@@ -35,6 +35,8 @@ class RandomProjection(Transformer):
     ----------
     map_ : map
         Its definition alone, a few bytes.
+    components_ : ndarray of shape (n_components_, n_features_in_)
+        The matrix of the map. It is made anew each time, and `transform` does not need it.
     n_components_, n_features_in_, feature_names_in_
 
     Examples
@@ -76,9 +78,10 @@ class RandomProjection(Transformer):
     def _transform(self, X: Any) -> Any:
         return rp.project(X, self.map_)
 
-    @property
-    def components_(self) -> Array:
-        """The matrix of the map, of shape (n_components_, n_features_in_). It is made anew each time."""
+    def __getattr__(self, name: str) -> Array:
+        # A property would be evaluated by all that lists the attributes, as a notebook's display does.
+        if name != "components_":
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         check_is_fitted(self)
         return self.map_.matrix().T
 

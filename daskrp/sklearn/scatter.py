@@ -31,7 +31,8 @@ class Scatter:
 
     @property
     def rows(self) -> Array:
-        return self.s.astype(float)[:, None] * (self.vt if self.turn is None else self.turn @ self.vt)
+        rows: Array = self.s.astype(float)[:, None] * (self.vt if self.turn is None else self.turn @ self.vt)
+        return rows
 
 
 def moments(X: Any) -> tuple[Array, float]:
@@ -46,34 +47,37 @@ def moments(X: Any) -> tuple[Array, float]:
 
 def extended(seen: Scatter | None, X: Any, rank: int, seed: int) -> Scatter:
     """Return the scatter of all that was `seen` and the batch X, with `rank` rows."""
-    # Two scatters add up to that about the common mean, but for d dᵀ ab/(a + b), where a and b are the
-    # counts and d is the step between the means (Chan, Golub and LeVeque).
-    batch = _of_batch(X, seen, rank, derive_seed(seed, f"batch at {seen.count if seen else 0}"))
-    seen = seen or Scatter(0, batch.mean, 0.0, batch.s[:0], batch.vt[:0])
-    count, step = seen.count + batch.count, batch.mean - seen.mean
-    between = step * math.sqrt(seen.count * batch.count / count)
-    return Scatter(
-        count,
-        seen.mean + step * (batch.count / count),
-        seen.squares + batch.squares + squared_norm(between),
-        *leading(np.vstack([seen.rows, batch.rows, between]), rank),
-    )
+    before, added = seen.count if seen else 0, int(X.shape[0])
+    mean, squares, rows = _batch(X, seen, rank, derive_seed(seed, f"batch at {before}"))
+    if seen:
+        # Two scatters add up to that about the common mean, but for d dᵀ ab/(a + b), where a and b are the
+        # counts and d is the step between the means (Chan, Golub and LeVeque).
+        step, share = mean - seen.mean, added / (before + added)
+        between = step * math.sqrt(before * share)
+        mean, squares = seen.mean + step * share, seen.squares + squares + squared_norm(between)
+        rows = np.vstack([seen.rows, rows, between])
+    return Scatter(before + added, mean, squares, *leading(rows, rank))
 
 
-def _of_batch(X: Any, seen: Scatter | None, rank: int, seed: int) -> Scatter:
-    count, n = X.shape
+def _batch(X: Any, seen: Scatter | None, rank: int, seed: int) -> tuple[Array, float, Array]:
+    """Return the mean, the sum of squares and the rows of a batch's scatter."""
+    (count, n), source = X.shape, source_of(X)
     if count == 1:
-        return Scatter(1, moments(X)[0], 0.0, np.zeros(0), np.zeros((0, n)))
-    # The sketch takes out the mean after squaring, so a large one must go before. Sparse data has none.
-    if source_of(X).sparse:
+        return *moments(X), np.zeros((0, n))
+    if isinstance(X, np.ndarray) and min(count, n) <= 2 * rank:  # a sketch would be the larger
+        mean, squares = moments(X)
+        return mean, squares, np.subtract(X, mean, dtype=float)
+    # The sketch takes out the mean after squaring, so a large one must go before. Sparse data has none,
+    # and for a lazy batch the mean so far saves a read.
+    if source.sparse:
         shift, X = np.zeros(n), X.astype(float)
     else:
-        shift = seen.mean.astype(float) if seen else moments(X)[0]
+        shift = seen.mean.astype(float) if seen and source.lazy else moments(X)[0]
         X = X[:] - shift
     sketch = rp.MatrixSketch((count, n), min(rank, count), seed=seed, method="rows")
     sketch.update(X)
     p = sketch.pca()
-    return Scatter(count, shift + p.mean, p.total_variance * (count - 1), p.singular_values, p.components)
+    return shift + p.mean, p.total_variance * (count - 1), p.singular_values[:, None] * p.components
 
 
 def leading(rows: Array, rank: int) -> tuple[Array, Array]:

@@ -45,7 +45,8 @@ def as_samples(estimator: Any, X: Any) -> Any:
 def validate(estimator: Any, X: Any, *, reset: bool) -> Any:
     """Return `as_samples`, and record (if `reset`) or compare the number and names of the features."""
     if named := hasattr(X, "columns"):  # a wrong name explains more than the NaN that it leads to
-        validate_data(estimator, X, reset=reset, skip_check_array=True)
+        table = X._meta if hasattr(type(X), "to_dask_array") else X  # the same columns, in pandas
+        validate_data(estimator, table, reset=reset, skip_check_array=True)
     samples = as_samples(estimator, X)
     if not named:
         validate_data(estimator, samples, reset=reset, skip_check_array=True)

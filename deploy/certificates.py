@@ -7,6 +7,7 @@ authority's own key is never written, so nobody can sign a further certificate.
 import os
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from typing import Any
 
 import click
 from cryptography import x509
@@ -73,6 +74,14 @@ def ensure(folder: Path, days: float = 365) -> None:
 
 def expiry(folder: Path) -> datetime:
     return x509.load_pem_x509_certificate((folder / "ca.pem").read_bytes()).not_valid_after_utc
+
+
+def client_settings(folder: Path, address: str) -> dict[str, Any]:
+    """Return the Dask configuration with which a plain `Client()`, and `daskrp`, find a cluster."""
+    client = {"cert": str(folder / "client.pem"), "key": str(folder / "client.key")}
+    comm = {"require-encryption": True, "tls": {"ca-file": str(folder / "ca.pem"), "client": client}}
+    dashboard = {"link": "http://localhost:{port}/status"}
+    return {"scheduler-address": address, "distributed": {"comm": comm, "dashboard": dashboard}}
 
 
 @click.command()

@@ -114,18 +114,10 @@ class Cluster:
             return json.loads(self.scheduler_file.read_text())
 
     def connect(self, address: str) -> Any:
-        """Write the Dask settings with which `Client()` and `daskrp` find this cluster, and try them."""
+        """Write the clients' settings, and try them."""
         from distributed import Client  # slow to import, and not needed to stop or to refuse
 
-        client = {"cert": str(self.tls / "client.pem"), "key": str(self.tls / "client.key")}
-        tls = {"ca-file": str(self.tls / "ca.pem"), "client": client}
-        settings = {
-            "scheduler-address": address,
-            "distributed": {
-                "comm": {"require-encryption": True, "tls": tls},
-                "dashboard": {"link": "http://localhost:{port}/status"},
-            },
-        }
+        settings = certificates.client_settings(self.tls, address)
         self.config.write_text(yaml.safe_dump(settings))
         dask.config.update(dask.config.config, settings)
         return Client()

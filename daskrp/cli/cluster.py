@@ -1,16 +1,66 @@
 """Where commands compute: on threads, on a running cluster, or on one that they start."""
 
-import asyncio
+import json
 import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
+import click
 import dask
-from dask.utils import parse_timedelta
 
-_TIMEOUT = "distributed.comm.timeouts.connect"
+from daskrp.engine.connection import TIMEOUT, configured_address, connect, patience
+
+# The options that say how to connect never reach a command, and so stay out of its provenance. They wait in
+# click's context, under these names.
+_FILE = "daskrp.scheduler-file"
+_TLS = {
+    "tls_ca_file": "distributed.comm.tls.ca-file",
+    "tls_cert": "distributed.comm.tls.client.cert",
+    "tls_key": "distributed.comm.tls.client.key",
+}
+
+
+def set_aside(context: click.Context, option: click.Parameter, path: str | None) -> None:
+    """Keep the value of --scheduler-file or a TLS option for `choose` and `connecting`."""
+    if path is not None:
+        context.meta[_TLS.get(str(option.name), _FILE)] = path
+
+
+def choose(context: click.Context, option: click.Parameter, address: str | None) -> str | None:
+    """Return the address that was typed, or is in the scheduler file, or in Dask's configuration."""
+    if path := context.meta.get(_FILE):
+        if address is not None:
+            raise click.UsageError("Give an address or --scheduler-file, not both", context)
+        try:
+            address = str(json.loads(Path(path).read_bytes())["address"])
+        except (ValueError, KeyError, TypeError) as error:
+            raise click.UsageError(
+                f"{path} is not a Dask scheduler file: it has no address", context
+            ) from error
+    if address is None:
+        address = configured_address()
+    if address == "threads":
+        address = None
+    if address is None and context.meta.keys() & _TLS.values():
+        raise click.UsageError("The TLS options need the address of a scheduler", context)
+    return address
+
+
+@contextmanager
+def connecting() -> Iterator[None]:
+    """Put the TLS options into Dask's configuration. As in Dask, any of them makes encryption a must."""
+    import distributed  # noqa: F401  # its defaults must be in the configuration before that is changed
+
+    context = click.get_current_context(silent=True)
+    tls = {key: context.meta[key] for key in _TLS.values() if context and key in context.meta}
+    if _TLS["tls_cert"] in tls:  # a configured key belongs to the configured certificate
+        tls.setdefault(_TLS["tls_key"], None)
+    required = {"distributed.comm.require-encryption": True} if tls else {}
+    with dask.config.set(tls | required), _unlogged():
+        yield
 
 
 @contextmanager
@@ -23,9 +73,11 @@ def computing_on(address: str | None) -> Iterator[None]:
     from distributed import KilledWorker  # slow to import, and not needed without a cluster
     from distributed.client import FutureCancelledError
 
-    # Dask's default of 30 s is long to wait for a mistyped address.
-    timeout = "10s" if dask.config.get(_TIMEOUT) == "30s" else dask.config.get(_TIMEOUT)
-    with dask.config.set({_TIMEOUT: timeout}), _unlogged(), _connect(address, timeout) as client:
+    with (
+        connecting(),
+        dask.config.set({TIMEOUT: patience()}),
+        connect(address, patience(), name="daskrp") as client,
+    ):
         if not client.nthreads():
             warnings.warn(f"the Dask scheduler at {address} has no workers yet; waiting", stacklevel=1)
         try:
@@ -39,31 +91,6 @@ def computing_on(address: str | None) -> Iterator[None]:
             raise OSError(
                 f"the Dask scheduler at {address} stopped answering, or cancelled the work"
             ) from error
-
-
-def _connect(address: str, timeout: str) -> Any:
-    from distributed import Client, Security, rpc
-
-    async def identify() -> Any:
-        async with rpc(address, connection_args=Security().get_connection_args("client")) as peer:
-            return (await peer.identity())["type"]
-
-    # A Client would wait for ever on a port that accepts and then says nothing, as a stalled scheduler does.
-    seconds = parse_timedelta(timeout)
-    try:
-        if (kind := asyncio.run(asyncio.wait_for(identify(), seconds))) in ("Worker", "Nanny"):
-            raise ValueError(f"it is a {kind.lower()}")
-        return Client(address, timeout=timeout, name="daskrp")
-    except (ValueError, RuntimeError, MemoryError) as error:
-        raise ValueError(
-            f"{address!r} is not the address of a Dask scheduler, such as tcp://host:8786 ({error}); "
-            "leave --scheduler out to use this machine's threads"
-        ) from error
-    except OSError as error:
-        raise OSError(
-            f"the Dask scheduler at {address} did not answer within {seconds:g} s; "
-            "check the address, and that it is running"
-        ) from error
 
 
 @contextmanager

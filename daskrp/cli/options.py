@@ -1,10 +1,15 @@
 """The options that several commands take, each defined once."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any, TypeVar
 
 import click
 
+from daskrp.cli import cluster
 from daskrp.cli.parameters import Integers, dimension, split
+
+_Command = TypeVar("_Command", bound=Callable[..., Any])
 
 inputs = click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
 variable = click.option(
@@ -48,11 +53,6 @@ chunks = click.option(
     help="Chunk lengths, as in time=100,lat=-1, where -1 is the whole axis.  "
     "[default: the file's own, joined]",
 )
-scheduler = click.option(
-    "--scheduler",
-    metavar="ADDRESS",
-    help="Run on the Dask cluster at, say, tcp://host:8786.  [default: this machine's threads]",
-)
 output = click.option(
     "-o",
     "--output",
@@ -77,3 +77,38 @@ ranks = partial(
         ranks[0] if isinstance(ranks, tuple) and len(ranks) == 1 else ranks
     ),
 )
+
+
+def scheduler(command: _Command) -> _Command:
+    """Add --scheduler, and the options that say how to connect. Only `scheduler` reaches the command."""
+    return click.option(
+        "--scheduler",
+        metavar="ADDRESS",
+        callback=cluster.choose,
+        help="Run on the Dask cluster at, say, tls://host:8786, or on this machine's 'threads'.  "
+        "[default: Dask's scheduler-address if that is set, else threads]",
+    )(_connection(command))
+
+
+def address(command: _Command) -> _Command:
+    """Add the same as `scheduler` does, with the address as an argument."""
+    return click.argument("address", required=False, callback=cluster.choose)(_connection(command))
+
+
+def _connection(command: _Command) -> _Command:
+    helps = {
+        "--scheduler-file": "Take the address from the file that `dask scheduler` wrote.",
+        "--tls-ca-file": "The certificate of the cluster's authority.  [default: Dask's configuration]",
+        "--tls-cert": "This client's certificate.",
+        "--tls-key": "Its key, unless that is in the same file.",
+    }
+    for name, text in reversed(helps.items()):
+        command = click.option(
+            name,
+            type=click.Path(exists=True, dir_okay=False, resolve_path=True),
+            help=text,
+            callback=cluster.set_aside,
+            expose_value=False,
+            is_eager=True,  # before the address is chosen
+        )(command)
+    return command

@@ -34,6 +34,11 @@ def ask(client: Any) -> dict[str, Any]:
         found = client.run(has_daskrp, on_error="ignore", callback_timeout=seconds)
     if missing := sorted(worker for worker, has in found.items() if not has):
         raise ValueError(f"daskrp is not installed on the worker at {', '.join(missing)}; install it there")
+    on_scheduler = True  # it unpickles every graph
+    with contextlib.suppress(OSError, ValueError):  # it may be set to run no functions
+        on_scheduler = client.run_on_scheduler(has_daskrp, callback_timeout=seconds)
+    if not on_scheduler:
+        raise ValueError(f"daskrp is not installed on the scheduler at {address}; install it there")
     workers: dict[str, Any] = identity["workers"]
     return workers
 

@@ -11,6 +11,7 @@ from dask.utils import parse_bytes
 
 from daskrp import checks
 from daskrp.checks import byte_size
+from daskrp.display import Card, Displayed
 from daskrp.engine.scheduler import Scheduler
 from daskrp.engine.source import Chunks, Source, count, largest
 from daskrp.linalg.products import double
@@ -123,7 +124,7 @@ def choose(source: Source, routes: Sequence[_R], passes: int | None, budget: Bud
 
 
 @dataclass(frozen=True, repr=False)
-class Plan:
+class Plan(Displayed):
     """What a call will do. Print it, or read its attributes.
 
     Attributes
@@ -191,7 +192,7 @@ class Plan:
             notes,
         )
 
-    def __repr__(self) -> str:
+    def _card(self) -> Card:
         limit = "" if self.passes == self.max_passes else f" expected, {self.max_passes} at most"
         per_worker, per_task = byte_size(self.memory_per_worker), byte_size(self.memory_per_task)
         rows = {
@@ -202,6 +203,10 @@ class Plan:
             "memory per worker": f"{per_worker} ({per_task} a thread)",
             "memory on client": byte_size(self.client_memory),
         }
+        return Card("Plan", f"for {self.title}", rows)
+
+    def __repr__(self) -> str:
+        rows = self._card().facts
         return "\n".join([f"Plan for {self.title}", *(f"  {name:<18} {text}" for name, text in rows.items())])
 
 

@@ -7,6 +7,8 @@ from typing import NamedTuple, TypeAlias
 
 from dask.typing import Key
 
+from daskrp.engine.notebook import Line
+
 
 class Progress(NamedTuple):
     """In pass `number` of a call, from 1, `done` of `total` tasks have read their share of the data."""
@@ -49,8 +51,9 @@ class Tally:
 
     @classmethod
     def start(cls, number: int, label: str, keys: Iterable[Key]) -> "Tally | None":
-        """Announce a pass made of the tasks `keys`, if anyone is listening."""
-        listener = _listener.get()
+        """Announce a pass made of the tasks `keys`, if anyone is listening. A notebook always is."""
+        keys = set(keys)
+        listener = _listener.get() or (Line.of_cell() if len(keys) > 1 else None)
         return None if listener is None else cls(listener, number, label, keys)
 
     def count(self, *keys: Key) -> None:

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from daskrp.data import Labels
+from daskrp.display import Displayed
 from daskrp.engine.lazy import detach, hold
 from daskrp.engine.plan import Plan
 from daskrp.engine.source import Chunks, Source
@@ -67,7 +68,7 @@ class Report:
         return cls(**{**state, "plan": state["plan"] and Plan(**state["plan"])})
 
 
-class Result(Saveable):
+class Result(Saveable, Displayed):
     """A decomposition with its report."""
 
     def __init__(self, layout: Layout, report: Report) -> None:
@@ -110,3 +111,17 @@ class Result(Saveable):
         error = f"error{'≈' if self.error_is_estimate else '='}{self.error:.3g}"
         route = f", route={self.plan.route!r}" if self.plan else ""
         return f"<{type(self).__name__} {size}, {error}, passes={self.passes}{route}>"
+
+    def _facts(self) -> dict[str, Any]:
+        """Return what every result says on its card, beneath its own arrays."""
+        state = "converged" if self.converged else "not iterated to convergence"
+        return {
+            "relative error": f"{self.error:.3g}{', estimated' * self.error_is_estimate}",
+            "passes": f"{self.passes}, {state}",
+            "route": self.plan.route if self.plan else "from a sketch",
+            "seed": self.seed,
+        }
+
+    def _of(self, size: str) -> str:
+        name = self._layout.labels.name
+        return size if name is None else f"of {name}, {size}"

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from daskrp import checks
+from daskrp import checks, display
 from daskrp.data import matching
 from daskrp.data.variables import as_dataset, is_dataset
 from daskrp.engine import masked
@@ -129,6 +129,13 @@ class PCAResult(Result):
 
     def __repr__(self) -> str:
         return self._describe(f"rank={self.rank}, explained={float(self._ratio.sum()):.1%}")
+
+    def _card(self) -> display.Card:
+        facts = {name: display.array(getattr(self, name)) for name in ("components", "scores", "mean")}
+        facts |= {"explained variance": f"{float(self._ratio.sum()):.1%}"}
+        size = f"rank {self.rank}"
+        subtitle, bars = size if self._fit.dataset else self._of(size), (100 * self._ratio).tolist()
+        return display.Card("PCA", subtitle, facts | self._facts(), "% of the variance", bars)
 
     @property
     def _variance(self) -> Array:

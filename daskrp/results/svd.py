@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from daskrp import display
 from daskrp.engine.lazy import hold, rebuild
 from daskrp.linalg import tall
 from daskrp.linalg.products import Array, Axes, inverse, pick
@@ -81,6 +82,12 @@ class SVDResult(Result):
 
     def __repr__(self) -> str:
         return self._describe(f"rank={self.rank}")
+
+    def _card(self) -> display.Card:
+        facts = {name: display.array(getattr(self, name)) for name in ("u", "s", "vt")}
+        facts |= {"compression": f"{self.compression:.3g}"} | self._facts()
+        bars = self._s.tolist()
+        return display.Card("SVD", self._of(f"rank {self.rank}"), facts, "s", bars, logarithmic=True)
 
 
 def _product(order: Axes, u: Array, s: Array, w: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from daskrp import display
 from daskrp.engine.lazy import rebuild
 from daskrp.linalg import tall
 from daskrp.linalg.products import Array, floating
@@ -73,6 +74,12 @@ class TuckerResult(Result):
 
     def __repr__(self) -> str:
         return self._describe(f"ranks={self.ranks}, compression={self.compression:.3g}")
+
+    def _card(self) -> display.Card:
+        arrays = {"core": self.core} | {f"factors[{n}]": factor for n, factor in enumerate(self.factors)}
+        facts = {name: display.array(x) for name, x in arrays.items()}
+        facts |= {"compression": f"{self.compression:.3g}"} | self._facts()
+        return display.Card("Tucker", self._of(f"ranks {self.ranks}"), facts)
 
 
 def mode_names(dims: Sequence[str]) -> list[str]:

@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from daskrp import checks
+from daskrp import checks, display
 from daskrp.data import Labels, View
 from daskrp.data.pieces import PiecedLabels, arrange
 from daskrp.engine.job import Kernel
@@ -39,7 +39,7 @@ def checked_shape(shape: Any) -> tuple[int, ...]:
     return checks.sizes("shape", [UNBOUNDED if lengths[0] is None else lengths[0], *lengths[1:]])
 
 
-class Sketch(Saveable):
+class Sketch(Saveable, display.Displayed):
     """A summary of an array that arrives in blocks, each of which is read once and can then be dropped."""
 
     _shape: tuple[int, ...]
@@ -223,6 +223,15 @@ class Sketch(Saveable):
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={value!r}" for name, value in self._settings().items())
         return f"<{type(self).__name__} {settings}, {checks.byte_size(self.nbytes)}>"
+
+    def _card(self) -> display.Card:
+        facts = {name: value for name, value in self._settings().items() if name != "shape"}
+        reached = f"{self._dtype}, as far as {self.length} along the first axis"
+        facts |= {
+            "data": "none yet" if self._dtype is None else reached,
+            "memory": checks.byte_size(self.nbytes),
+        }
+        return display.Card(type(self).__name__, f"of {display.extent(self.shape, self._labels.dims)}", facts)
 
     @property
     def _extent(self) -> tuple[int, ...]:

@@ -111,9 +111,8 @@ def _probes(sizes: Array, span: Array | None = None) -> Array:
     if sizes.all() and span is None:
         return np.zeros((len(sizes), 0))
     noise = DenseMap(len(sizes), 1 if span is None else _PROBES, entries="gaussian").matrix()
-    unseen = noise[:, :1] * (sizes == 0)[:, None]
+    unseen: Array = noise[:, :1] * (sizes == 0)[:, None]
     if span is None:
         return unseen
-    return np.hstack(
-        [unseen, np.hstack([noise - span @ (span.T @ noise), noise]) * _reciprocal(sizes)[:, None]]
-    )
+    beyond, units = noise - span @ (span.T @ noise), _reciprocal(sizes)[:, None]
+    return np.hstack([unseen, beyond * units, noise * units])

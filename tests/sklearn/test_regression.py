@@ -72,7 +72,7 @@ def test_the_gradient_against_finite_differences(make, peer, y):
 
 @every_problem
 def test_learning_finds_the_least_objective_in_few_passes(make, peer, y):
-    x = Counted(X, (40, 15))
+    x = Counted(X, (90, 25))
     model = make(12, exponent="learn", exponents=[-1, -0.5, 0.5, 1]).fit(x.lazy, y)
     assert x.most <= 8
     tried = np.clip([*(model.exponent_ + np.array([0, -0.01, 0.01])), *np.linspace(-1, 1, 9)], -1, 1)
@@ -82,7 +82,7 @@ def test_learning_finds_the_least_objective_in_few_passes(make, peer, y):
 
 @every_problem
 def test_a_search_is_cross_validation_in_two_passes(make, peer, y):
-    x, grid = Counted(X, (40, 15)), [-1, 0, 1]
+    x, grid = Counted(X, (90, 25)), [-1, 0, 1]
     model = make(12, exponent="search", exponents=grid, cv=3).fit(x.lazy, y)
     assert x.most == 2
     scoring = "neg_log_loss" if hasattr(model, "classes_") else "neg_mean_squared_error"
@@ -96,7 +96,7 @@ def test_a_search_is_cross_validation_in_two_passes(make, peer, y):
 
 def test_every_kind_of_input_gives_the_same_model():
     x, y = np.round(10 * X * (X > 0.2)), SCORES[:, 0]
-    expected, lazy = Linear(12).fit(x, y), da.from_array(x, chunks=(40, 15))
+    expected, lazy = Linear(12).fit(x, y), da.from_array(x, chunks=(90, 25))
     assert not expected.coef_[-1]  # that feature is always zero
     for same in (
         x.astype("u1"),

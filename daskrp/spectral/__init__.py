@@ -1,5 +1,6 @@
 """The spectral density and coherence of many channels."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -46,9 +47,9 @@ def spectral_density(
     x : array, pandas DataFrame, SVDResult, PCAResult or MatrixSketch
         The series in even time steps, chunked in any way, or a decomposition or sketch of it. All other
         axes are channels. A channel with no values at all is NaN in the result; other gaps are refused.
-    frequencies : number or sequence of numbers, optional
+    frequencies : number, sequence of numbers, or slice(low, high), optional
         From 0 to π radians per step or, with `fs`, to fs/2 hertz; for a complex series also negative.
-        By default, all Fourier frequencies but 0 and π.
+        By default, all Fourier frequencies but 0 and π; a slice gives those in a band.
     window : int
         How many Fourier frequencies are averaged. More gives less noise, and less resolution.
     threshold : {None, "hard", "adaptive", "coherence"}
@@ -118,10 +119,11 @@ def spectral_density(
     return SpectralResult(periodogram, grid, frequencies, level, channels, settings)
 
 
-def _time_axis(view: View, sample_dims: Dims) -> int:
+def _time_axis(view: View, sample_dims: Any) -> int:
     if sample_dims is None:
         return view.labels.axis("time", view.ndim) if "time" in (view.labels.dims or ()) else 0
-    axes = view.split(sample_dims, 1)[0] if view.ndim > 1 else (view.labels.axis(sample_dims, 1),)
-    if len(axes) != 1:
-        raise ValueError(f"a series has one time axis, and sample_dims={sample_dims!r} names {len(axes)}")
-    return axes[0]
+    several = isinstance(sample_dims, Iterable) and not isinstance(sample_dims, str)
+    dims: list[Any] = list(sample_dims) if several else [sample_dims]
+    if len(dims) != 1:
+        raise ValueError(f"a series has one time axis, and sample_dims={sample_dims!r} names {len(dims)}")
+    return view.labels.axis(dims[0], view.ndim)

@@ -1,7 +1,7 @@
 """A series that is known only as a product of thin factors."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,8 +47,8 @@ class Factors(NamedTuple):
             basis, scale, sizes = rows_of(w), field.cells.scale, s
             # A cell of scale 0 is constant if the PCA was standardised. Otherwise it had no weight, and
             # nothing is known of it.
-            scale = np.where(scale > 0, scale, np.inf if result._fit.standardize else np.nan)
-            norm = math.sqrt(result.total_variance * (result.n_samples - 1)) / float(np.nanmin(scale))
+            scale = np.where(scale != 0, scale, np.inf if result._fit.standardize else np.nan)
+            norm = math.sqrt(result.total_variance * (result.n_samples - 1)) / float(np.nanmin(abs(scale)))
         if len(rows) > 1:
             raise ValueError(
                 f"a series has one time axis, and this decomposition has {len(rows)} sample axes"
@@ -62,12 +62,15 @@ class Factors(NamedTuple):
         labels = result._layout.labels
         return cls(series, basis, scale.ravel(), sizes, error * norm, labels, rows[0], shape)
 
-    def loadings(self, d: Array) -> Any:
+    def loadings(self, d: Array) -> Array:
         """Return the matrix that turns the coefficients d of `series` into those of the channels.
 
         A constant channel has only rounding errors there, which would look coherent, so it gets zeros.
         """
-        amplitude = np.linalg.norm(self.basis @ np.linalg.qr(d, mode="r").T, axis=1) / math.sqrt(len(d))
+        amplitude = np.linalg.norm(self.basis @ np.transpose(np.linalg.qr(d, mode="r")), axis=1) / math.sqrt(
+            len(d)
+        )
         size = np.linalg.norm(self.basis * self.sizes, axis=1) / math.sqrt(len(self.series))
         rounding = np.finfo(self.series.dtype).eps * size + 1e-13 * np.nanmax(size)
-        return np.where((amplitude <= rounding)[:, None], 0, self.basis) * (1 / self.scale)[:, None]
+        loadings: Array = self.basis * ((amplitude > rounding) / self.scale)[:, None]
+        return loadings

@@ -48,12 +48,18 @@ class Grid:
         return (self.fs or 2 * math.pi) / self.n
 
     def frequencies(self, wanted: Any) -> Array:
-        """Return the frequencies that were asked for, checked, or else all the usable ones."""
+        """Return the frequencies that were asked for, checked, or else the usable ones, in a band or all."""
+        if isinstance(wanted, slice):
+            self._within_range(_as_frequencies([wanted.start or 0, wanted.stop or 0]))
+            whole = self.frequencies(None)
+            return whole[self.find(whole, wanted)]
         if wanted is None:
             checks.fits_machine("the whole grid", 64 * self.usable, "name some frequencies")
             first = 0 if self.real else -self.usable // 2
             return self._bin(first + np.arange(self.usable)) * self.spacing
-        found = _as_frequencies(wanted)
+        return self._within_range(_as_frequencies(wanted))
+
+    def _within_range(self, found: Array) -> Array:
         top, name = (self.fs / 2, "fs/2") if self.fs else (math.pi, "π")
         bottom = 0 if self.real else -top
         if not (within := (found >= bottom * (1 + 1e-7)) & (found <= top * (1 + 1e-7))).all():
@@ -85,7 +91,7 @@ class Grid:
 
     def find(self, frequencies: Array, wanted: Any) -> Array:
         """Return the positions among `frequencies` of those in a band, or of the nearest to some numbers."""
-        have = f"the result's frequencies run from {frequencies.min():g} to {frequencies.max():g} {self.unit}"
+        have = f"the frequencies run from {frequencies.min():g} to {frequencies.max():g} {self.unit}"
         if isinstance(wanted, slice | tuple):
             ends = (wanted.start, wanted.stop) if isinstance(wanted, slice) else wanted
             if len(ends) != 2 or getattr(wanted, "step", None) is not None:
@@ -98,7 +104,7 @@ class Grid:
             return np.flatnonzero(within)
         numbers = _as_frequencies(wanted)
         nearest = np.array([np.abs(frequencies - number).argmin() for number in numbers])
-        if not (near := np.abs(frequencies[nearest] - numbers) <= self.spacing * (self.window + 1) / 2).all():
+        if not (near := np.abs(frequencies[nearest] - numbers) <= self.spacing * (self.window / 2 + 1)).all():
             raise ValueError(
                 f"the result has no window around the frequency {numbers[near.argmin()]:g}; ask "
                 f"spectral_density for it. The nearest is {frequencies[nearest[near.argmin()]]:g}, and {have}"

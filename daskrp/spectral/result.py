@@ -11,6 +11,7 @@ from daskrp import checks
 from daskrp.data.channels import Channels
 from daskrp.linalg.products import Array, adjoint
 from daskrp.records import Packer, Saveable, Unpacker
+from daskrp.records.tagged import tag, untag
 from daskrp.spectral import edges
 from daskrp.spectral.grid import Grid
 from daskrp.spectral.matrices import Matrices
@@ -218,7 +219,8 @@ class SpectralResult(Saveable):
         ):
             if array is not None:
                 state[name] = packer.add(name, dims, array)
-        return state | {"grid": asdict(self._grid), "settings": asdict(self._settings)}
+        settings = {name: tag(value) for name, value in asdict(self._settings).items()}
+        return state | {"grid": asdict(self._grid), "settings": settings}
 
     @classmethod
     def _unpack(cls, state: Mapping[str, Any], unpacker: Unpacker) -> Self:
@@ -226,7 +228,6 @@ class SpectralResult(Saveable):
             return unpacker.array(state[name]) if name in state else None
 
         grid, channels = Grid(**state["grid"]), Channels.unpack(state["channels"], unpacker)
+        settings = Settings(**{name: untag(value) for name, value in state["settings"].items()})
         periodogram = Periodogram(array("coefficients"), array("loadings"), array("start"), grid.window)
-        return cls(
-            periodogram, grid, array("frequency"), array("level"), channels, Settings(**state["settings"])
-        )
+        return cls(periodogram, grid, array("frequency"), array("level"), channels, settings)

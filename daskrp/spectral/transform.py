@@ -72,7 +72,7 @@ class _Kernel:
         values.refuse_bad_values(block, place, gaps=isinstance(block, np.ndarray))
         block = dense(block)
         missing = np.isnan(block)
-        absent = missing.all(axis=self.time, keepdims=True)
+        absent = np.asarray(missing.all(axis=self.time, keepdims=True))
         if (gaps := missing & ~absent).any():
             raise ValueError(f"the series has gaps, or missing values (NaN): {place.describe(gaps)}. {_GAPS}")
         return np.where(absent, 0, block), absent

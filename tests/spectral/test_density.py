@@ -126,6 +126,13 @@ def test_hertz_and_scaling_are_scipys(n, dtype):
     np.testing.assert_allclose(smooth.density[12, 0, 1], peer[order][10:15].mean())
 
 
+def test_a_band_of_the_grid():
+    x = gaussian((100, 2))
+    band, whole = (rp.spectral_density(x, wanted, window=5, fs=10) for wanted in (slice(0.7, 1.2), None))
+    np.testing.assert_allclose(band.frequencies, np.arange(7, 13) / 10)
+    np.testing.assert_allclose(band.density, whole.density[6:12])
+
+
 def test_the_ends_are_not_doubled_as_in_scipy():
     x = gaussian((100, 2))
     hertz, radians = (
@@ -151,7 +158,7 @@ def test_constant_and_absent_channels(threshold):
     x = gaussian((3000, 6))
     x[:, 0], x[:, 1], x[:, 2], x[:, 3], x[:, 4] = 0, 0.1, 288.3, np.nan, x[:, 5]
     f = rp.spectral_density(da.from_array(x, (700, 4)), SOME, window=41, threshold=threshold)
-    assert np.isnan(f.density[:, 3]).all() and np.isnan(f.coherence[:, :, 3]).all()  # noqa: PT018
+    assert np.isnan([f.density[:, 3], f.coherence[:, :, 3]]).all()
     rest = f.sel(channels=[0, 1, 2, 4, 5])
     assert not rest.density[:, :3].any()
     assert not rest.coherence[:, :3].any()
@@ -222,6 +229,7 @@ def test_what_does_not_fit_stays_factored():
         ({"frequencies": -0.1}, ValueError, "out of range"),
         ({"frequencies": [np.nan]}, ValueError, "out of range"),
         ({"frequencies": 51, "fs": 100}, ValueError, "fs/2 = 50 Hz"),
+        ({"frequencies": slice(8, 12)}, ValueError, "8 is out of range"),
         ({"frequencies": []}, ValueError, "shape"),
         ({"frequencies": "alpha"}, TypeError, "real numbers"),
         ({"fs": 0}, ValueError, "positive"),

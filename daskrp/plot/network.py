@@ -78,7 +78,7 @@ def chosen_pairs(result: SpectralResult, pairs: Any) -> list[Any]:
     """Return pairs of names, checked, for a list of them, one pair, or the number of the strongest."""
     if isinstance(pairs, numbers.Integral):
         edges = result.edges(top=checks.integer("pairs", pairs))
-        listed = list(zip(edges["source"], edges["target"], strict=True))
+        listed: list[Any] = list(zip(edges["source"], edges["target"], strict=True))
     else:
         listed = list(pairs) if _is_several(pairs) else [pairs]
         if not any(map(_is_several, listed)):
@@ -100,7 +100,8 @@ def _mean(result: SpectralResult) -> Array:
     frequencies, step = np.unique(result.frequencies), max(1, _ENTRIES_AT_ONCE // len(result.channels) ** 2)
     bands = [(frequencies[n], frequencies[n : n + step][-1]) for n in range(0, len(frequencies), step)]
     total = sum(np.asarray(result.sel(band).coherence).sum(axis=0, dtype=float) for band in bands)
-    return np.asarray(total) / len(result.frequencies)
+    mean: Array = np.asarray(total) / len(result.frequencies)
+    return mean
 
 
 def _name(channel: Any) -> str:

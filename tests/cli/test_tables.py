@@ -119,7 +119,8 @@ def test_forms_of_one_table(read, content):
         "padded titles": ("Run 7,,\n,,\n2024,,\n" + csv(), "--skip-lines 1-3"),
         "setting": ("rate,250\n" + csv(FRAME.assign(index=range(14))), "--skip-lines 1"),
         "remarks": (csv(FRAME.assign(remark='a, "b"\nc')), "no channels: 'remark'"),
-        "bare delimiters": (with_line(6, ",,"), "line 6: empty rows"),
+        "bare delimiters": (with_line(6, ",,"), "line 6: rows that are empty"),
+        "overflow": (with_line(2, "####,1.5,2"), "line 2: rows that are empty, or start with #"),
         "no last line break": (csv()[:-1], "line 15: no line break follows"),
         "calendar": (csv(FRAME.assign(Year=2000, Month=[*range(1, 13), 1, 2])), "'Year', 'Month'"),
     },
@@ -256,17 +257,17 @@ def test_a_large_table_goes_through_a_file_that_is_removed(daskrp, monkeypatch, 
     monkeypatch.setattr(text, "BLOCK_CHARACTERS", 2**15)
     monkeypatch.setattr(spool, "MEMORY_BYTES", 2**15)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    x = gaussian((4000, 100)).round(2)
+    x = gaussian((16000, 20)).round(2)
     np.savetxt("x.csv", x, "%.2f", ",")
     tracemalloc.start()
     with DataFile.open(Location.of("x.csv")):
         peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < x.nbytes / 2
-    assert_projects(daskrp, x, "x.csv", "--chunks", "1500,60")
+    assert_projects(daskrp, x, "x.csv", "--chunks", "7000,12")
     with open("x.csv", "a") as file:
         file.write("1,2\n")
-    assert "line 4001" in daskrp.error("svd", "x.csv", "-r", 1)
+    assert "line 16001" in daskrp.error("svd", "x.csv", "-r", 1)
     assert sorted(os.listdir()) == ["x.csv", "y.out.nc"]
 
 

@@ -64,9 +64,7 @@ def frequencies_of(run: Run, length: int, dtype: Any) -> Any:
     if given["window"] is None:
         raise click.UsageError("Missing option '-w' / '--window'")
     grid = Grid.of(length, given["window"], given["fs"], dtype)
-    frequencies = grid.frequencies(given["frequencies"])
-    if given["band"]:
-        frequencies = frequencies[grid.find(frequencies, tuple(grid.frequencies(given["band"])))]
+    frequencies = grid.frequencies(slice(*given["band"]) if given["band"] else given["frequencies"])
     levels.checked(given["threshold"], given["level"], grid.window, len(frequencies))
     return frequencies
 

@@ -1,7 +1,6 @@
 """The rows of a table as numbers, a block at a time."""
 
 import io
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
@@ -43,25 +42,33 @@ class Body:
 
     def _rows(self, blocks: Iterable[Block]) -> Iterator[Block]:
         """Leave out all lines but the rows of data."""
-        last, blank = Line(0, "\n"), math.inf
+        last, hidden = Line(0, "\n"), 0
         for block in blocks:
             if not block.plain or block.numbers[0] < self._start:
                 rows = []
                 for line in (line for line in block.lines() if line.number >= self._start):
                     if not line.is_blank and not line.is_comment:
                         rows.append(line)
-                    elif line.is_blank and self._notation.count(line.text) == len(self._columns.names):
-                        blank = min(blank, line.number)  # pandas writes a row of NaN like this
+                    elif not hidden and self._may_be_step(line):
+                        hidden = line.number
                 block = Block.of(rows)
             if block.texts:
                 last = Line(block.numbers[-1], block.texts[-1])
                 yield block
-        if blank < last.number and not self.times:
+        if 0 < hidden < last.number:
             self._text.warn(
-                "empty rows are left out; if they are missing steps, write NaN in them", int(blank)
+                "rows that are empty, or start with #, are left out; if they are steps, write NaN in them",
+                hidden,
             )
         if not last.text.endswith("\n"):
             self._text.warn("no line break follows; check that the file is not cut short", last.number)
+
+    def _may_be_step(self, line: Line) -> bool:
+        """pandas writes a row of NaN as bare delimiters, and a spreadsheet shows a long number as ####."""
+        cells = self._notation.split(line.text)
+        if len(cells) != len(self._columns.names):
+            return False
+        return not self.times if line.is_blank else any(is_number(cell.lstrip("# ")) for cell in cells)
 
     def _quickly(self, block: Block) -> tuple[Any, Any] | None:
         notation, (names, channels, time, empty, _) = self._notation, self._columns

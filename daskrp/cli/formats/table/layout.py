@@ -26,7 +26,7 @@ class Row(NamedTuple):
 class Layout(NamedTuple):
     notation: Notation
     names: list[str] | None  # one for each cell of a row
-    start: int  # the first line of data
+    start: int  # the first line that may be data
     rows: list[Row]  # the first rows of data that have the usual length
 
 
@@ -50,7 +50,9 @@ def find_layout(text: Text, head: Sequence[Line]) -> Layout:
     if not data:
         raise text.error(f"the rows differ in length; the delimiter was taken to be {delimiter!r}")
     names = _names(text, header, data) if header else None
-    return Layout(_with_decimal(text, notation, data), names, rows[start].line, data)
+    return Layout(
+        _with_decimal(text, notation, data), names, header.line + 1 if header else rows[start].line, data
+    )
 
 
 def _delimiter(lines: Sequence[Line]) -> str:

@@ -67,6 +67,7 @@ services:
     environment:
       DASK_SCHEDULER_ADDRESS: tls://scheduler:8786
       DASK_DISTRIBUTED__DASHBOARD__LINK: http://localhost:8787/status
+      DASKRP_STORE: /data/stores # where the notebooks keep their sketch stores
       JUPYTER_TOKEN: ${JUPYTER_TOKEN:-} # if it is empty, Jupyter draws one and logs it
     mem_limit: ${JUPYTER_MEMORY:-4g}
     depends_on:

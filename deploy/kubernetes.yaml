@@ -23,7 +23,7 @@ spec:
     - from:
         - podSelector:
             matchLabels: { daskrp-client: "true" }
-      ports: [{ port: 8786 }, { port: 8787 }]
+      ports: [{ port: 8786 }]
     # The operator gives up scaling down if it cannot reach the scheduler's HTTP port.
     - from:
         - namespaceSelector:

@@ -58,7 +58,7 @@ class Cluster:
         """Return the recorded processes that still run, and their descendants, oldest first."""
         found = []
         for pid, started in json.loads(self._record.read_text()) if self._record.exists() else []:
-            with suppress(psutil.NoSuchProcess):
+            with suppress(psutil.NoSuchProcess, psutil.AccessDenied):
                 process = psutil.Process(pid)
                 # Ids are reused. The slack is for the system's idea of when it booted, which drifts.
                 if abs(process.create_time() - started) < 2:

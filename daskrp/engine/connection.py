@@ -26,7 +26,7 @@ def patience(timeout: float | str | None = None, default: float = 10) -> float:
     try:
         if 0 < (seconds := float(parse_timedelta(timeout))) < 1e9:
             return seconds
-    except (KeyError, ValueError, IndexError):
+    except (AttributeError, LookupError, ValueError):
         pass
     raise ValueError(f"timeout must be a positive number of seconds, or text like '2min', not {timeout!r}")
 
@@ -46,6 +46,8 @@ def connect(address: str, seconds: float, security: Any = None, **options: Any) 
     if security is None and (loader := dask.config.get("distributed.client.security-loader")):
         security = import_term(loader)({"address": address})
     security = Security(**security) if isinstance(security, dict) else security or Security()
+    if not isinstance(security, Security):
+        raise TypeError(f"security must be a distributed.Security, not {type(security).__name__}")
     if "://" not in address and security.require_encryption:
         address = f"tls://{address}"
     arguments = _arguments(address, security)

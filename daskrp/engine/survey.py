@@ -34,7 +34,7 @@ def locate(cluster: Any, security: Any) -> tuple[str, Any]:
     if isinstance(cluster, str):
         return cluster, security
     if not hasattr(cluster, "scheduler_info"):
-        raise TypeError(f"give a scheduler's address, a Client or a cluster, not a {type(cluster).__name__}")
+        raise TypeError(f"give a scheduler's address, a Client or a cluster, not {type(cluster).__name__}")
     address = getattr(cluster, "scheduler_address", None) or getattr(cluster.scheduler, "address", None)
     if address is None:
         raise ValueError("the client is closed, or has lost its scheduler; give the scheduler's address")

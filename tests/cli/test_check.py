@@ -110,8 +110,10 @@ def test_bad_arguments(daskrp, cluster, address):
     assert "needs a TLS CA file and certificate" in daskrp.error("check", address.replace("tcp", "tls"))
     for wrong in ("0", "-1", "soon", "nan", "inf", ""):
         assert "timeout must be a positive number" in daskrp.error("check", address, "--timeout", wrong)
-    with pytest.raises(TypeError, match="not a int"):
+    with pytest.raises(TypeError, match="not int"):
         rp.check(8786)
+    with pytest.raises(TypeError, match="Security, not bool"):
+        rp.check(address, security=True)
 
 
 @pytest.mark.usefixtures("tas")

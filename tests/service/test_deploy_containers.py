@@ -34,6 +34,13 @@ from tests.service.deployments import (
 DOCKERFILE = re.findall(r"^([A-Z]+) (.*)", (DEPLOY / "Dockerfile").read_text().replace("\\\n", " "), re.M)
 SERVICES = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
 OBJECTS = {each["kind"]: each for each in yaml.safe_load_all((DEPLOY / "kubernetes.yaml").read_text())}
+NOTEBOOK = """
+import os, dask.array as da, daskrp as rp, distributed
+with distributed.Client():
+    store = rp.SketchStore.create(os.environ["DASKRP_STORE"] + "/ones", rp.MatrixSketch((5, 5), 1))
+    store.add(da.ones((5, 5), chunks=3), key="all")
+    print(rp.check().ok, round(store.read().svd().s[0], 6))
+"""
 
 
 def instructions(kind):
@@ -159,7 +166,8 @@ def test_the_commands_of_compose(image):
     assert status(image.ports[8888], "/api/contents", Authorization=f"token {token}") == 200
 
     assert image.assert_serves().threads == 2
-    assert image.run(["daskrp", "check"], jupyter["environment"]).returncode == 0
+    done = image.run(["python", "-c", NOTEBOOK], jupyter["environment"])
+    assert done.stdout == "True 5.0\n", done.stderr
     assert status(image.ports[8787], "/status") == 200
     assert status(image.ports[8787], "/info/main/logs.html") == 404
 

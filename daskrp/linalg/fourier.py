@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy  # which loads its parts when they are first used
 
-from daskrp.linalg.products import STRIP, Array, Block, double, spans
+from daskrp.linalg.products import STRIP, Array, Block, spans
 from daskrp.linalg.sparse import dense
 
 # Rough seconds on one core. They are constants, so that the method does not depend on the machine.
@@ -50,19 +50,11 @@ class PartialSum:
 
     @classmethod
     def of(
-        cls, x: Block, start: int, bins: Array, n: int, channels: tuple[int, ...], dtype: Any
+        cls, x: Block, start: int, bins: Array, n: int, channels: tuple[int, ...], real: bool
     ) -> "PartialSum":
-        """Transform the stretch x, of shape (steps, channels), from step `start` of a series of `dtype`."""
-        steps, shift = x.shape[0], dense(x[:1, :]).astype(double(dtype))
-
-        def read(rows: slice, columns: slice) -> Array:
-            shifted: Array = np.subtract(dense(x[rows, columns]), shift[:, columns], dtype=shift.dtype)
-            return shifted
-
-        values = np.zeros((x.shape[1], len(bins)), complex)
-        cheapest(steps, x.shape[1], bins, n, shift.dtype.kind != "c").add(read, steps, bins, n, values)
-        if start:
-            values *= phase(bins, start, n)
+        """Transform the stretch x, of shape (steps, channels), which begins at step `start`."""
+        steps, (values, shift) = x.shape[0], _shifted_transform(x, bins, n, real)
+        values *= phase(bins, start, n)
         # The geometric sum as a ratio of sines, which does not cancel at low frequencies.
         k = (bins + n // 2) % n - n // 2
         ones = phase(k, 2 * start + steps - 1, 2 * n) * (-phase(k, steps, 2 * n).imag / np.sin(np.pi / n * k))
@@ -80,6 +72,27 @@ class PartialSum:
 
     def finish(self) -> Array:
         return self.values
+
+
+def whole(x: Block, bins: Array, real: bool, dtype: Any) -> Array:
+    """Return the coefficients, channels x bins and as `dtype`, of all of a series of steps x channels."""
+    values = np.empty((x.shape[1], len(bins)), dtype)
+    for columns in spans(len(values), 4 * STRIP // len(bins)):
+        values[columns] = _shifted_transform(x[:, columns], bins, x.shape[0], real)[0]
+    return values
+
+
+def _shifted_transform(x: Block, bins: Array, n: int, real: bool) -> tuple[Array, Array]:
+    """Return the coefficients of a stretch at step 0 less its first step, and that step."""
+    shift = dense(x[:1, :]).astype(float if real else complex)
+
+    def read(rows: slice, columns: slice) -> Array:
+        shifted: Array = np.subtract(dense(x[rows, columns]), shift[:, columns], dtype=shift.dtype)
+        return shifted
+
+    values = np.zeros((x.shape[1], len(bins)), complex)
+    cheapest(x.shape[0], x.shape[1], bins, n, real).add(read, x.shape[0], bins, n, values)
+    return values, shift
 
 
 Reader = Callable[[slice, slice], Array]
@@ -102,7 +115,7 @@ def cheapest(steps: int, channels: int, bins: Array, n: int, real: bool) -> Meth
     ]
     span = int(bins[-1] - bins[0]) + 1
     for width in {min(span, steps // 4 + 1), min(span, steps), span}:
-        size, bands = steps + width, len(np.unique((bins - bins[0]) // width))
+        size, bands = steps + width, 1 + np.count_nonzero(np.diff((bins - bins[0]) // width))
         seconds = channels * (1 + bands) * _fft_seconds(size) + bands * size * _PHASE
         methods.append(Method(seconds, partial(by_chirp, width=width)))
     return min(methods, key=lambda method: method.seconds)

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from daskrp import checks
+from daskrp import checks, display
 from daskrp.data.channels import Channels
 from daskrp.linalg.products import Array, adjoint
 from daskrp.records import Packer, Saveable, Unpacker
@@ -30,7 +30,7 @@ class Settings:
     slack_is_estimate: bool
 
 
-class SpectralResult(Saveable):
+class SpectralResult(Saveable, display.Displayed):
     """The spectral density matrix of a series at some frequencies.
 
     It holds Fourier coefficients, and forms matrices when they are asked for. They are NumPy arrays, or for
@@ -164,13 +164,28 @@ class SpectralResult(Saveable):
         return edges.table(part._matrices, part.frequencies, self.channels, top)
 
     def __repr__(self) -> str:
-        count, low, high = len(self.frequencies), self.frequencies.min(), self.frequencies.max()
+        threshold = f", threshold={self.threshold!r}" if self.threshold else ""
+        held = checks.byte_size(self._periodogram.nbytes)
+        return f"<SpectralResult {self._extent}, window={self.window}{threshold}, {held}>"
+
+    def _card(self) -> display.Card:
+        names = self.channels
+        facts = {
+            "channels": ", ".join(map(str, names[:6])) + ", …" * (len(names) > 6),
+            "steps": self._grid.n,
+            "window": self.window,
+            "threshold": self.threshold,
+            "level": None if self.level is None else f"{self.level.min():.3g} to {self.level.max():.3g}",
+            "held": f"{checks.byte_size(self._periodogram.nbytes)} of Fourier coefficients",
+        }
+        return display.Card("Spectral density", self._extent, facts)
+
+    @property
+    def _extent(self) -> str:
+        p, count = self._periodogram.channels, len(self.frequencies)
+        low, high = self.frequencies.min(), self.frequencies.max()
         span = f"{low:.3g}" if count == 1 else f"{count} frequencies from {low:.3g} to {high:.3g}"
-        p, threshold = self._periodogram.channels, f", threshold={self.threshold!r}" if self.threshold else ""
-        return (
-            f"<SpectralResult {p} channel{'s' * (p > 1)} at {span} {self._grid.unit}, "
-            f"window={self.window}{threshold}, {checks.byte_size(self._periodogram.nbytes)}>"
-        )
+        return f"{p} channel{'s' * (p > 1)} at {span} {self._grid.unit}"
 
     def _expand(self, name: str, spare: int = 0) -> Array:
         """Form all matrices, if they fit beside `spare` more."""

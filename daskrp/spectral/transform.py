@@ -12,7 +12,7 @@ from daskrp.engine.source import Chunks, Source, count, largest
 from daskrp.engine.sums import Term
 from daskrp.engine.sweep import Operand, Output, Sweeper
 from daskrp.linalg import fourier
-from daskrp.linalg.products import STRIP, Array, Axes, Block, Offset, as_matrix, double, energy, pick
+from daskrp.linalg.products import STRIP, Array, Axes, Block, Offset, as_matrix, pick
 from daskrp.linalg.sparse import dense
 
 _GAPS = (
@@ -54,18 +54,20 @@ class _Kernel:
     def __call__(self, block: Block, offset: Offset, dtype: Any, bins: Array) -> dict[str, Term]:
         terms: dict[str, Term] = {}
         steps, channels = block.shape[self.time], pick(block.shape, self.others)
-        # Double precision costs twice the time, but thresholds then fall alike on every chunking.
-        if not (squares := energy(block, double(dtype))) < 0.9 * values.NETCDF_FILL**2:
+        # All is in double precision. That costs time, but thresholds then fall alike on every chunking.
+        if not (squares := values.survey(block, precise=True)[1]) < 0.9 * values.NETCDF_FILL**2:
             block, absent = self._without_absent(block, values.Place(offset, None, self.names))
-            terms["gaps"], squares = steps * absent.reshape(*channels, 1), energy(block, double(dtype))
+            terms["gaps"], squares = (
+                steps * absent.reshape(*channels, 1),
+                values.survey(block, precise=True)[1],
+            )
             values.check_range(max(squares, 1))
-        x = as_matrix(block, (self.time,), self.others)
-        part = fourier.PartialSum.of(x, offset[self.time], bins, self.n, channels, dtype)
-        whole = steps == self.n
-        return terms | {
-            "d": part.finish().astype(self.dtype) if whole else part,
-            "energy": np.array([squares]),
-        }
+        x, real = as_matrix(block, (self.time,), self.others), dtype.kind != "c"
+        if steps == self.n:
+            terms["d"] = fourier.whole(x, bins, real, self.dtype).reshape(*channels, -1)
+        else:
+            terms["d"] = fourier.PartialSum.of(x, offset[self.time], bins, self.n, channels, real)
+        return terms | {"energy": np.array([squares])}
 
     def _without_absent(self, block: Block, place: values.Place) -> tuple[Block, Array]:
         """Return the block with zeros for channels that are NaN throughout, and which those are."""
@@ -93,10 +95,9 @@ def _refuse_gaps(gaps: Array, n: int, names: tuple[str, ...] | None) -> None:
 def _route(source: Source, kernel: _Kernel, bins: Array, tiles: Chunks) -> Route:
     steps, width = max(tiles[kernel.time]), math.prod(largest(pick(tiles, kernel.others)))
     method = fourier.cheapest(steps, width, bins, kernel.n, source.dtype.kind != "c")
-    term, whole = 16 * width * len(bins), steps == kernel.n
-    result = (
-        len(bins) * math.prod(pick(source.shape, kernel.others)) * (kernel.dtype.itemsize if whole else 16)
-    )
+    whole = steps == kernel.n
+    per_channel = len(bins) * (kernel.dtype.itemsize if whole else 16)
+    term, result = width * per_channel, math.prod(pick(source.shape, kernel.others)) * per_channel
     return Route(
         name="gathered" if whole else "summed",
         summary="tiles span the time axis" if whole else "the stretches' coefficients add up",
@@ -105,7 +106,7 @@ def _route(source: Source, kernel: _Kernel, bins: Array, tiles: Chunks) -> Route
         least_passes=1,
         seconds=count(tiles) * (method.seconds + term / 2e9),
         # The last task of the sum holds all of it.
-        task_bytes=max((2 if whole else 3) * term + 64 * max(STRIP, steps), result),
+        task_bytes=max((1 if whole else 3) * term + 128 * max(STRIP, steps), result),
         client_bytes=2 * result,
         exact=True,
     )

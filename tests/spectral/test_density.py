@@ -260,6 +260,7 @@ def test_bad_arguments_are_refused_before_any_read(arguments, error, message):
         (np.s_[7, 1], np.inf, r"infinite.* \(7, 1\)"),
         (np.s_[7, 1], 9.969209968386869e36, "fill value"),
         (np.s_[7, 1], 1e200, "too large"),
+        (np.s_[:], 1e-200, "too small"),
     ],
 )
 def test_bad_values(where, value, message):

@@ -88,6 +88,13 @@ def test_labels_masks_and_thresholds_carry_through():
         assert np.isfinite(f.error_bound).all()
 
 
+def test_a_factor_that_stayed_on_the_workers():
+    x = gaussian((60_000, 8)) @ gaussian((8, 30), 1)
+    result = rp.svd(da.from_array(x, (3000, 30)), 8, route="krylov", memory="15MB")
+    assert isinstance(result._u, da.Array)
+    assert relative_error(periodogram(x, [1], 9), rp.spectral_density(result, 1, window=9).density) < 1e-9
+
+
 def test_a_cell_without_weight_is_unknown():
     f = rp.spectral_density(rp.pca(gaussian((50, 3)), 2, weights=np.array([1.0, 0, 1])), 1, window=5)
     assert np.isnan(f.power[0]).tolist() == [False, True, False]

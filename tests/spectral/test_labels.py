@@ -44,6 +44,12 @@ def test_a_table_names_both_axes():
     assert repr(f) == "<SpectralResult 4 channels at 2 frequencies from 0.5 to 2 rad/step, window=9, 1.15 kB>"
 
 
+def test_names_stay_text_in_a_notebook():
+    card = rp.spectral_density(table(), SOME, window=9, threshold="hard")._repr_html_()
+    assert "&lt;b&gt;Pz" in card
+    assert "<b>Pz" not in card
+
+
 def test_plain_channels_keep_their_numbers():
     part = rp.spectral_density(X, SOME, window=9).sel(channels=[3, 1, 2]).sel(channels=[3, 1])
     assert part.edges()[["source", "target"]].to_numpy().tolist() == [[3, 1]]

@@ -84,6 +84,14 @@ def test_a_chosen_level_is_seeded_and_can_be_given(threshold):
     assert np.array_equal(rp.spectral_density(x, SOME, level=f.level, **options).density, f.density)
 
 
+def test_the_ceiling_is_passed_by_noise_once_in_a_hundred():
+    x, window = gaussian((11 * 2 * 4000 + 1, 2)), 11
+    apart = 2 * np.pi / len(x) * (6 + window * np.arange(4000))
+    ceiling = rp.spectral_density(x, apart[:10], window=window, threshold="coherence").level.max()
+    passed = rp.spectral_density(x, apart, window=window).coherence[:, 0, 1] >= ceiling
+    assert 20 < passed.sum() < 65  # 40 ± 6
+
+
 def test_channels_of_very_different_scales():
     x, scales = var1(np.kron(np.eye(4), BLOCK), 1000, 0), np.logspace(-13, 9, 12)
     for threshold in ("adaptive", "coherence"):

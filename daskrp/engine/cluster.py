@@ -4,11 +4,12 @@ import traceback
 import weakref
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
 import dask
+from dask.base import get_scheduler
 from dask.typing import Key
 
 from daskrp.engine.progress import Tally
@@ -40,6 +41,12 @@ def owning() -> Iterator[None]:
         outer.push(rest)
 
 
+def connected() -> AbstractContextManager[None]:
+    """Surround a compute of Dask's own, so that it fails as ours do if the active scheduler is lost."""
+    cluster = Cluster.of(get_scheduler())
+    return cluster.connected() if cluster else nullcontext()
+
+
 class Cluster:
     """A `distributed.Client`. That package is slow to import, so it is left until there is one."""
 
@@ -47,6 +54,12 @@ class Cluster:
         self.client = client
         address = getattr(client.scheduler, "address", None)  # a client forgets it as it closes
         self._name = f"the Dask scheduler at {address}" if address else "the Dask scheduler"
+
+    @classmethod
+    def of(cls, get: Any) -> "Cluster | None":
+        """Return the cluster on which a Dask scheduler function computes, if any."""
+        client = getattr(get, "__self__", None)
+        return cls(client) if hasattr(client, "scheduler_info") else None
 
     @contextmanager
     def connected(self) -> Iterator[None]:
@@ -98,8 +111,7 @@ class Cluster:
         extra = 0
         while True:
             try:
-                if tally is not None:
-                    self._follow(tally, futures, watched)
+                self._follow(futures, fetch, tally, watched)
                 return self.client.gather(futures[:fetch])
             except KilledWorker as error:
                 if extra >= error.allowed_failures:
@@ -109,6 +121,7 @@ class Cluster:
                         "scheduler with a higher distributed.scheduler.allowed-failures."
                     )
                     raise
+                error.__traceback__ = None  # whose frames hold the futures, which hold the error
             extra += 1
             self.client.sync(self._retry, futures)
 
@@ -119,14 +132,19 @@ class Cluster:
             self.client.futures[key].retry()
         await self.client.scheduler.retry(keys=keys, client=self.client.id)
 
-    def _follow(self, tally: Tally, futures: Sequence[Any], watched: set[Key]) -> None:
-        """Count futures as they end. Those that are only `watched` are let go, to free their results."""
+    def _follow(self, futures: Sequence[Any], fetch: int, tally: Tally | None, watched: set[Key]) -> None:
+        """Wait for the first `fetch`, and count. Those only `watched` are let go, to free their results.
+
+        Client.gather could do the waiting, but logs an error of its own when it is interrupted.
+        """
         from distributed import as_completed
 
-        for future in as_completed([f for f in futures if f.key in tally.waiting], loop=self.client.loop):
+        counted = [future for future in futures[fetch:] if tally is not None and future.key in tally.waiting]
+        for future in as_completed([*futures[:fetch], *counted], loop=self.client.loop):
             if future.status in ("error", "cancelled"):
                 future.result()  # raises
-            tally.count(future.key)
+            if tally is not None:
+                tally.count(future.key)
             if future.key in watched:
                 future.release()
 

@@ -1,6 +1,6 @@
 """Stopping long tasks. Dask cannot stop a task that has begun, so ours ask between their tiles."""
 
-from concurrent.futures import CancelledError
+from contextlib import suppress
 from dataclasses import dataclass
 
 
@@ -8,7 +8,7 @@ from dataclasses import dataclass
 class Halt:
     """It travels with the tasks of one pass. Threads of this process see when its `with` block has ended."""
 
-    on_cluster: bool = False
+    on_cluster: bool
     _ended: bool = False
 
     def __enter__(self) -> "Halt":
@@ -17,14 +17,18 @@ class Halt:
     def __exit__(self, *exception: object) -> None:
         self._ended = True
 
-    def check(self) -> None:
-        """In a task, raise if nobody wants its result any more."""
-        if self.on_cluster:
-            from distributed import Reschedule, get_worker  # slow to import, and not needed without a cluster
+    def is_due(self) -> bool:
+        """In a task, tell whether its pass has ended, so that whatever it returns is thrown away.
 
+        On a cluster that is not certain, as a task may be wanted again after a worker's death. So there,
+        a task that has been cancelled is handed back to the scheduler, by an exception.
+        """
+        if not self.on_cluster:
+            return self._ended
+        from distributed import Reschedule, get_worker  # slow to import, and not needed without a cluster
+
+        with suppress(ValueError, KeyError):  # a task in an executor of the user's own cannot ask
             worker = get_worker()
-            task = worker.state.tasks.get(worker.get_current_task())
-            if task is not None and task.state == "cancelled":
-                raise Reschedule  # not an error, for after a worker's death the task may be wanted again
-        elif self._ended:
-            raise CancelledError
+            if worker.state.tasks[worker.get_current_task()].state == "cancelled":
+                raise Reschedule
+        return False

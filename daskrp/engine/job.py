@@ -49,10 +49,11 @@ class Job:
         total = Accumulator()
         with sharing_cores(self.shared):
             for i, (tile, keys) in enumerate(zip(tiles, operands, strict=True)):
-                halt.check()
                 block = tile.read(supplied) if cached is None else supplied[cached][i]
                 self._add(total, tile, block, {name: supplied[key] for name, key in keys.items()})
                 del block
+                if halt.is_due():
+                    return Sums()
         return total.sums
 
     def _add(self, total: Accumulator, tile: Tile, block: Block, operands: Mapping[str, Array]) -> None:
@@ -72,6 +73,7 @@ def read_all(supplied: Mapping[Key, Any], halt: Halt, tiles: Sequence[Tile]) -> 
     """Return the values of a run of tiles, to be cached."""
     blocks = []
     for tile in tiles:
-        halt.check()
         blocks.append(tile.read(supplied))
+        if halt.is_due():
+            return []
     return blocks

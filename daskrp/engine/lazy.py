@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 
 from daskrp.engine.blas import sharing_cores
+from daskrp.engine.cluster import connected
 from daskrp.engine.names import prefix, unique
 from daskrp.engine.source import Chunks, count
 from daskrp.linalg.products import Array, Axes, pick
@@ -72,5 +73,6 @@ def detach(array: Any) -> Any:
         from distributed import futures_of  # slow to import, and seldom needed
 
         if futures_of(array):
-            return array.compute()
+            with connected():
+                return array.compute()
     return array

@@ -47,8 +47,7 @@ class Scheduler:
 
     def __init__(self, lazy: bool) -> None:
         self._get: Any = (get_scheduler() if lazy else None) or dask.threaded.get
-        owner = getattr(self._get, "__self__", None)
-        self._cluster = Cluster(owner) if hasattr(owner, "scheduler_info") else None
+        self._cluster = Cluster.of(self._get)
         self._lazy = lazy
 
     @property

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import dask.array as da
 import numpy as np
 
+from daskrp.engine.cluster import connected
 from daskrp.linalg.formats import is_sparse
 from daskrp.linalg.products import Axes, double, floating, spans
 
@@ -34,7 +35,8 @@ class Source:
     def of(cls, array: Any, names: tuple[str, ...] | None = None, *, gaps: bool = False) -> "Source":
         """Wrap an array. Unknown chunk sizes are computed here, which reads it."""
         if isinstance(array, da.Array) and any(math.isnan(length) for length in array.shape):
-            array = array.copy().compute_chunk_sizes()  # which works in place
+            with connected():
+                array = array.copy().compute_chunk_sizes()  # which works in place
         if 0 in array.shape:
             raise ValueError(f"the array is empty: its shape is {tuple(array.shape)}; check the selection")
         return cls(array, names, gaps)

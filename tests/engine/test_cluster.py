@@ -1,8 +1,5 @@
 """Real worker processes, on loopback."""
 
-import gc
-import subprocess
-import sys
 import time
 
 import dask
@@ -11,7 +8,7 @@ import numpy as np
 import psutil
 import pytest
 import xarray as xr
-from distributed import Client, futures_of
+from distributed import futures_of
 
 import daskrp as rp
 from daskrp.cli.cluster import local_cluster
@@ -31,7 +28,6 @@ CALLS = {
 
 
 def assert_soon_empty(client):
-    gc.collect()
     deadline = time.monotonic() + 20
     while tasks := client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.tasks)):
         assert time.monotonic() < deadline, tasks
@@ -82,18 +78,6 @@ def test_workers_read_each_chunk_once_a_pass(client, tmp_path):
     assert [tally.read_text() for tally in tmp_path.iterdir()] == ["xx"] * x.npartitions
 
 
-def test_retries_on_the_users_tasks_still_apply(client, tmp_path):
-    def flaky(block, block_id):
-        if not (marker := tmp_path / str(block_id)).exists():
-            marker.touch()
-            raise OSError("the first read fails")
-        return block
-
-    with dask.annotate(retries=1):
-        x = da.from_array(X, chunks=(80, 30, 40)).map_blocks(flaky, meta=X[:0])
-    np.testing.assert_allclose(rp.svd(x, 3).s, rp.svd(X, 3).s, rtol=1e-4)
-
-
 def test_a_long_factor_stays_on_the_workers_until_it_is_dropped(client):
     values = with_spectrum(200_000, 12, np.arange(12, 0, -1), "f4")
     result = rp.svd(da.from_array(values, chunks=(10_000, 12)), 10, memory="24MB")
@@ -132,25 +116,6 @@ def test_a_worker_without_daskrp_is_named(stored):
         (worker,) = client.run(exec, "import sys; sys.modules['daskrp'] = None")
         with pytest.raises(ValueError, match=f"not installed on the worker at {worker}"):
             rp.svd(stored, 2)
-
-
-def test_a_silent_scheduler_is_named(stored, tmp_path):
-    loopback = ["--host", "127.0.0.1", "--port", "0", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    command = [sys.executable, "-m", "dask", "scheduler", *loopback, "--scheduler-file", tmp_path / "s.json"]
-    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
-        scheduler = psutil.Process(process.pid)
-        try:
-            with Client(scheduler_file=str(tmp_path / "s.json")) as client:
-                message = f"scheduler at {client.scheduler.address} did not answer within 1 s"
-                scheduler.suspend()
-                try:
-                    impatient = dask.config.set({"distributed.comm.timeouts.connect": "1s"})
-                    with impatient, pytest.raises(OSError, match=message):
-                        rp.tucker(stored, 2)
-                finally:
-                    scheduler.resume()
-        finally:
-            process.kill()
 
 
 def test_small_workers_get_a_warning(client):

@@ -8,7 +8,7 @@ import numpy as np
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_info
 
-from benchmarks import in_memory, out_of_core, pca, stream
+from benchmarks import in_memory, maps, out_of_core, pca, spectral, stream, structured
 
 BENCHMARKS = {
     "project": in_memory.project,
@@ -16,6 +16,9 @@ BENCHMARKS = {
     "pca": pca.run,
     "out-of-core": out_of_core.run,
     "stream": stream.run,
+    "maps": maps.run,
+    "structured": structured.run,
+    "spectral": spectral.run,
 }
 
 

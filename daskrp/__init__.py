@@ -2,17 +2,23 @@
 
 from importlib import import_module as _import_module
 from importlib.metadata import version as _version
-from typing import Any as _Any
+from types import ModuleType as _ModuleType
 
+from daskrp.advice import recommend_k
+from daskrp.asymmetric import balance, matmul
 from daskrp.checks import AccuracyWarning
 from daskrp.decompositions.pca import pca
 from daskrp.decompositions.planning import plan
 from daskrp.decompositions.svd import svd
+from daskrp.decompositions.svd.averaged import averaged_range
 from daskrp.decompositions.tucker import tucker
-from daskrp.maps import DenseMap, KhatriRaoMap
+from daskrp.embeddings import embed, hamming
+from daskrp.maps import DenseMap, KhatriRaoMap, StructuredMap, TensorTrain, TensorTrainMap
 from daskrp.projection import project
+from daskrp.service import check
 from daskrp.sketches.matrix_sketch import MatrixSketch
 from daskrp.sketches.tucker_sketch import TuckerSketch
+from daskrp.spectral import spectral_density
 from daskrp.storage import SketchStore, load
 
 __version__ = _version("daskrp")
@@ -23,36 +29,30 @@ __all__ = [
     "KhatriRaoMap",
     "MatrixSketch",
     "SketchStore",
+    "StructuredMap",
+    "TensorTrain",
+    "TensorTrainMap",
     "TuckerSketch",
+    "averaged_range",
+    "balance",
+    "check",
+    "embed",
+    "hamming",
     "load",
+    "matmul",
     "pca",
     "plan",
     "plot",
     "project",
+    "recommend_k",
+    "spectral_density",
     "svd",
     "tucker",
 ]
 
 
-_ON_DEMAND = {
-    "StructuredMap": "maps.structured",
-    "TensorTrain": "maps.trains",
-    "TensorTrainMap": "maps.tensor_train",
-    "averaged_range": "decompositions.svd.averaged",
-    "balance": "asymmetric",
-    "check": "service",
-    "embed": "embeddings",
-    "hamming": "embeddings",
-    "matmul": "asymmetric",
-    "recommend_k": "advice",
-    "spectral_density": "spectral",
-}
-
-
-def __getattr__(name: str) -> _Any:
-    # The plots sit above this module, and workers have no use for them.
+def __getattr__(name: str) -> _ModuleType:
+    # These sit above this module and need extras, and workers have no use for them.
     if name in ("plot", "sklearn"):
         return _import_module(f"daskrp.{name}")
-    if name in _ON_DEMAND:
-        return getattr(_import_module(f"daskrp.{_ON_DEMAND[name]}"), name)
     raise AttributeError(f"module 'daskrp' has no attribute {name!r}")

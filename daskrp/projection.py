@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from daskrp import checks
+from daskrp.asymmetric.pair import BalancedMap
 from daskrp.data.view import Dims, View
 from daskrp.engine import masked
 from daskrp.engine.contract import contract
@@ -17,7 +18,7 @@ from daskrp.maps.trains import is_train
 
 def project(
     x: Any,
-    map_or_k: RandomMap | int,
+    map_or_k: RandomMap | BalancedMap | int,
     *,
     sample_dims: Dims = None,
     seed: int | None = 0,
@@ -56,6 +57,8 @@ def project(
     dask.array<..., shape=(1000, 64), dtype=float32, chunksize=(100, 64), ...>
     """
     masks = checks.masks(missing)
+    if isinstance(map_or_k, BalancedMap):
+        return map_or_k._project(x, sample_dims, masks)
     expected = map_or_k.shape if isinstance(map_or_k, RandomMap) and sample_dims is None else None
     if is_train(x, expected):
         return _project_trains([x], map_or_k, sample_dims)[0]

@@ -31,7 +31,7 @@ def fit(
 
 
 class BalancedMap:
-    """One map of a `BalancedPair`. It keeps inner products with the other map's results, and not norms.
+    """One map of a `BalancedPair`, for `project`. It keeps inner products with the other, and not norms.
 
     Attributes
     ----------
@@ -50,8 +50,10 @@ class BalancedMap:
         weights = self._side.weights
         return self._omega.matrix() * weights[:, None] if weights.ndim == 1 else weights.copy()
 
-    def project(self, x: Any, sample_dims: Dims = None) -> Any:
-        """Return ``x @ self.matrix()``, of the same kind as x, and lazy if x is."""
+    def _project(self, x: Any, sample_dims: Dims, masks: bool) -> Any:
+        """Do the work of `project`."""
+        if masks:
+            raise ValueError('a balanced map does not take missing="mask"; fill with zeros, as in fillna(0)')
         view = View.of(x)
         source = Source.of(view.array, view.labels.names)
         rows, columns = self._features.find(view, source.shape, sample_dims, "the new data")

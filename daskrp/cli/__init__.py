@@ -1,26 +1,20 @@
 """The `daskrp` command."""
 
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 import click
 
+from daskrp.cli.commands.check import check
 from daskrp.cli.commands.info import info
 from daskrp.cli.commands.merge import merge
 from daskrp.cli.commands.pca import pca
 from daskrp.cli.commands.project import project
 from daskrp.cli.commands.sketch import sketch
+from daskrp.cli.commands.spectrum import spectrum
 from daskrp.cli.commands.svd import svd
 from daskrp.cli.commands.tucker import tucker
 from daskrp.cli.demo import demo
 from daskrp.cli.messages import usage_in_one_line
-
-_FURTHER = [
-    getattr(import_module(f"daskrp.cli.commands.{name}"), name)
-    for name in ("spectrum", "check")
-    if find_spec(f"daskrp.cli.commands.{name}")
-]
 
 
 class _Group(click.Group):
@@ -38,15 +32,15 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[info, project, svd, pca, tucker, sketch, merge, *_FURTHER, demo],
+    commands=[info, project, svd, pca, tucker, spectrum, sketch, merge, check, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="daskrp", prog_name="daskrp")
 def main() -> None:
     """Random projections and low-rank decompositions of arrays larger than memory.
 
-    Inputs are netCDF, Zarr, HDF5 or .npy, by path or URL. Several files, or a quoted pattern, are
-    joined in the order of their times.
+    Inputs are netCDF, Zarr, HDF5, .npy, CSV or TSV, by path or URL. Several files, or a quoted pattern,
+    are joined in the order of their times.
 
     \b
     Examples:

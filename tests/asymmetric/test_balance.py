@@ -9,13 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import daskrp as rp
+from daskrp import project
 from tests.support import Counted, chunked_arrays, chunkings, exact, gaussian, relative_error, rounding
 
 both_kinds = pytest.mark.parametrize("kind", ["diagonal", "full"])
-
-
-def project(x, side, **options):
-    return side.project(x, **options)
 
 
 def estimate(pair, x, w):
@@ -227,3 +224,8 @@ def test_bad_arguments_are_refused_before_any_read():
         with pytest.raises(ValueError, match=text):
             rp.balance(**{"x": x.lazy, "w": x.lazy, "map_or_k": 2} | options)
     assert x.most == 0
+
+
+def test_a_mask_is_refused():
+    with pytest.raises(ValueError, match="fillna"):
+        project(np.eye(3), rp.balance(np.eye(3), np.eye(3), 2).left, missing="mask")

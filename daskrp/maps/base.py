@@ -100,6 +100,7 @@ class RandomMap(Saveable):
                 f"variance takes one sample of the map's shape {self.shape}, not an array of shape "
                 f"{tuple(x.shape)}; select one, as in x[0], or the difference of two"
             )
+        x = x.data if hasattr(type(x), "dims") else x  # labels may wrap a sparse array
         if is_sparse(x):
             (index, stored), x = to_sparse(x).entries(), np.zeros(x.shape, double(x.dtype))
             x[index] = stored

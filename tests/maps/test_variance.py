@@ -5,6 +5,7 @@ import math
 import dask.array as da
 import numpy as np
 import pytest
+import sparse
 import xarray as xr
 from scipy.sparse import csr_array
 from scipy.stats import sem
@@ -126,7 +127,8 @@ def test_a_train_on_a_constant_field_against_its_seeds():
 def test_any_kind_of_sample():
     omega, x = rp.KhatriRaoMap((3, 4), 5), np.arange(200, 212, dtype="u1").reshape(3, 4)
     lazy = da.from_array(x, chunks=2)
-    for same in (x, x.ravel(), x.tolist(), lazy, lazy[lazy > 0], xr.DataArray(lazy), csr_array(x)):
+    labelled = xr.DataArray(lazy), xr.DataArray(sparse.COO(x))
+    for same in (x, x.ravel(), x.tolist(), lazy, lazy[lazy > 0], csr_array(x), *labelled):
         assert omega.variance(same) == omega.variance(x.astype(float))
     assert omega.variance(np.float32(1e18) * x) == pytest.approx(1e72 * omega.variance(x))
     assert omega.variance(0 * x) == 0

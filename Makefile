@@ -1,14 +1,27 @@
 # Each target makes its own virtual environment, and makes it again when pyproject.toml changes.
 PYTHON ?= python3
 
-.PHONY: demo test lint bench check-wheel clean
+.PHONY: demo test test-service notebooks lint docs bench papers check-wheel clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/daskrp demo
 
 # Tests run side by side, so idle BLAS threads must sleep at once, and not spin.
 test: .venv-test/installed
-	OPENBLAS_THREAD_TIMEOUT=4 .venv-test/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	OPENBLAS_THREAD_TIMEOUT=4 .venv-test/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile \
+		--ignore tests/service $(ARGS)
+
+# Deployments, faults and notebooks, with real processes on the loopback interface.
+test-service: .venv-service/installed
+	.venv-service/bin/pytest -q tests/service $(ARGS)
+
+notebooks: .venv-service/installed
+	.venv-service/bin/pytest -q tests/service/test_notebooks.py -k story
+
+docs: .venv-docs/installed
+	rm -rf build/pages && mkdir -p build && cp -R docs build/pages
+	sed 's,](docs/,](,g' README.md > build/pages/index.md
+	PATH="$(CURDIR)/.venv-docs/bin:$$PATH" zensical build --clean --strict
 
 lint: .venv-lint/installed
 	.venv-lint/bin/ruff check .
@@ -17,6 +30,9 @@ lint: .venv-lint/installed
 
 bench: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks $(ARGS)
+
+papers: .venv-bench/installed
+	.venv-bench/bin/python -m benchmarks.papers
 
 # Build a wheel, install it afresh, and run it from outside the checkout.
 check-wheel:
@@ -35,4 +51,4 @@ check-wheel:
 	touch $@
 
 clean:
-	rm -rf .venv-demo .venv-test .venv-lint .venv-bench
+	rm -rf .venv-* build

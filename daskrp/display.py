@@ -1,4 +1,4 @@
-"""Summaries for notebooks. An object fills in a `Card`, and only this module writes HTML.
+"""Showing things to people. For a notebook, an object fills in a `Card`, and only this module writes HTML.
 
 Styles are inline and take their colours from the text, so that a card survives Jupyter's sanitiser and
 suits light and dark themes.
@@ -60,13 +60,22 @@ def progress_line(message: str, share: float | None) -> str:
     )
 
 
+def printable(text: object) -> str:
+    r"""Spell out the characters that a terminal would obey, since names come from files and other machines.
+
+    >>> print(printable("été\x1b[2J\n"))
+    été\x1b[2J\n
+    """
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
 def text(value: Any) -> str:
     """Return `value` as HTML that shows it letter for letter.
 
     >>> text("<b>")
     '&lt;b&gt;'
     """
-    return html.escape("".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value)))
+    return html.escape(printable(value))
 
 
 def extent(shape: Iterable[int | None], dims: Iterable[Any] | None = None) -> str:

@@ -10,6 +10,7 @@ from urllib.parse import urlsplit
 import numpy as np
 
 from daskrp.checks import byte_size
+from daskrp.display import printable
 from daskrp.engine import probe
 from daskrp.engine.connection import patience
 from daskrp.engine.survey import Facts, locate, survey
@@ -72,11 +73,11 @@ class Report:
 
     def __repr__(self) -> str:
         link = {True: "encrypted", False: "not encrypted", None: "not reached"}[self.encrypted]
-        lines = [_shown(f"scheduler {self.address}, {link}")]
+        lines = [printable(f"scheduler {self.address}, {link}")]
         if self.workers:
             lines += ["", *self._table(), ""]
-        lines += [_shown(f"warning: {text}") for text in self.warnings]
-        lines += [_shown(f"problem: {text}") for text in self.problems] or ["ok"]
+        lines += [printable(f"warning: {text}") for text in self.warnings]
+        lines += [printable(f"problem: {text}") for text in self.problems] or ["ok"]
         return "\n".join(lines)
 
     def _table(self) -> Iterator[str]:
@@ -92,7 +93,7 @@ class Report:
             ),
             (f"{len(self.workers)} in all", self.threads, size(self.memory), "", "", ""),
         ]
-        cells = [[_shown("-" if cell is None else cell) for cell in row] for row in rows]
+        cells = [[printable("-" if cell is None else cell) for cell in row] for row in rows]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         return ("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
@@ -209,8 +210,3 @@ def _is_local(address: str) -> bool:
         )
     except ValueError:
         return False
-
-
-def _shown(value: object) -> str:
-    """Spell out the characters that a terminal would obey, since this text comes from other machines."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))

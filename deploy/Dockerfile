@@ -6,7 +6,7 @@ FROM python:${PYTHON}-slim
 
 COPY README.md pyproject.toml /opt/daskrp/
 COPY daskrp /opt/daskrp/daskrp
-RUN pip install --no-cache-dir "/opt/daskrp[all,deploy]" "jupyterlab>=4.2,<5" \
+RUN pip install --no-cache-dir "/opt/daskrp[deploy,notebooks]" \
     && useradd --create-home --uid 1000 --user-group daskrp \
     && install -d -o daskrp -g daskrp /data \
     && install -d -o daskrp -g daskrp -m 700 /tls

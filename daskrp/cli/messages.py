@@ -11,19 +11,12 @@ from typing import Any
 
 import click
 
+from daskrp.display import printable
+
 _EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, CancelledError)
 _ARGUMENT = re.compile(
     r"""(?<![^\s(])(\w+)=("[\w-]+"|'[\w-]+'|\d+(?:\.\d+)?(?:e-\d+)?|True|)(?![\w/'"]|\.\w)"""
 )
-
-
-def printable(text: object) -> str:
-    r"""Spell out the characters that a terminal would obey, since names and attributes come from files.
-
-    >>> print(printable("été\x1b[2J\n"))
-    été\x1b[2J\n
-    """
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
 
 
 @contextmanager

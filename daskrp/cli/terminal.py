@@ -15,7 +15,7 @@ from rich.cells import cell_len
 from rich.console import Console
 
 from daskrp.checks import byte_size
-from daskrp.cli.messages import printable
+from daskrp.display import printable
 from daskrp.engine.plan import Plan
 from daskrp.engine.progress import Progress, listening
 

@@ -36,6 +36,12 @@ def objects():
     return {
         "dense": rp.DenseMap((3, 4), 5, seed=2**100, entries="sparse"),
         "khatri-rao": rp.KhatriRaoMap(100, 5, seed=4, replicates=2),
+        "tensor-train": rp.TensorTrainMap(100, (3, 2), seed=5, rank=2),
+        "structured": rp.StructuredMap((4, 5), 7, seed=3, kind="low-displacement", rank=2),
+        "diagonal": rp.balance(DATA.where(DATA.x > 0, 0), DATA**2, 3),
+        "full": rp.balance(DATA[:5], DATA**2, 3, kind="full"),
+        "spectrum": rp.spectral_density(DATA, [1.0, 2.0], window=4, threshold="coherence"),
+        "spectrum-of-svd": rp.spectral_density(rp.svd(DATA, 2), window=3, fs=12),
         "svd": rp.svd(DATA, 2),
         "pca": rp.pca(DATA.where(DATA.x > 0), 2, weights=2.0, standardize=True),
         "tucker": rp.tucker(DATA, 2),

@@ -34,6 +34,12 @@ def assert_equal(a, b, atol=0):
     assert type(a) is type(b)
     if hasattr(a, "matrix"):
         assert a == b
+    elif hasattr(a, "left"):
+        assert (a.base, a.kind) == (b.base, b.kind)
+        np.testing.assert_allclose(*(p.left.matrix() @ p.right.matrix().T for p in (a, b)), atol=atol)
+    elif hasattr(a, "density"):
+        assert (a.window, a.fs, a.threshold) == (b.window, b.fs, b.threshold)
+        xr.testing.assert_allclose(a.density, b.density, rtol=0, atol=atol)
     elif hasattr(a, "update"):
         assert (a.shape, a.length, a.seed) == (b.shape, b.length, b.seed)
         assert_equal(finish(a), finish(b), atol)

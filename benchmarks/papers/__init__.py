@@ -1,0 +1,1 @@
+"""The experiments of the projection papers, run on daskrp's public API."""

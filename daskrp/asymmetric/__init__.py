@@ -9,12 +9,13 @@ import numpy as np
 
 from daskrp import checks
 from daskrp.asymmetric import products
-from daskrp.asymmetric.moments import Samples
+from daskrp.asymmetric.moments import FILL, Samples
 from daskrp.asymmetric.pair import KINDS, BalancedPair, fit
 from daskrp.data.features import Features, label_product, shared_axes
 from daskrp.data.view import Dims, View
 from daskrp.engine.contract import contract
 from daskrp.engine.lazy import rebuild
+from daskrp.engine.remedy import remedy_for_gaps
 from daskrp.engine.source import Source
 from daskrp.linalg.products import Array, Axes, floating, pick
 from daskrp.maps import RandomMap, default_map
@@ -125,7 +126,8 @@ def matmul(
         checks.fits_machine("the product", left.size * right.size * dtype.itemsize, "give Dask arrays")
 
     if balance is None:
-        thin = [contract(*x, omega) for x in operands]
+        with remedy_for_gaps(FILL):
+            thin = [contract(*x, omega) for x in operands]
     else:
         thin = []
         for x, side in zip(operands, fit(left, right, omega, balance, 0.0, "balance")[:2], strict=True):

@@ -8,11 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskrp import checks
+from daskrp.engine.remedy import remedy_for_gaps
 from daskrp.engine.source import Chunks, Source
 from daskrp.engine.sweep import Output, Sweeper
 from daskrp.linalg.products import STRIP, Array, Axes, Block, Offset, as_matrix, double, gram, pick, slabs
 from daskrp.linalg.sparse import SparseBlock
 
+FILL = (
+    "Fill them first. Cells that are always missing, such as land, drop out once they are zeros: "
+    "use fillna(0), numpy.nan_to_num or numpy.ma.filled(x, 0)"
+)
 _SQUARE_MATRICES = 10  # alive at once in a full balance: moments, eigenvectors, an SVD and its workspace
 
 
@@ -43,11 +48,14 @@ def second_moments(x: Samples) -> Array:
     return _mean(x, x.source.tiles(whole=x.columns), _products, ())
 
 
-def check_room(x: Samples, argument: str) -> None:
+def check_room(x: Samples, k: int, argument: str) -> None:
     """Refuse a full balance that is too large, before anything is read."""
     length = math.prod(x.shape)
     remedy = f'use {argument}="diagonal"'
     checks.fits_machine(f"a full balance of {length} features", _SQUARE_MATRICES * 8 * length**2, remedy)
+    checks.fits_machine(
+        f"a full balance to {k} components", 3 * 8 * length * k, f"ask for fewer, or {remedy}"
+    )
     checks.fits_machine(
         "a full balance reads whole samples, and the smallest band of chunks that holds them",
         x.source.bytes_of(x.source.least_tile(x.columns)),
@@ -57,7 +65,8 @@ def check_room(x: Samples, argument: str) -> None:
 
 def _mean(x: Samples, grid: Chunks, term: Callable[..., Array], axes: Axes) -> Array:
     kernel = partial(_kernel, term, x.rows, x.columns)
-    total: Array = Sweeper(x.source, grid).sweep("moments", kernel, {"sum": Output(axes)})["sum"]
+    with remedy_for_gaps(FILL):
+        total: Array = Sweeper(x.source, grid).sweep("moments", kernel, {"sum": Output(axes)})["sum"]
     return total / x.size
 
 

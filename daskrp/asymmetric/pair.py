@@ -1,10 +1,11 @@
 """A fitted pair of maps."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
 
+from daskrp import display
 from daskrp.asymmetric import products, solve
 from daskrp.asymmetric.moments import Samples, check_room, mean_squares, second_moments
 from daskrp.asymmetric.solve import Side
@@ -25,12 +26,12 @@ def fit(
     """Return both sides and the gain, from one pass over each array. `argument` has named the kind."""
     if kind == "diagonal":
         return solve.diagonal(mean_squares(x), mean_squares(w), shrinkage)
-    check_room(x, argument)
-    check_room(w, argument)
+    check_room(x, omega.k, argument)
+    check_room(w, omega.k, argument)
     return solve.full(second_moments(x), second_moments(w), shrinkage, omega)
 
 
-class BalancedMap:
+class BalancedMap(display.Displayed):
     """One map of a `BalancedPair`, for `project`. It keeps inner products with the other, and not norms.
 
     Attributes
@@ -64,8 +65,19 @@ class BalancedMap:
     def __repr__(self) -> str:
         return f"<BalancedMap shape={self.shape}, k={self.k}>"
 
+    def _card(self) -> display.Card:
+        weights, probes = self._side
+        facts = {
+            "sample": display.extent(self.shape, self._features.labels.dims),
+            "components": self.k,
+            "base": repr(self._omega),
+            "weights": display.array(weights),
+            "unbiased for": "data like the fitted samples" if probes.size else "all data",
+        }
+        return display.Card("Balanced map", self._side.kind, facts)
 
-class BalancedPair(Saveable):
+
+class BalancedPair(Saveable, display.Displayed):
     """Two maps whose results have, on average over seeds, the inner products of their inputs.
 
     Attributes
@@ -83,14 +95,21 @@ class BalancedPair(Saveable):
 
     def __init__(self, base: RandomMap, features: Features, left: Side, right: Side, gain: float) -> None:
         self.base, self.gain, self._features = base, gain, features
-        self.kind = "diagonal" if left.weights.ndim == 1 else "full"
+        self.kind = left.kind
         self.left, self.right = BalancedMap(base, features, left), BalancedMap(base, features, right)
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[BalancedMap]:
         return iter((self.left, self.right))
 
     def __repr__(self) -> str:
         return f"<BalancedPair {self.kind}, shape={self.base.shape}, k={self.base.k}, gain={self.gain:.3g}>"
+
+    def _card(self) -> display.Card:
+        left, right = self.left._card().facts, self.right._card().facts
+        facts = {name: left[name] for name in ("sample", "components", "base")}
+        facts |= {"gain in variance": f"{self.gain:.3g}"}
+        facts |= {"left unbiased for": left["unbiased for"], "right unbiased for": right["unbiased for"]}
+        return display.Card("Balanced pair", self.kind, facts)
 
     def _pack(self, packer: Packer) -> dict[str, Any]:
         state: dict[str, Any] = {

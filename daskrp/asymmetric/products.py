@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from daskrp.asymmetric.moments import Samples
+from daskrp.asymmetric.moments import FILL, Samples
 from daskrp.asymmetric.solve import Side, outside
 from daskrp.checks import AccuracyWarning
+from daskrp.engine.remedy import remedy_for_gaps
 from daskrp.engine.samplewise import Samplewise
 from daskrp.engine.terms import Terms
 from daskrp.engine.values import NETCDF_FILL, Place, refuse_bad_values
@@ -46,7 +47,8 @@ def _apply(
     operands = {"weights": weights, "probes": probes} if probes.size else {"weights": weights}
     terms = Terms(partial(_term, product, x.rows, x.columns), x.rows, x.columns, width + probes.shape[1])
     work = Samplewise("project", terms, partial(_finish, width), width, dtype)
-    return work.apply(x.source, **{name: array.reshape(*x.shape, -1) for name, array in operands.items()})
+    with remedy_for_gaps(FILL):
+        return work.apply(x.source, **{name: each.reshape(*x.shape, -1) for name, each in operands.items()})
 
 
 def _term(
@@ -65,7 +67,8 @@ def _term(
         term = apply(precise=False)
     # Bad values spread to the small result, where the least weight says how large a fill value would be.
     if not np.abs(term).max() < 1e-12 * NETCDF_FILL * np.abs(weights).min(initial=1, where=weights != 0):
-        refuse_bad_values(block, place)
+        with remedy_for_gaps(FILL):
+            refuse_bad_values(block, place)
         term = term if np.isfinite(term).all() else apply(precise=True)
     if probes is not None:
         term = np.hstack([term, times(a, probes.reshape(a.shape[1], -1), double(a.dtype))])

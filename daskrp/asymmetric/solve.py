@@ -24,6 +24,10 @@ class Side(NamedTuple):
     weights: Array
     probes: Array
 
+    @property
+    def kind(self) -> str:
+        return "diagonal" if self.weights.ndim == 1 else "full"
+
 
 def outside(probed: Array) -> Array:
     """Tell which samples have a part that the fitted ones never had, from their products with the probes."""

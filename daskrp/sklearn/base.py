@@ -7,8 +7,9 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from daskrp.engine.remedy import remedy_for_gaps
 from daskrp.engine.source import Source
-from daskrp.sklearn.validation import validate
+from daskrp.sklearn.validation import IMPUTE, validate
 
 
 class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, ABC):  # type: ignore[misc]
@@ -22,7 +23,8 @@ class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         A table is always in memory, so with ``set_output(transform="pandas")`` it is computed at once.
         """
         check_is_fitted(self)
-        result = self._transform(validate(self, X, reset=False))
+        with remedy_for_gaps(IMPUTE):
+            result = self._transform(validate(self, X, reset=False))
         output = getattr(self, "_sklearn_output_config", {}).get(
             "transform", get_config()["transform_output"]
         )

@@ -6,11 +6,12 @@ from typing import Any, Self
 import numpy as np
 
 from daskrp import checks
+from daskrp.engine.remedy import remedy_for_gaps
 from daskrp.engine.source import Source
 from daskrp.linalg.products import Array, floating
 from daskrp.sklearn.base import Transformer
 from daskrp.sklearn.scatter import Scatter, extended
-from daskrp.sklearn.validation import seed_from, validate
+from daskrp.sklearn.validation import IMPUTE, seed_from, validate
 
 
 class Decomposition(Transformer):
@@ -39,7 +40,8 @@ class Decomposition(Transformer):
                 "gone; set it back, or start anew"
             )
         dtype = np.result_type(floating(X.dtype), *([self.components_] if seen else []))
-        self._adopt(extended(seen, X, min(2 * rank + 30, n), seed_from(self.random_state)), rank, dtype)
+        with remedy_for_gaps(IMPUTE):
+            self._adopt(extended(seen, X, min(2 * rank + 30, n), seed_from(self.random_state)), rank, dtype)
         return self
 
     @abstractmethod

@@ -78,11 +78,12 @@ class KernelFeatures(Transformer):
         options, seed = {option: getattr(self, option) for option in OPTIONS}, seed_from(self.random_state)
         omega = make_map(self.map, X.shape[1], -(-width // each), seed, gaussian=True, **options)
         self.gamma_ = _scale(X) if scales and self.kernel == "gaussian" else gamma
+        self._kernel = self.kernel  # the map's size depends on it, so `set_params` must not change it
         self.map_, self.n_components_ = omega, omega.k * each if omega is self.map else width
         return self
 
     def _transform(self, X: Any) -> Any:
-        z = rp.embed(X, self.map_, kernel=self.kernel, gamma=self.gamma_)
+        z = rp.embed(X, self.map_, kernel=self._kernel, gamma=self.gamma_)
         if z.shape[1] == self.n_components_:
             return z
         if Source(z).lazy:

@@ -15,8 +15,9 @@ from daskrp import checks
 from daskrp.asymmetric import products
 from daskrp.asymmetric.exponent import ScaledProjection, Solution, learn
 from daskrp.asymmetric.moments import Samples
+from daskrp.engine.source import Source
 from daskrp.linalg.products import Array, floating
-from daskrp.sklearn.validation import make_map, seed_from, source_of, validate
+from daskrp.sklearn.validation import make_map, refuse_masked, seed_from, source_of, validate
 
 _GRID = (-1.0, -0.75, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0, 2.0)
 
@@ -26,10 +27,15 @@ class ProjectedModel(BaseEstimator, ABC):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the model to the samples X, of which only the projection is gathered, and the targets y."""
+        for name in ("coef_", "cv_losses_"):  # the width of X is recorded at once, so an earlier fit is void
+            self.__dict__.pop(name, None)
         grid = self._grid()
         self._check_parameters()
+        if not isinstance(self.fit_intercept, bool | np.bool_):
+            raise TypeError(f"fit_intercept must be True or False, not {self.fit_intercept!r}")
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
+        refuse_masked("y", y := y.compute() if Source(y).lazy else y)
         source = source_of(validate(self, X, reset=True))
         y = self._targets(check_array(y, ensure_2d=False, dtype=None, estimator=self, input_name="y"))
         if len(y) != source.shape[0]:
@@ -39,17 +45,14 @@ class ProjectedModel(BaseEstimator, ABC):  # type: ignore[misc]
         folds = list(splitter.split(y, y)) if self.exponent == "search" else []
 
         features = ScaledProjection(source, omega, len(grid))
-        vars(self).pop("cv_losses_", None)
         if self.exponent == "learn":
             exponent, model = learn(features, partial(self._solve, y=y), grid)
         else:
             candidates, best = features.at(grid), 0
             if self.exponent == "search":
                 losses = [np.mean([self._held_out(z, y, *fold) for fold in folds]) for z in candidates]
-                self.cv_losses_, best = (
-                    dict(zip(grid, map(float, losses), strict=True)),
-                    int(np.argmin(losses)),
-                )
+                self.cv_losses_ = dict(zip(grid, map(float, losses), strict=True))
+                best = int(np.argmin(losses))
             exponent, model = grid[best], self._fit_small(candidates[best], y)
         self.exponent_, self.map_ = exponent, omega
         self._keep(model, features.widen(exponent, np.atleast_2d(model.coef_)))
@@ -59,10 +62,8 @@ class ProjectedModel(BaseEstimator, ABC):  # type: ignore[misc]
         """Return the exponents to try, in increasing order."""
         if isinstance(self.exponent, str):
             checks.choice("exponent, if it is not a number,", self.exponent, ("search", "learn"))
-            name, given = (
-                "each of exponents",
-                np.ravel(_GRID if self.exponents is None else self.exponents).tolist(),
-            )
+            name = "each of exponents"
+            given = np.ravel(_GRID if self.exponents is None else self.exponents).tolist()
         else:
             name, given = "exponent", [self.exponent]
         grid = sorted({checks.real(name, each) for each in given})

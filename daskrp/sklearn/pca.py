@@ -8,11 +8,12 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 import daskrp as rp
-from daskrp.linalg.products import Array
+from daskrp.engine.remedy import remedy_for_gaps
+from daskrp.linalg.products import Array, squared_norm
 from daskrp.sklearn import products
 from daskrp.sklearn.decomposition import Decomposition
 from daskrp.sklearn.scatter import Scatter
-from daskrp.sklearn.validation import refuse_gaps, seed_from, validate
+from daskrp.sklearn.validation import IMPUTE, refuse_gaps, seed_from, validate
 
 
 class PCA(Decomposition):
@@ -40,7 +41,7 @@ class PCA(Decomposition):
     explained_variance_, explained_variance_ratio_, singular_values_ : ndarray of shape (n_components_,)
         The variance of each score, with n - 1 as the divisor; its share of the total; and its norm.
     mean_ : ndarray of shape (n_features_in_,)
-        After `partial_fit` it is in double precision.
+        Always in double precision, since its rounding could exceed the spread of float32 data.
     noise_variance_ : float
         The mean variance of the min(n_samples_, n_features_in_) - n_components_ directions left out.
     n_components_, n_samples_, n_samples_seen_, n_features_in_, feature_names_in_
@@ -76,10 +77,15 @@ class PCA(Decomposition):
         share = self.n_components if self._wants_share else None
         rank = None if share else self._rank(min(m, n), n_features=n, n_samples=m)
         seed = seed_from(self.random_state)
-        p = rp.pca(X, rank, variance=share, passes=self.passes, memory=self.memory, seed=seed)
-        mean, vt = np.asarray(p.mean), np.asarray(p.components)
-        refuse_gaps(p.n_samples < m or bool(np.isnan(mean).any()))
-        self._adopt(Scatter(m, mean, p.total_variance * (m - 1), p.singular_values, vt), p.rank, vt.dtype)
+        with remedy_for_gaps(IMPUTE):
+            p = rp.pca(X, rank, variance=share, passes=self.passes, memory=self.memory, seed=seed)
+        cells = p._fields[0].cells  # with the mean in double precision
+        refuse_gaps(p.n_samples < m or not cells.kept.all())
+        squares, s, vt = p.total_variance * (m - 1), p.singular_values, np.asarray(p.components)
+        lost = (
+            max(squares - squared_norm(s.astype(float)), 0) if p.error_is_estimate else p.error**2 * squares
+        )
+        self._adopt(Scatter(m, cells.mean, squares, lost, s, vt), p.rank, vt.dtype)
         return self
 
     def _begin(self, X: Any) -> Any:
@@ -105,7 +111,7 @@ class PCA(Decomposition):
         self._keep(scatter, s, vt.astype(dtype, copy=False), s**2 / degrees, scatter.squares / degrees)
         self.mean_, self.n_samples_ = scatter.mean, scatter.count
         left_out = min(scatter.count, len(scatter.mean)) - rank
-        rest = max(scatter.squares - float(s @ s), 0.0) / degrees
+        rest = (scatter.lost + squared_norm(scatter.s[rank:])) / degrees
         self.noise_variance_ = rest / left_out if left_out > 0 else 0.0
 
     @property
@@ -143,7 +149,7 @@ class PCA(Decomposition):
         """Return the log-likelihood of each sample under the model; lazy if X is."""
         along, across = self._spectrum(invertible=True)
         rank, n = self.components_.shape
-        both = products.scores(validate(self, X, reset=False), self.components_.T, self.mean_, squares=True)
+        both = products.scores(validate(self, X, reset=False), self._basis, self.mean_, squares=True)
         squares = both[:, :-1] ** 2
         outside = (both[:, -1] - squares.sum(axis=1)) * (rank < n)
         log_determinant = np.log(along).sum() + (n - rank) * math.log(across)
@@ -155,12 +161,20 @@ class PCA(Decomposition):
         """Return the mean log-likelihood of the samples, by which a grid search can choose `n_components`."""
         return float(self.score_samples(X).mean())
 
+    @property
+    def _basis(self) -> Array:
+        """The components as columns, orthonormal in double precision: rounding could exceed the noise."""
+        basis: Array = np.linalg.qr(self.components_.T.astype(float))[0]
+        return basis
+
     def _spectrum(self, *, invertible: bool = False) -> tuple[Array, float]:
         """Return the model's variances along the components, and across them."""
         check_is_fitted(self)
         along = np.maximum(self.explained_variance_.astype(float), self.noise_variance_)
         across = self.noise_variance_ if len(along) < len(self.mean_) else float(along[-1])
-        if invertible and not across > self._rounding**2 * along[0]:
+        # What lies across is found as a difference of squares, which has half the digits.
+        least = self._rounding**2 if len(along) == len(self.mean_) else 1e-13
+        if invertible and not across > least * along[0]:
             raise ValueError(
                 "the model's covariance is singular, as the samples have no variance in some direction that "
                 "is kept, or in all that are not; lower n_components"
@@ -168,6 +182,7 @@ class PCA(Decomposition):
         return along, across
 
     def _matrix(self, along: Array, across: float) -> Array:
-        matrix: Array = (self.components_.T * (along - across)) @ self.components_
+        basis = self._basis
+        matrix: Array = (basis * (along - across)) @ basis.T
         matrix[np.diag_indices_from(matrix)] += across
         return matrix

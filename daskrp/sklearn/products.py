@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from daskrp.engine.lazy import rebuild
+from daskrp.engine.remedy import remedy_for_gaps
 from daskrp.engine.samplewise import Samplewise
 from daskrp.engine.source import Source
 from daskrp.engine.terms import Terms
 from daskrp.engine.values import NETCDF_FILL, Place, refuse_bad_values
 from daskrp.linalg.anomalies import anomalies
-from daskrp.linalg.formats import is_sparse
+from daskrp.linalg.formats import is_sparse, to_sparse
 from daskrp.linalg.products import Array, Block, floating, spans, times
 from daskrp.linalg.sparse import SparseBlock
-from daskrp.sklearn.validation import as_samples, source_of
+from daskrp.sklearn.validation import IMPUTE, as_samples, source_of
 
 _CHUNK = 2**23  # entries in a chunk of rebuilt samples
 
@@ -32,7 +33,8 @@ def _term(dtype: np.dtype[Any], squares: bool, block: Block, place: Place, w: Ar
     with np.errstate(invalid="ignore", over="ignore"):
         term = times(centred, w, dtype)
     if not np.abs(term).max() < 1e-12 * NETCDF_FILL:  # bad values spread to the small result
-        refuse_bad_values(block, place)
+        with remedy_for_gaps(IMPUTE):
+            refuse_bad_values(block, place)
     return np.column_stack([term, _row_squares(centred)]) if squares else term
 
 
@@ -58,7 +60,7 @@ def samples(estimator: Any, Y: Any, patterns: Array, mean: Array) -> Any:
             f"X has {Y.shape[1]} columns, but {type(estimator).__name__} has {len(patterns)} components; "
             "inverse_transform takes what transform returns"
         )
-    source, chunks = Source.of(Y.toarray() if is_sparse(Y) else Y), None
+    source, chunks = Source.of(Y), None
     if source.lazy:  # a chunk of scores may stand for far more than fits in memory
         across = spans(len(mean), _CHUNK // source.grain[0])
         chunks = (source.chunks[0], tuple(span.stop - span.start for span in across))
@@ -67,7 +69,7 @@ def samples(estimator: Any, Y: Any, patterns: Array, mean: Array) -> Any:
     return rebuild(_rebuilt, parts, chunks, dtype)
 
 
-def _rebuilt(y: Array, w: Array, mean: Array) -> Array:
-    x: Array = np.asarray(y, w.dtype) @ w.T
+def _rebuilt(y: Any, w: Array, mean: Array) -> Array:
+    x: Array = np.asarray(to_sparse(y).matrix.toarray() if is_sparse(y) else y, w.dtype) @ w.T
     x += mean
     return x

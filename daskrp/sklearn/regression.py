@@ -1,5 +1,6 @@
 """Linear and logistic regression on projected features (Ryder, Karnin and Liberty, section 4.2)."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -40,8 +41,8 @@ class ProjectedLinearRegression(MultiOutputMixin, RegressorMixin, ProjectedModel
         Whether to add a constant, which is not penalised.
     map : {"auto", "khatri-rao", "dense", "tensor-train", "structured"} or map
         The random map. One that is given as an object brings its own size and seed.
-    random_state : int, RandomState or None
-        The seed of the map.
+    random_state : None, int or RandomState
+        An integer is the seed of the map.
 
     Attributes
     ----------
@@ -58,7 +59,7 @@ class ProjectedLinearRegression(MultiOutputMixin, RegressorMixin, ProjectedModel
     --------
     >>> import numpy as np
     >>> X = np.random.default_rng(0).standard_normal((500, 200)) * np.geomspace(1, 1e-3, 200)
-    >>> model = ProjectedLinearRegression(20, exponent="search").fit(X, X[:, 0])
+    >>> model = ProjectedLinearRegression(20, exponent="search", random_state=0).fit(X, X[:, 0])
     >>> model.exponent_, model.score(X, X[:, 0]) > 0.99
     (2.0, True)
     """
@@ -73,7 +74,7 @@ class ProjectedLinearRegression(MultiOutputMixin, RegressorMixin, ProjectedModel
         alpha: float = 1.0,
         fit_intercept: bool = True,
         map: Any = "auto",
-        random_state: Any = 0,
+        random_state: Any = None,
     ) -> None:
         self.n_components, self.map, self.random_state = n_components, map, random_state
         self.exponent, self.exponents, self.cv = exponent, exponents, cv
@@ -126,7 +127,7 @@ class ProjectedLogisticRegression(ClassifierMixin, ProjectedModel):  # type: ign
     max_iter : int
         The most Newton steps on the projected features.
     tol : float
-        The size of the gradient at which those stop.
+        The size of the gradient at which those stop, for projected features of size 1.
 
     Attributes
     ----------
@@ -145,7 +146,8 @@ class ProjectedLogisticRegression(ClassifierMixin, ProjectedModel):  # type: ign
     --------
     >>> from sklearn.datasets import load_digits
     >>> X, y = load_digits(return_X_y=True)
-    >>> ProjectedLogisticRegression(30, C=0.01).fit(X[::2], y[::2]).score(X[1::2], y[1::2]) > 0.9
+    >>> model = ProjectedLogisticRegression(30, C=0.01, random_state=0).fit(X[::2], y[::2])
+    >>> model.score(X[1::2], y[1::2]) > 0.9
     True
     """
 
@@ -161,7 +163,7 @@ class ProjectedLogisticRegression(ClassifierMixin, ProjectedModel):  # type: ign
         max_iter: int = 100,
         tol: float = 1e-6,
         map: Any = "auto",
-        random_state: Any = 0,
+        random_state: Any = None,
     ) -> None:
         self.n_components, self.map, self.random_state = n_components, map, random_state
         self.exponent, self.exponents, self.cv = exponent, exponents, cv
@@ -199,13 +201,20 @@ class ProjectedLogisticRegression(ClassifierMixin, ProjectedModel):  # type: ign
         return y
 
     def _fit_small(self, z: Array, y: Array) -> Any:
-        return LogisticRegression(
-            C=self.C,
+        # The same problem, moved to where the solver's absolute tolerance means something.
+        centre = z.mean(axis=0) * self.fit_intercept
+        z = z - centre
+        size = math.sqrt(squared_norm(z) / z.size) or 1.0
+        model = LogisticRegression(
+            C=self.C * size**2,
             fit_intercept=self.fit_intercept,
             solver="newton-cg",
             max_iter=self.max_iter,
             tol=self.tol,
-        ).fit(z, y)
+        ).fit(z / size, y)
+        model.coef_ = model.coef_ / size
+        model.intercept_ = model.intercept_ - model.coef_ @ centre
+        return model
 
     def _solve(self, z: Array, y: Array) -> Solution[Any]:
         model = self._fit_small(z, y)

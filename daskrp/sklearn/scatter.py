@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import numpy as np
 import daskrp as rp
 from daskrp.engine.anomalies import AnomalySweeper
 from daskrp.engine.statistics import Policy
+from daskrp.engine.sweep import Output
 from daskrp.linalg import tall
-from daskrp.linalg.products import Array, squared_norm
+from daskrp.linalg.products import Array, Block, Offset, squared_norm, times
 from daskrp.maps import derive_seed
 from daskrp.sklearn.validation import refuse_gaps, source_of
 
@@ -25,6 +27,7 @@ class Scatter:
     count: int
     mean: Array
     squares: float  # ‖C‖², exactly
+    lost: float  # ‖C‖² - ‖B‖², kept apart because that difference may be all rounding
     s: Array
     vt: Array
     turn: Array | None = None
@@ -37,9 +40,37 @@ class Scatter:
 
 def moments(X: Any) -> tuple[Array, float]:
     """Return the mean of the samples and the sum of squares about it, from one pass in double precision."""
-    source = source_of(X, gaps=True)
-    sweeper = AnomalySweeper(source, source.tiles(), Policy((0,), (1,), centre=True, missing="mean"))
+    sweeper = _sweeper(X)
     sweeper.find_statistics()
+    return _moments(sweeper)
+
+
+def along(X: Any, vt: Array) -> tuple[Scatter, Array]:
+    """Return the scatter of X within the rows of `vt`, and its sum of squares along each, from one pass.
+
+    The scores are in double precision, as a large mean would leave their variation few digits of a float32.
+    """
+    sweeper = _sweeper(X)
+    with sweeper:
+        output = Output((0,), len(vt) if sweeper.source.lazy else None)
+        scores = sweeper.uncentred_sweep("variance", partial(_scores, vt.T), {"y": output})["y"]
+        mean, squares = _moments(sweeper)
+        overlap = tall.inner([], scores - vt @ mean)
+    values, turn = np.linalg.eigh(overlap)
+    lost, s = max(squares - float(overlap.trace()), 0.0), np.sqrt(values.clip(min=0))
+    return Scatter(int(X.shape[0]), mean, squares, lost, s, vt, turn.T), overlap.diagonal()
+
+
+def _scores(w: Array, block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:
+    return {"y": times(block, w[offset[1] : offset[1] + block.shape[1]], dtype)}
+
+
+def _sweeper(X: Any) -> AnomalySweeper:
+    source = source_of(X, gaps=True)
+    return AnomalySweeper(source, source.tiles(), Policy((0,), (1,), centre=True, missing="mean"))
+
+
+def _moments(sweeper: AnomalySweeper) -> tuple[Array, float]:
     found = sweeper.statistics
     refuse_gaps(found.scattered or not found.cells.kept.all())
     return found.cells.mean, found.energy
@@ -48,25 +79,26 @@ def moments(X: Any) -> tuple[Array, float]:
 def extended(seen: Scatter | None, X: Any, rank: int, seed: int) -> Scatter:
     """Return the scatter of all that was `seen` and the batch X, with `rank` rows."""
     before, added = seen.count if seen else 0, int(X.shape[0])
-    mean, squares, rows = _batch(X, seen, rank, derive_seed(seed, f"batch at {before}"))
+    mean, squares, lost, rows = _batch(X, seen, rank, derive_seed(seed, f"batch at {before}"))
     if seen:
         # Two scatters add up to that about the common mean, but for d dᵀ ab/(a + b), where a and b are the
         # counts and d is the step between the means (Chan, Golub and LeVeque).
         step, share = mean - seen.mean, added / (before + added)
         between = step * math.sqrt(before * share)
         mean, squares = seen.mean + step * share, seen.squares + squares + squared_norm(between)
-        rows = np.vstack([seen.rows, rows, between])
-    return Scatter(before + added, mean, squares, *leading(rows, rank))
+        lost, rows = seen.lost + lost, np.vstack([seen.rows, rows, between])
+    s, vt = leading(rows, rank)
+    return Scatter(before + added, mean, squares, lost + squared_norm(s[rank:]), s[:rank], vt)
 
 
-def _batch(X: Any, seen: Scatter | None, rank: int, seed: int) -> tuple[Array, float, Array]:
-    """Return the mean, the sum of squares and the rows of a batch's scatter."""
+def _batch(X: Any, seen: Scatter | None, rank: int, seed: int) -> tuple[Array, float, float, Array]:
+    """Return the `mean`, `squares`, `lost` and `rows` of a batch's scatter."""
     (count, n), source = X.shape, source_of(X)
     if count == 1:
-        return *moments(X), np.zeros((0, n))
+        return *moments(X), 0.0, np.zeros((0, n))
     if isinstance(X, np.ndarray) and min(count, n) <= 2 * rank:  # a sketch would be the larger
         mean, squares = moments(X)
-        return mean, squares, np.subtract(X, mean, dtype=float)
+        return mean, squares, 0.0, np.subtract(X, mean, dtype=float)
     # The sketch takes out the mean after squaring, so a large one must go before. Sparse data has none,
     # and for a lazy batch the mean so far saves a read.
     if source.sparse:
@@ -77,10 +109,11 @@ def _batch(X: Any, seen: Scatter | None, rank: int, seed: int) -> tuple[Array, f
     sketch = rp.MatrixSketch((count, n), min(rank, count), seed=seed, method="rows")
     sketch.update(X)
     p = sketch.pca()
-    return shift + p.mean, p.total_variance * (count - 1), p.singular_values[:, None] * p.components
+    squares, s = p.total_variance * (count - 1), p.singular_values
+    return shift + p.mean, squares, max(squares - squared_norm(s), 0.0), s[:, None] * p.components
 
 
 def leading(rows: Array, rank: int) -> tuple[Array, Array]:
-    """Return `rank` singular values and right vectors, with any orthonormal ones where the rows run out."""
+    """Return all singular values, and `rank` right vectors: any orthonormal ones where the rows run out."""
     v, s, _ = np.linalg.svd(np.pad(rows, ((0, max(0, rank - len(rows))), (0, 0))).T, full_matrices=False)
-    return s[:rank], (v[:, :rank] * tall.phases(v[:, :rank])).T
+    return s, (v[:, :rank] * tall.phases(v[:, :rank])).T

@@ -8,11 +8,12 @@ from sklearn.utils.validation import check_is_fitted
 
 import daskrp as rp
 from daskrp import checks
+from daskrp.engine.remedy import remedy_for_gaps
 from daskrp.linalg.products import Array
 from daskrp.sklearn import products
 from daskrp.sklearn.decomposition import Decomposition
-from daskrp.sklearn.scatter import Scatter, leading, moments
-from daskrp.sklearn.validation import seed_from
+from daskrp.sklearn.scatter import Scatter, along, leading
+from daskrp.sklearn.validation import IMPUTE, seed_from
 
 
 class TruncatedSVD(Decomposition):
@@ -23,8 +24,8 @@ class TruncatedSVD(Decomposition):
     n_components : int or None
         How many components to keep; None keeps all.
     passes : int, optional
-        A hard limit on the reads of X in `fit`, at least 2, since the total variance takes one. Left out,
-        they go on until every singular value has converged to 1e-3.
+        A hard limit on the reads of X in `fit`, at least 2, since the last measures the variances. Left
+        out, they go on until every singular value has converged to 1e-3.
     memory : int or str, optional
         The bytes that one task, or the client, may use in `fit`, such as "500MB". The default is 1 GiB.
     random_state : None, int or RandomState
@@ -65,20 +66,18 @@ class TruncatedSVD(Decomposition):
         X = self._samples(X, reset=True)
         m, n = X.shape
         rank = self._rank(min(m, n), n_features=n, n_samples=m)
-        u, s, vt = rp.svd(X, rank, passes=passes, memory=self.memory, seed=seed_from(self.random_state))
-        mean, squares = moments(X)
-
-        anomalies = (u - u.mean(axis=0, dtype=float)) * s  # of the scores
-        overlap, vt = np.asarray(anomalies.T @ anomalies), np.asarray(vt)
-        values, turn = np.linalg.eigh(overlap)
-        scatter = Scatter(m, mean, squares, np.sqrt(values.clip(min=0)), vt, turn.T)
-        self._keep(scatter, s, vt, overlap.diagonal() / m, squares / m)
+        seed = seed_from(self.random_state)
+        with remedy_for_gaps(IMPUTE):
+            _, s, vt = rp.svd(X, rank, passes=passes, memory=self.memory, seed=seed)
+        scatter, squares = along(X, np.asarray(vt))
+        self._keep(scatter, s, scatter.vt, squares / m, scatter.squares / m)
         return self
 
     def _adopt(self, scatter: Scatter, rank: int, dtype: np.dtype[Any]) -> None:
         m, rows = scatter.count, scatter.rows
         s, vt = leading(np.vstack([rows, math.sqrt(m) * scatter.mean]), rank)  # AᵀA = CᵀC + m μ μᵀ
-        self._keep(scatter, s, vt.astype(dtype), np.square(rows @ vt.T).sum(axis=0) / m, scatter.squares / m)
+        squares = np.square(rows @ vt.T).sum(axis=0)
+        self._keep(scatter, s[:rank], vt.astype(dtype), squares / m, scatter.squares / m)
 
     def _transform(self, X: Any) -> Any:
         return products.scores(X, self.components_.T, self._origin)

@@ -16,6 +16,8 @@ from daskrp.linalg.formats import is_sparse, to_sparse
 from daskrp.maps import RandomMap, default_map
 from daskrp.maps.names import MAPS, options_of
 
+IMPUTE = "Fill them first, as with SimpleImputer, or use daskrp.pca, which can leave them out"
+
 
 def as_samples(estimator: Any, X: Any) -> Any:
     """Return real samples x features as an ndarray, a CSR matrix, or a Dask, Zarr or h5py array.
@@ -26,8 +28,7 @@ def as_samples(estimator: Any, X: Any) -> Any:
     if hasattr(type(X), "to_dask_array"):
         X = X.to_dask_array()
     if getattr(X, "chunks", None) is None or hasattr(type(X), "columns"):
-        if np.ma.is_masked(X):  # check_array would drop the mask
-            raise ValueError("X has masked values; fill them first (numpy.ma.filled)")
+        refuse_masked("X", X)
         if is_sparse(X) and X.ndim == 2:
             X = to_sparse(X).matrix if X.dtype.kind != "c" else X
         return check_array(X, accept_sparse="csr", estimator=estimator, input_name="X")
@@ -61,7 +62,15 @@ def source_of(X: Any, *, gaps: bool = False) -> Source:
 def refuse_gaps(found: bool) -> None:
     """Raise if NaN was `found` in a lazy array, by a method that would have left it out."""
     if found:
-        raise ValueError("X contains NaN; fill it first, or use daskrp.pca, which leaves missing values out")
+        raise ValueError(f"X has missing values (NaN). {IMPUTE}")
+
+
+def refuse_masked(name: str, array: Any) -> None:
+    """Raise for masked values, since `check_array` would use whatever lies under the mask."""
+    if np.ma.is_masked(array):
+        raise ValueError(
+            f"{name} has masked values; fill them first (numpy.ma.filled), or drop those samples"
+        )
 
 
 def seed_from(random_state: Any) -> int:

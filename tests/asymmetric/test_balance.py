@@ -216,6 +216,7 @@ def test_bad_arguments_are_refused_before_any_read():
     x = Counted(np.broadcast_to(1.0, (4, 10**6)), (2, -1))
     for options, text in [
         ({"kind": "full"}, r'80 TB.*kind="diagonal"'),
+        ({"kind": "full", "x": np.eye(8), "w": np.eye(8), "map_or_k": 10**11}, "ask for fewer"),
         ({"kind": "best"}, "'diagonal', 'full'"),
         ({"shrinkage": 2}, "between 0 and 1"),
         ({"w": np.ones((4, 5))}, r"\(1000000,\).*\(5,\)"),
@@ -226,6 +227,28 @@ def test_bad_arguments_are_refused_before_any_read():
     assert x.most == 0
 
 
-def test_a_mask_is_refused():
+@both_kinds
+def test_land_is_refused_with_a_remedy_that_leaves_it_out(kind):
+    sea, w = gaussian((9, 4)), gaussian((7, 5), 1)
+    x = np.insert(sea, 2, np.nan, axis=1)
+    left = rp.balance(np.nan_to_num(x), w, 3, kind=kind).left
+    for call in (
+        lambda: rp.balance(np.ma.masked_invalid(x), w, 3, kind=kind),
+        lambda: rp.matmul(da.from_array(x), w.T, 3, balance=kind),
+        lambda: rp.matmul(x, w.T, 3, balance=None),
+        lambda: project(da.from_array(x), left).compute(),
+    ):
+        with pytest.raises(ValueError, match=r"^(?!.*missing=).*\(0, 2\).*fillna\(0\)"):
+            call()
     with pytest.raises(ValueError, match="fillna"):
-        project(np.eye(3), rp.balance(np.eye(3), np.eye(3), 2).left, missing="mask")
+        project(x, left, missing="mask")
+    found = rp.matmul(np.nan_to_num(x), w.T, 20_000, balance=kind)
+    assert relative_error(sea @ np.delete(w, 2, axis=1).T, found) < 0.05
+
+
+def test_cards(labelled):
+    x, w = (each.rename(y="<y>") for each in labelled)
+    pair = rp.balance(x[:4], w, 4, kind="full")
+    assert f">{pair.gain:.3g}<" in pair._repr_html_()
+    assert "&lt;y&gt;: 3 × x: 3" in pair.left._repr_html_()
+    assert ["all data" in side._repr_html_() for side in pair] == [False, True]

@@ -205,6 +205,8 @@ def test_bad_values_in_a_lazy_array_are_refused_when_read(kind, where, value, te
     bad = X.copy()
     bad[where] = value
     bad, fitted = da.from_array(bad, CHUNKS), kind(2).fit(X)
+    if hasattr(kind, "partial_fit"):
+        text = f"^(?!.*missing=).*{text}"  # which is no argument of an estimator
     with pytest.raises(ValueError, match=text):
         fitted.transform(bad).compute()
     if hasattr(kind, "partial_fit"):
@@ -239,6 +241,12 @@ def test_a_failed_fit_leaves_no_half_fitted_estimator(kind):
             estimator.fit(X[:, :5])
         with pytest.raises(NotFittedError):
             estimator.transform(X[:, :5])
+
+
+def test_the_kernel_is_the_one_that_was_fitted():
+    fitted = KernelFeatures(10).fit(X)
+    before = fitted.transform(X)
+    np.testing.assert_array_equal(fitted.set_params(kernel="angular").transform(X), before)
 
 
 def test_scikit_learn_is_an_extra():

@@ -63,8 +63,10 @@ def test_fit_converges_or_keeps_to_its_passes(kind, passes):
     np.testing.assert_allclose(ours.explained_variance_ratio_, theirs.explained_variance_ratio_, rtol=2e-3)
     assert x.most > passes
     x.reads.clear()
-    kind(3, memory="16MB", passes=passes).fit(x.lazy)
+    rough = kind(3, memory="16MB", passes=passes).fit(x.lazy)
     assert x.most == passes
+    if kind is TruncatedSVD:  # whose last pass measures the components, however rough they are
+        np.testing.assert_allclose(rough.explained_variance_, rough.transform(x.values).var(axis=0))
 
 
 @pytest.mark.parametrize("rank", [3, 20])
@@ -76,6 +78,22 @@ def test_the_likelihood(rank, form):
     assert ours.score(form(x)) == pytest.approx(theirs.score(x))
     np.testing.assert_allclose(ours.get_covariance(), theirs.get_covariance(), atol=1e-10)
     np.testing.assert_allclose(ours.get_precision(), theirs.get_precision(), atol=1e-7)
+
+
+@pytest.mark.parametrize("methods", [["fit"], ["partial_fit"], ["fit", "partial_fit"]])
+def test_noise_below_the_rounding_of_float32_variances(methods):
+    x = data(100, np.r_[3, 2, 1, np.full(17, 1e-4)]).astype("f4")
+    ours, theirs = PCA(3), peer(PCA, 3).fit(np.tile(exact(x), (len(methods), 1)))
+    for method in methods:
+        getattr(ours, method)(x)
+    assert ours.noise_variance_ == pytest.approx(theirs.noise_variance_, rel=1e-3)
+    assert ours.score(x) == pytest.approx(theirs.score(exact(x)), abs=0.02)
+
+
+def test_noise_below_the_rounding_of_a_likelihood_is_refused():
+    x = data(100, np.r_[3, 2, 1, np.full(17, 1e-8)])
+    with pytest.raises(ValueError, match="singular"):
+        PCA(3).fit(x).score(x)
 
 
 def test_the_likelihood_finds_the_rank():
@@ -146,10 +164,9 @@ def test_float32_with_a_large_mean(kind, size, form):
     x = (288 + data(60, 0.01 * 0.7 ** np.arange(12), mean=0)).astype("f4")
     ours, theirs = streamed(kind(4), form(x), size) if size else kind(4).fit(x), peer(kind, 4).fit(exact(x))
     assert {getattr(ours, name).dtype for name in FITTED} == {np.dtype("f4")}
-    # The uncentred scores of `fit` are float32 numbers near 1000 that vary by 0.003, or 50 steps of rounding.
-    assert_same_fit(ours, theirs, tol=1e-2 if kind is TruncatedSVD and not size else 1e-3)
+    assert_same_fit(ours, theirs, tol=1e-3)
     if kind is PCA:
-        np.testing.assert_allclose(ours.transform(x), theirs.transform(exact(x)), atol=3e-5)
+        np.testing.assert_allclose(ours.transform(x), theirs.transform(exact(x)), atol=1e-7)
 
 
 @both
@@ -178,6 +195,12 @@ def test_features_of_very_different_scales():
 def test_without_a_rank_all_components_so_far_are_kept():
     pca = PCA()
     assert [pca.partial_fit(batch).n_components_ for batch in np.split(X[:27], 3)] == [9, 18, 20]
+
+
+def test_scores_in_sparse_chunks_are_rebuilt():
+    pca, y = PCA(2).fit(X), np.eye(5, 2)
+    for sparse in (scipy.sparse.csr_array(y), da.from_array(y, (3, 1)).map_blocks(scipy.sparse.csr_array)):
+        np.testing.assert_allclose(pca.inverse_transform(sparse), y @ pca.components_ + pca.mean_)
 
 
 def test_rebuilt_samples_come_in_chunks_of_bounded_size():

@@ -5,6 +5,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -14,10 +15,11 @@ from sklearn.utils.estimator_checks import check_estimator
 import daskrp as rp
 from daskrp.asymmetric.exponent import ScaledProjection, objective
 from daskrp.engine.source import Source
-from daskrp.sklearn.regression import ProjectedLinearRegression as Linear
-from daskrp.sklearn.regression import ProjectedLogisticRegression as Logistic
+from daskrp.sklearn import ProjectedLinearRegression, ProjectedLogisticRegression
 from tests.support import Counted, gaussian
 
+Linear = partial(ProjectedLinearRegression, random_state=0)
+Logistic = partial(ProjectedLogisticRegression, random_state=0)
 SIZES = np.geomspace(3, 0.03, 40)
 X = gaussian((150, 40)) * SIZES
 SCORES = X[:, 5:15] / SIZES[5:15] @ gaussian((10, 3), 1) + 1 + 0.3 * gaussian((150, 3), 2)
@@ -130,6 +132,22 @@ def test_a_penalty_below_rounding_with_more_components_than_features():
     np.testing.assert_allclose(found, LinearRegression().fit(X, SCORES).predict(X), atol=1e-5)
 
 
+@pytest.mark.parametrize(("scale", "mean"), [(1e-9, 0), (1e9, 0), (1, 1e6)])
+def test_a_classifier_does_not_depend_on_units_or_origin(scale, mean):
+    x, y = X * scale + mean, SCORES[:, 0] > 0
+    expected = Logistic(12, exponent=0).fit(X, y).predict_proba(X)
+    found = Logistic(12, exponent=0, C=scale**-2).fit(x, y).predict_proba(x)
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+def test_a_failed_fit_leaves_no_coefficients_of_another_width():
+    model = Linear(4).fit(X, SCORES)
+    with pytest.raises(ValueError, match="one target for each"):
+        model.fit(X[:, :20], SCORES[1:])
+    with pytest.raises(NotFittedError):
+        model.predict(X[:, :20])
+
+
 def test_pipelines_and_grid_searches():
     pipeline = make_pipeline(MaxAbsScaler(), Logistic(exponent="learn", exponents=[-1, 1]))
     grid = {"projectedlogisticregression__n_components": [1, 40]}
@@ -154,6 +172,8 @@ def test_bad_arguments_are_refused_before_any_read():
         (Linear(alpha=-1), y, "alpha"),
         (Linear(10**12, map="dense"), y, "lower n_components"),
         (Linear(), y[1:], "150 samples and y has 149"),
+        (Linear(), np.ma.masked_array(y, y), "y has masked"),
+        (Linear(), da.ma.masked_array(y, y), "y has masked"),
         (Logistic(C=0), y, "C must"),
         (Logistic(), y | True, "one class"),
     ]:

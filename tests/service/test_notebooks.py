@@ -53,7 +53,7 @@ class Kernel(NotebookClient):
 
 def run_cells(env, *sources, **options):
     start = "import dask, dask.array as da, numpy as np, daskrp as rp"
-    data = "x = da.random.default_rng(0).random((3000, 400), chunks=(500, 400))"
+    data = "x = da.random.default_rng(0).random((6000, 100), chunks=(1000, 100))"
     cells = map(nbformat.v4.new_code_cell, (f"{start}\n{data}", *sources))
     return Kernel(nbformat.v4.new_notebook(cells=list(cells)), **options).run(env)
 
@@ -98,7 +98,7 @@ def test_a_loop_does_not_flood_and_a_failure_ends_the_bar():
     kernel = run_cells(
         environment(),
         "import time; start = time.monotonic()\n"
-        "for _ in range(30): rp.svd(x[:2000], 2, passes=1)\n"
+        "for _ in range(30): rp.svd(x[:, :5], 2, passes=1)\n"
         "print(time.monotonic() - start)",
         "rp.svd(x * np.nan, 2)",
         allow_errors=True,

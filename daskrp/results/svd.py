@@ -85,7 +85,7 @@ class SVDResult(Result):
 
     def _card(self) -> display.Card:
         facts = {name: display.array(getattr(self, name)) for name in ("u", "s", "vt")}
-        facts |= {"compression": f"{self.compression:.3g}"} | self._facts()
+        facts |= {"compression": f"{self.compression:,.1f} times"} | self._facts()
         bars = self._s.tolist()
         return display.Card("SVD", self._of(f"rank {self.rank}"), facts, "s", bars, logarithmic=True)
 

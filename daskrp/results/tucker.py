@@ -78,7 +78,7 @@ class TuckerResult(Result):
     def _card(self) -> display.Card:
         arrays = {"core": self.core} | {f"factors[{n}]": factor for n, factor in enumerate(self.factors)}
         facts = {name: display.array(x) for name, x in arrays.items()}
-        facts |= {"compression": f"{self.compression:.3g}"} | self._facts()
+        facts |= {"compression": f"{self.compression:,.1f} times"} | self._facts()
         return display.Card("Tucker", self._of(f"ranks {self.ranks}"), facts)
 
 

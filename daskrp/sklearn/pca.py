@@ -44,6 +44,7 @@ class PCA(Decomposition):
         Always in double precision, since its rounding could exceed the spread of float32 data.
     noise_variance_ : float
         The mean variance of the min(n_samples_, n_features_in_) - n_components_ directions left out.
+        It includes what the components have missed, and so errs on the high side.
     n_components_, n_samples_, n_samples_seen_, n_features_in_, feature_names_in_
 
     Examples

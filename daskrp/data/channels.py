@@ -1,6 +1,7 @@
 """The channels of a multivariate series: their names, and putting those on pairs of channels."""
 
 import math
+import warnings
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,6 +13,8 @@ from daskrp.data.labels import Labels
 from daskrp.data.view import View
 from daskrp.linalg.products import Array, Axes, pick
 from daskrp.records import Packer, Unpacker
+
+_FEWEST_RISES = 10  # from which it is no accident that a column always rises
 
 
 def series_view(x: Any) -> View:
@@ -33,7 +36,15 @@ def series_view(x: Any) -> View:
         coords = coords.assign_coords(xr.Coordinates.from_pandas_multiindex(table.columns, channel))
     else:
         coords = coords.assign_coords({channel: table.columns.rename(channel)})
-    return View(View.of(table).array, Labels((time, channel), coords))
+    values = View.of(table).array
+    if len(values) > _FEWEST_RISES:
+        for name in table.columns[np.all(values[1:].real > values[:-1].real, axis=0)][:1]:
+            warnings.warn(
+                f"the column {name!r} only rises, and is taken as a channel; if it is the time, make it the "
+                "index (set_index)",
+                stacklevel=3,
+            )
+    return View(values, Labels((time, channel), coords))
 
 
 @dataclass(frozen=True)
@@ -60,7 +71,7 @@ class Channels:
         dim = next(iter(sizes))
         if len(sizes) > 1:
             coords = coords.stack({(dim := _free("channel", coords.variables)): list(sizes)})
-        return cls(Labels((dim,), coords, attrs=labels.units), numbers)
+        return cls(Labels((dim,), coords, attrs=dict(labels.units.items())), numbers)
 
     @property
     def names(self) -> Any:

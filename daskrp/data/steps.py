@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from daskrp.data.clock import times_along
 from daskrp.data.labels import Labels
 from daskrp.linalg.products import Array
 
@@ -16,10 +17,9 @@ _SECONDS = {"second": 1, "minute": 60, "hour": _HOUR, "day": _DAY}
 
 def refuse_uneven(labels: Labels, axis: int) -> None:
     """Raise unless the coordinate of `axis` rises in equal steps. One that holds no times says nothing."""
-    if labels.dims is None or (dim := labels.dims[axis]) not in labels.coords.variables:
+    if (coordinate := times_along(labels, axis)) is None:
         return
-    coordinate = labels.coords[dim]
-    index = coordinate.to_index()
+    dim, index = coordinate.name, coordinate.to_index()
     times, dated = _as_numbers(index, str(coordinate.attrs.get("units", "")))
     if times is None or len(times) < 2:
         return

@@ -1,12 +1,11 @@
 """The spectral density and coherence of many channels."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from daskrp import checks
-from daskrp.data import View, steps
+from daskrp.data import clock, steps
 from daskrp.data.channels import Channels, series_view
 from daskrp.data.view import Dims
 from daskrp.engine.plan import Budget
@@ -61,7 +60,7 @@ def spectral_density(
         What is small: a magnitude in the density's units, a number of standard errors, or a coherence.
         By default it is chosen from the data, by splitting each window's frequencies in two.
     sample_dims : name or number, optional
-        The time axis. By default it is the dimension "time", or else the first.
+        The time axis. By default it is the dimension "time", or one with dates, or else the first.
     seed : int or None
         Fixes the splits that choose the level. None draws a seed, which the result records.
     memory : int or str, optional
@@ -92,18 +91,20 @@ def spectral_density(
         factors = Factors.of(x)
         source, axis = Source.of(factors.series), 0
         labels, time, shape = factors.labels, factors.time, factors.shape
+        clock.refuse_other_samples(labels, time)
     elif isinstance(x, Saveable):
         raise TypeError(f"expected a series, its SVD or PCA, or a MatrixSketch, not a {type(x).__name__}")
     else:
         factors, view = None, series_view(x)
-        time = axis = _time_axis(view, sample_dims)
+        time = axis = clock.time_axis(view.labels, view.ndim, sample_dims)
         source = Source.of(view.array, view.labels.names, gaps=True)
         labels, shape = view.labels, source.shape
 
     grid = Grid.of(shape[time], window, fs, source.dtype)
-    frequencies = grid.frequencies(frequencies)
+    given, frequencies = frequencies is not None, grid.frequencies(frequencies)
     level = levels.checked(threshold, level, grid.window, len(frequencies))
     steps.refuse_uneven(labels, time)
+    clock.warn_of_rate(labels, time, grid.fs, given)
     channels = Channels.of(labels, tuple(each for each in range(len(shape)) if each != time), shape)
 
     bins, starts = grid.windows(frequencies)
@@ -111,19 +112,11 @@ def spectral_density(
     # The factors' coefficients may cancel in a channel, so they are not rounded.
     d = transform.coefficients(source, axis, bins, complex if factors else dtype, budget)
     periodogram = Periodogram(d, factors.loadings(d) if factors else None, starts, grid.window)
+    if factors:
+        factors.warn_of_truncation(periodogram, frequencies)
     if threshold and level is None:
         level = levels.choose(periodogram, threshold, grid.gain(frequencies), seed)
 
     slack, estimated = (factors.slack, x.error_is_estimate) if factors else (None, False)
     settings = Settings(threshold, seed, dtype == np.complex64, slack, estimated)
     return SpectralResult(periodogram, grid, frequencies, level, channels, settings)
-
-
-def _time_axis(view: View, sample_dims: Any) -> int:
-    if sample_dims is None:
-        return view.labels.axis("time", view.ndim) if "time" in (view.labels.dims or ()) else 0
-    several = isinstance(sample_dims, Iterable) and not isinstance(sample_dims, str)
-    dims: list[Any] = list(sample_dims) if several else [sample_dims]
-    if len(dims) != 1:
-        raise ValueError(f"a series has one time axis, and sample_dims={sample_dims!r} names {len(dims)}")
-    return view.labels.axis(dims[0], view.ndim)

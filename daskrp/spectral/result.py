@@ -59,13 +59,8 @@ class SpectralResult(Saveable, display.Displayed):
         self._matrices = Matrices(
             periodogram, RULES[settings.threshold or "hard"], grid.gain(frequencies), level
         )
-        self.frequencies, self.level = frequencies, level
-        self.window, self.fs, self.threshold, self.seed = (
-            grid.window,
-            grid.fs,
-            settings.threshold,
-            settings.seed,
-        )
+        self.frequencies, self.window, self.fs = frequencies, grid.window, grid.fs
+        self.threshold, self.level, self.seed = settings.threshold, level, settings.seed
 
     @property
     def channels(self) -> Any:

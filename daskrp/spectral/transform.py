@@ -1,18 +1,20 @@
 """The one pass, which finds the Fourier coefficients of every channel."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+import operator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskrp.engine import values
 from daskrp.engine.plan import Budget, Plan, Route, choose
-from daskrp.engine.source import Chunks, Source, count, largest
+from daskrp.engine.scheduler import Scheduler
+from daskrp.engine.source import Chunks, Source, count, largest, starts
 from daskrp.engine.sums import Term
 from daskrp.engine.sweep import Operand, Output, Sweeper
 from daskrp.linalg import fourier
-from daskrp.linalg.products import STRIP, Array, Axes, Block, Offset, as_matrix, pick
+from daskrp.linalg.products import STRIP, Array, Axes, Block, Offset, as_matrix, box, pick, spans
 from daskrp.linalg.sparse import dense
 
 _GAPS = (
@@ -24,22 +26,39 @@ _GAPS = (
 def coefficients(source: Source, time: int, bins: Array, dtype: Any, budget: Budget) -> Array:
     """Return d[k, r] = Σₜ x[t, r] exp(-2πi k t / n) / √n for k in `bins`; NaN for a channel with no value."""
     n, others = source.shape[time], tuple(axis for axis in range(len(source.shape)) if axis != time)
-    kernel = _Kernel(time, others, n, np.dtype(dtype), source.names)
-    grids = [source.tiles(first=others), source.tiles(first=(time,))]
+    kernel = _Kernel(time, others, n, np.dtype(dtype), source.names, (0,) * len(source.shape))
+    grids, most = [source.tiles(first=others), source.tiles(first=(time,))], math.inf
     if 16 * len(bins) >= n:  # gathering a channel takes hardly more memory than so many coefficients do
         grids.append(source.tiles(whole=(time,)))
-    routes = [_route(source, kernel, bins, tiles) for tiles in grids]
+        most = budget.nbytes / 8 if source.lazy else math.inf
+    routes = [_route(source, kernel, bins, tiles, most) for tiles in grids]
     route = choose(source, routes, 1, budget, "name fewer frequencies, select fewer channels")
     Plan.of("spectral_density", source, route, 1)  # which warns if the workers are too small
 
-    outputs = {"d": Output(others, dtype=dtype), "gaps": Output(others), "energy": Output()}
-    sums = Sweeper(source, route.tiles, survey=False).sweep("Fourier", kernel, outputs, bins=Operand(bins))
-    values.check_range(float(sums["energy"][0]))
-    d: Array = sums["d"].reshape(-1, len(bins)).T
+    channels = pick(source.shape, others)
+    found, gaps, energy = np.empty((*channels, len(bins)), dtype), np.zeros(channels), 0.0
+    banded = len(route.bands) > 1  # the tiles' coefficients then come home apart, so no worker has them all
+    outputs = {
+        "d": Output(others, len(bins) if banded else None, dtype),
+        "gaps": Output(others),
+        "energy": Output(),
+    }
+    for band in route.bands:
+        where = box(band.offset, tuple(map(sum, band.tiles)))
+        part = replace(source, array=source.array[where]) if banded else source
+        with Sweeper(part, band.tiles, survey=False) as sweeper:
+            sums = sweeper.sweep("Fourier", replace(kernel, origin=band.offset), outputs, bins=Operand(bins))
+            if banded:
+                sums["d"] = Scheduler(lazy=True).compute(sums["d"], "gather")
+        found[pick(where, others)] = sums.pop("d")
+        energy += float(sums["energy"][0])
+        if sums["gaps"] is not None:
+            gaps[pick(where, others)] = sums["gaps"][..., 0]
+    values.check_range(energy)
+    _refuse_gaps(gaps, n, source.names and pick(source.names, others))
+    d: Array = found.reshape(-1, len(bins)).T
     d /= math.sqrt(n)
-    if (gaps := sums["gaps"]) is not None:
-        _refuse_gaps(gaps[..., 0], n, source.names and pick(source.names, others))
-        d[:, gaps.ravel() > 0] = np.nan
+    d[:, gaps.ravel() > 0] = np.nan
     return d
 
 
@@ -50,13 +69,15 @@ class _Kernel:
     n: int
     dtype: np.dtype[Any]  # of the finished coefficients
     names: tuple[str, ...] | None
+    origin: Offset  # of the band in the array
 
     def __call__(self, block: Block, offset: Offset, dtype: Any, bins: Array) -> dict[str, Term]:
         terms: dict[str, Term] = {}
         steps, channels = block.shape[self.time], pick(block.shape, self.others)
         # All is in double precision. That costs time, but thresholds then fall alike on every chunking.
         if not (squares := values.survey(block, precise=True)[1]) < 0.9 * values.NETCDF_FILL**2:
-            block, absent = self._without_absent(block, values.Place(offset, None, self.names))
+            place = values.Place(tuple(map(operator.add, self.origin, offset)), None, self.names)
+            block, absent = self._without_absent(block, place)
             terms["gaps"], squares = (
                 steps * absent.reshape(*channels, 1),
                 values.survey(block, precise=True)[1],
@@ -92,21 +113,51 @@ def _refuse_gaps(gaps: Array, n: int, names: tuple[str, ...] | None) -> None:
         raise ValueError("all values are missing (NaN or masked); check the selection")
 
 
-def _route(source: Source, kernel: _Kernel, bins: Array, tiles: Chunks) -> Route:
+class _Band(NamedTuple):
+    """Some channels, whose coefficients are brought home before the next ones are begun."""
+
+    offset: Offset
+    tiles: Chunks
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Route(Route):
+    bands: list[_Band]
+
+
+def _bands(tiles: Chunks, others: Axes, number: float) -> list[_Band]:
+    """Cut the channels between tiles, into `number` bands or more if there are so many tiles."""
+    axis = max(others, key=lambda axis: len(tiles[axis]), default=0)
+    lengths, edges = tiles[axis], starts(tiles[axis])
+    each = max(1, int(len(lengths) / max(number, 1))) if others else len(lengths)
+    return [
+        _Band(
+            tuple(edges[span.start] * (i == axis) for i in range(len(tiles))),
+            (*tiles[:axis], lengths[span], *tiles[axis + 1 :]),
+        )
+        for span in spans(len(lengths), each)
+    ]
+
+
+def _route(source: Source, kernel: _Kernel, bins: Array, tiles: Chunks, most: float) -> _Route:
+    """Return the costs of these tiles, if a band is to have at `most` so many bytes of coefficients."""
     steps, width = max(tiles[kernel.time]), math.prod(largest(pick(tiles, kernel.others)))
     method = fourier.cheapest(steps, width, bins, kernel.n, source.dtype.kind != "c")
     whole = steps == kernel.n
     per_channel = len(bins) * (kernel.dtype.itemsize if whole else 16)
     term, result = width * per_channel, math.prod(pick(source.shape, kernel.others)) * per_channel
-    return Route(
+    bands = _bands(tiles, kernel.others, result / most)
+    band = per_channel * max(math.prod(map(sum, pick(each.tiles, kernel.others))) for each in bands)
+    return _Route(
         name="gathered" if whole else "summed",
         summary="tiles span the time axis" if whole else "the stretches' coefficients add up",
         tiles=tiles,
+        bands=bands,
         passes=1,
         least_passes=1,
         seconds=count(tiles) * (method.seconds + term / 2e9),
-        # The last task of the sum holds all of it.
-        task_bytes=max((1 if whole else 3) * term + 128 * max(STRIP, steps), result),
-        client_bytes=2 * result,
+        # One worker may come to hold all of a band.
+        task_bytes=max((1 if whole else 3) * term + 128 * max(STRIP, steps), band),
+        client_bytes=result + min(result, 2 * band),
         exact=True,
     )

@@ -157,3 +157,14 @@ def test_info_on_a_kind_without_figures_of_its_own(daskrp):
     pair = rp.balance(gaussian((9, 4)), gaussian((7, 4)), 3)
     pair.save("pair.nc")
     assert daskrp.json("info", "pair.nc")["description"] == repr(pair)
+
+
+def test_a_time_column_in_seconds_checks_fs(daskrp, eeg):
+    pd.DataFrame(eeg, pd.Index(10 * np.arange(400), name="Time (ms)"), NAMES).to_csv("ms.csv")
+
+    def told(*options):
+        return daskrp("spectrum", "ms.csv", "--window", 9, *options).stderr
+
+    assert told() == told("--fs", 100) == ""
+    assert "100 Hz, but without fs" in told("--band", "1,3")
+    assert "100 Hz, but fs is 250" in told("--fs", 250)

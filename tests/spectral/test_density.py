@@ -6,6 +6,7 @@ import pytest
 import scipy.signal
 import scipy.sparse
 import zarr
+from dask.callbacks import Callback
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -269,3 +270,19 @@ def test_bad_values(where, value, message):
     for array in (x, np.ma.masked_where(np.isnan(x), np.nan_to_num(x, posinf=np.inf))):
         with pytest.raises(ValueError, match=message):
             rp.spectral_density(da.from_array(array, (1000, 2)), 1.0, window=5)
+
+
+def test_the_whole_grid_comes_home_in_bands_of_channels(monkeypatch):
+    x = gaussian((4096, 2, 128))
+    x[:, 1, 100] = np.nan
+    monkeypatch.setattr("daskrp.engine.plan.DEFAULT_MEMORY", 2 * x.nbytes)
+    counted = Counted(x, (1024, 2, 8))
+    computes = []
+    with Callback(start=computes.append):
+        f = rp.spectral_density(counted.lazy, window=1)
+    assert counted.most == 1
+    assert len(computes) >= 4
+    np.testing.assert_allclose(f.power, abs(np.fft.rfft(x.reshape(4096, -1), axis=0)[1:-1]) ** 2 / 4096)
+    x[7, 0, 99] = np.nan
+    with pytest.raises(ValueError, match=r"index \(7, 0, 99\)"):
+        rp.spectral_density(counted.lazy, window=1)

@@ -19,6 +19,7 @@ def streamed(x, rank, method, **options):
     return sketch
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("method", ["rows", "linear"])
 @pytest.mark.parametrize(("dtype", "mean"), [("f8", 0), ("f8", 288), ("f4", 0), ("f4", 5), ("c16", 3j)])
 def test_a_sketch_that_covers_the_rank(method, dtype, mean):
@@ -46,6 +47,7 @@ DECOMPOSITIONS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:rank 2 leaves out")
 @pytest.mark.parametrize("name", DECOMPOSITIONS)
 @pytest.mark.parametrize("dtype", [float, complex, np.float32])
 def test_the_bound_holds_and_falls_with_the_error(name, dtype):
@@ -58,6 +60,7 @@ def test_the_bound_holds_and_falls_with_the_error(name, dtype):
     assert f.error_is_estimate == (name in ("one pass", "rows", "linear"))
 
 
+@pytest.mark.filterwarnings("ignore:rank 1 leaves out")
 @pytest.mark.parametrize("fs", [None, 0.1])
 def test_the_bound_is_reached_when_all_that_is_missed_lies_in_the_window(fs):
     t = 2 * np.pi / 200 * np.arange(200)
@@ -74,6 +77,17 @@ def test_constant_channels_have_no_coherence(name):
     f = rp.spectral_density(DECOMPOSITIONS[name](x, 4), SOME, window=9)
     assert not f.coherence[:, 4:6].any()
     assert relative_error(periodogram(x, SOME, 9), f.density) < 1e-9
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["svd", "pca", "rows"])
+def test_a_rank_that_misses_the_power_at_a_frequency_warns(name):
+    slow = np.fft.irfft(np.fft.rfft(gaussian((600, 2), 1), axis=0)[:40], 600, axis=0)
+    x = 30 * slow @ gaussian((2, 20), 2) + gaussian((600, 20))
+    short = DECOMPOSITIONS[name](x, 2)
+    rp.spectral_density(short, 0.2, window=31)
+    with pytest.warns(UserWarning, match=r"rank 2 leaves out about (8[5-9]|9[0-3])% .* frequency 2,"):
+        rp.spectral_density(short, [0.2, 2], window=31)  # where it has the noise of 2 channels in 20
 
 
 def test_labels_masks_and_thresholds_carry_through():
@@ -107,6 +121,7 @@ def test_what_is_no_series_is_refused():
     for source, error, message in (
         (gappy, ValueError, "gaps: 10 of its 50 steps.* index 40"),
         (rp.svd(x, 2), ValueError, "uneven"),
+        (rp.svd(x.T, 2), ValueError, "along 'b', not along the time.* 'time'"),
         (rp.svd(x, 2, sample_dims=("time", "a")), ValueError, "one time axis"),
         (rp.pca(xr.Dataset({"u": x, "v": x}), 2), ValueError, "several variables"),
         (rp.MatrixSketch((None, 3), 2), ValueError, "empty"),

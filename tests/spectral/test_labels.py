@@ -9,6 +9,8 @@ import daskrp as rp
 from tests.spectral.reference import periodogram
 from tests.support import Counted, gaussian
 
+pytestmark = pytest.mark.filterwarnings("ignore:the times are", "ignore:rank 2 leaves out")
+
 N, SOME = 240, [0.5, 2.0]
 X = gaussian((N, 4))
 NAMES = ["Fz", "Cz", "<b>Pz", "Oz"]

@@ -56,7 +56,7 @@ _PRINTED = 10
     "--sample-dims",
     type=dimension,
     metavar="DIM",
-    help="The time axis, by name or number.  [default: time, or else the first]",
+    help="The time axis, by name or number.  [default: time, one with dates, or else the first]",
 )
 @options.seed
 @options.memory
@@ -88,10 +88,10 @@ def spectrum(
         run.refuse("window", "fs", "threshold", "level", "seed", why="to a spectrum that is already made")
         result = x.sel(run.options["band"] or run.options["frequencies"])
     else:
-        frequencies = frequencies_of(run, length, dtype)
+        frequencies, count = frequencies_of(run, length, dtype)
         if run.planning:
             plan = results.single_pass(x) if of_data else {"route": "from the factors", "passes": 0}
-            return {"frequencies": len(frequencies), "plan": plan}
+            return {"frequencies": count, "plan": plan}
         result = spectral_density(x, **run.arguments(spectral_density, frequencies=frequencies))
     if not of_data and (columns or drop_columns):
         result = result.sel(

@@ -10,7 +10,7 @@ from daskrp.cli import saved
 from daskrp.cli.formats.table.columns import positions
 from daskrp.cli.run import Run
 from daskrp.cli.spectra import name_of
-from daskrp.data import View, steps
+from daskrp.data import View, clock, steps
 from daskrp.results import PCAResult, SVDResult
 from daskrp.spectral import SpectralResult, levels
 from daskrp.spectral.grid import Grid
@@ -18,15 +18,18 @@ from daskrp.spectral.grid import Grid
 
 def series(run: Run, columns: Sequence[str], drop_columns: Sequence[str]) -> tuple[Any, int, Any]:
     """Return the lazy data, with its number of steps and its dtype."""
-    x, dim = run.array(), run.options["sample_dims"]
+    x = run.array()
     labels, tables = View.of(x).labels, all(file.is_table for file in run.inputs.files)
-    time = labels.axis(("time" if "time" in x.dims else 0) if dim is None else dim, x.ndim)
+    time = clock.time_axis(labels, x.ndim, run.options["sample_dims"])
     try:
         steps.refuse_uneven(labels, time)
     except ValueError as error:
         if not tables:
             raise
-        remedy = "Mend the table or, to count its rows as even steps, give the time column to --drop-columns"
+        remedy = (
+            "Mend the table, give --date-format for dates such as 20240131 or, to count the rows as even "
+            "steps, give the time column to --drop-columns"
+        )
         raise ValueError(f"{str(error).partition('. ')[0]}. {remedy}") from error
     if (columns or drop_columns) and not tables:  # which have made the choice as they were read
         if x.ndim != 2:
@@ -58,15 +61,16 @@ def saved_series(run: Run) -> tuple[Any, int, Any]:
     return x, series.size // x.rank, series.dtype
 
 
-def frequencies_of(run: Run, length: int, dtype: Any) -> Any:
-    """Return the frequencies to estimate at, and refuse bad settings before any data is read."""
+def frequencies_of(run: Run, length: int, dtype: Any) -> tuple[Any, int]:
+    """Return the argument `frequencies` and how many it gives. Refuse bad settings before any read."""
     given = run.options
     if given["window"] is None:
         raise click.UsageError("Missing option '-w' / '--window'")
     grid = Grid.of(length, given["window"], given["fs"], dtype)
-    frequencies = grid.frequencies(slice(*given["band"]) if given["band"] else given["frequencies"])
-    levels.checked(given["threshold"], given["level"], grid.window, len(frequencies))
-    return frequencies
+    wanted = slice(*given["band"]) if given["band"] else given["frequencies"]
+    count = len(grid.frequencies(wanted))
+    levels.checked(given["threshold"], given["level"], grid.window, count)
+    return wanted, count
 
 
 def kept_channels(channels: Any, columns: Sequence[str], drop_columns: Sequence[str]) -> list[int]:

@@ -43,7 +43,7 @@ def read(location: Location, settings: Settings) -> Contents:
 
         arrays = {"data": joined(watched(), ("time", "channel"), kept)}
         if body.times:
-            arrays["time"] = held(body.times.finish(), ("time",))
+            arrays["time"] = held(body.times.finish(), ("time",), **body.times.attrs)
         arrays["channel"] = held(np.array(names), ("channel",))
         watch.finish()
         attrs = {

@@ -10,6 +10,7 @@ from pandas.tseries.api import guess_datetime_format
 
 from daskrp.cli.formats.table.cells import CLOCK, Notation, is_date
 from daskrp.cli.formats.table.text import Text
+from daskrp.data.clock import unit_of
 
 _NUMBERS, _CLOCK, _ISO = "numbers", "clock", "ISO8601"
 
@@ -25,6 +26,12 @@ class Times:
     @property
     def are_numbers(self) -> bool:
         return _NUMBERS in self._readings
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        """The units of times that are numbers, if the column tells them."""
+        unit = "s" if _CLOCK in self._readings else unit_of(self._name) if self.are_numbers else None
+        return {"units": unit} if unit else {}
 
     def add(self, cells: Any, lines: Sequence[int]) -> None:
         """Take the cells of a block as text or, if the times are numbers, perhaps as an array of them."""

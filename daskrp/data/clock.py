@@ -1,0 +1,97 @@
+"""Which axis of a series is its time, and whether its times agree with the frequencies asked for."""
+
+import re
+import warnings
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+from daskrp.data.labels import Labels
+
+_SECONDS = {"s": 1, "ms": 1e-3, "us": 1e-6}
+_SPELLINGS = {"s": "s|secs?|seconds?", "ms": "ms|msecs?|milliseconds?", "us": "[uµμ]s|microseconds?"}
+_SLOWEST = 60  # seconds a step; of slower series, fs usually counts the steps of a day or a year
+
+
+def time_axis(labels: Labels, ndim: int, sample_dims: Any = None) -> int:
+    """Return the axis that is named, or else the one that the labels show to be the time, or the first."""
+    if sample_dims is None:
+        return next(iter(_timed_axes(labels)), 0)
+    several = isinstance(sample_dims, Iterable) and not isinstance(sample_dims, str)
+    dims: list[Any] = list(sample_dims) if several else [sample_dims]
+    if len(dims) != 1:
+        raise ValueError(f"a series has one time axis, and sample_dims={sample_dims!r} names {len(dims)}")
+    return labels.axis(dims[0], ndim)
+
+
+def refuse_other_samples(labels: Labels, axis: int) -> None:
+    """Raise if the samples of a decomposition, along `axis`, are not its times."""
+    if labels.dims and (timed := _timed_axes(labels)) and axis not in timed:
+        raise ValueError(
+            f"the samples of this decomposition or sketch run along {labels.dims[axis]!r}, not along the "
+            f"time; make it again with {labels.dims[timed[0]]!r} as its first axis, or as sample_dims"
+        )
+
+
+def times_along(labels: Labels, axis: int) -> Any:
+    """Return the coordinate that holds the times of `axis`, or None."""
+    if labels.dims is None:
+        return None
+    dim = labels.dims[axis]
+    along = [name for name, each in labels.coords.variables.items() if each.dims == (dim,)]
+    names = [name for name in along if _is_named_time(name)] + [dim] * (dim in along)
+    return labels.coords[names[0]] if names else None
+
+
+def unit_of(name: Hashable) -> str | None:
+    """Return the symbol of the second, or of the part of one, that ends a name.
+
+    >>> unit_of("Time (ms)"), unit_of("t_seconds"), unit_of("times")
+    ('ms', 's', None)
+    """
+    last = re.split(r"[ _.(\[]", str(name).lower().rstrip(")]"))[-1]
+    return next((unit for unit, spellings in _SPELLINGS.items() if re.fullmatch(spellings, last)), None)
+
+
+def warn_of_rate(labels: Labels, axis: int, fs: float | None, frequencies_given: bool) -> None:
+    """Warn if even times give a rate in hertz, and `fs` is another one or may have been forgotten."""
+    step = _step_in_seconds(times_along(labels, axis))
+    if step is None or not 0 < step < _SLOWEST:
+        return
+    if fs is None and frequencies_given:
+        doubt = "without fs the frequencies are in radians per step. For hertz, give that rate as fs"
+    elif fs is not None and abs(fs * step - 1) > 0.01:
+        doubt = f"fs is {fs:g}. The frequencies follow fs, so check it"
+    else:
+        return
+    warnings.warn(f"the times are {step:.6g} s apart, a rate of {1 / step:.6g} Hz, but {doubt}", stacklevel=3)
+
+
+def _step_in_seconds(times: Any) -> float | None:
+    if times is None or len(times) < 2:
+        return None
+    index = times.to_index()
+    if index.dtype.kind in "mM":
+        return float((index[-1] - index[0]).total_seconds() / (len(index) - 1))
+    unit = unit_of(str(times.attrs.get("units", times.name)).partition(" since ")[0])
+    if unit is None or index.dtype.kind not in "iuf":
+        return None
+    return _SECONDS[unit] * (float(index[-1]) - float(index[0])) / (len(index) - 1)
+
+
+def _timed_axes(labels: Labels) -> list[int]:
+    """Return the axes that are named time, and then those that have dates or durations."""
+    dims = list(enumerate(labels.dims or ()))
+    named = [axis for axis, dim in dims if _is_named_time(dim)]
+    return named + [axis for axis, _ in dims if _holds_dates(times_along(labels, axis))]
+
+
+def _is_named_time(name: Hashable) -> bool:
+    return str(name).lower() in ("time", "times")
+
+
+def _holds_dates(times: Any) -> bool:
+    if times is None or not times.size:
+        return False
+    if times.dtype.kind == "O":
+        return hasattr(times.values[0], "year")
+    return times.dtype.kind in "mM" or " since " in str(times.attrs.get("units", ""))

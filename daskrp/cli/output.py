@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from daskrp.cli import provenance
 from daskrp.cli.files.datafile import DataFile
 from daskrp.cli.location import Location
-from daskrp.cli.signals import uninterrupted
+from daskrp.engine.signals import uninterrupted
 from daskrp.extras import require
 
 _OTHER_FORMATS = (".npy", ".npz", ".h5", ".hdf", ".hdf5", ".cdf", ".netcdf", ".csv", ".tsv", ".json", ".zip")

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+from daskrp.engine.signals import STOPPING
 
 
 @contextmanager
@@ -33,20 +33,8 @@ def stoppable() -> Iterator[None]:
 
 
 @contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Hold signals back until the block has ended."""
-    received: list[int] = []
-    try:
-        with _handling(lambda number, frame: received.append(number)):
-            yield
-    finally:
-        if received:
-            signal.raise_signal(received[0])
-
-
-@contextmanager
 def _handling(handler: Callable[[int, Any], None]) -> Iterator[None]:
-    numbers = _SIGNALS if threading.current_thread() is threading.main_thread() else []
+    numbers = STOPPING if threading.current_thread() is threading.main_thread() else []
     # A signal that the parent ignores, as nohup does, stays ignored.
     before = {n: signal.signal(n, handler) for n in numbers if signal.getsignal(n) != signal.SIG_IGN}
     try:

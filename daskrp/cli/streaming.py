@@ -10,8 +10,8 @@ from typing import Any
 import xarray as xr
 
 from daskrp.cli.location import Location
-from daskrp.cli.signals import uninterrupted
 from daskrp.engine.scheduler import Scheduler
+from daskrp.engine.signals import uninterrupted
 from daskrp.engine.source import Source, starts
 from daskrp.extras import require
 from daskrp.records.plain import plain_attrs

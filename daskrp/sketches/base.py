@@ -16,6 +16,7 @@ from daskrp import checks, display
 from daskrp.data import Labels, View
 from daskrp.data.pieces import PiecedLabels, arrange
 from daskrp.engine.job import Kernel
+from daskrp.engine.signals import uninterrupted
 from daskrp.engine.source import Chunks, Source
 from daskrp.engine.sweep import Output, Sweeper
 from daskrp.linalg.products import STRIP, Array, Axes, Block, Offset, double, floating, pick, spans
@@ -79,6 +80,7 @@ class Sketch(Saveable, display.Displayed):
         """Add the block x at `offset`, which has one integer per axis and is all zeros by default.
 
         x may be a NumPy, Dask or xarray array, and is read once. If anything fails, the sketch is unchanged.
+        An interrupt that comes after the last read waits until the whole block has been added.
         """
         self._add_block(self._view(x), offset)
 
@@ -98,12 +100,14 @@ class Sketch(Saveable, display.Displayed):
         runs = Runs((start[0], start[0] + source.shape[0]) if self._rows_once else ())
         tiles = source.tiles(whole=self._whole(source))
         self._runs.refuse(runs)
-        for name, term in self._terms(source, tiles, start).items():
-            axes = self._axes(name)
-            shape = pick(self._shape, axes) + term.shape[len(axes) :]
-            self._sums.setdefault(name, Sum(shape)).add(pick(start, axes), term)
-        self._note(labels, floating(source.dtype), start[0] + source.shape[0])
-        self._runs.add(runs)
+        terms = self._terms(source, tiles, start)
+        with uninterrupted():
+            for name, term in terms.items():
+                axes = self._axes(name)
+                shape = pick(self._shape, axes) + term.shape[len(axes) :]
+                self._sums.setdefault(name, Sum(shape)).add(pick(start, axes), term)
+            self._note(labels, floating(source.dtype), start[0] + source.shape[0])
+            self._runs.add(runs)
 
     def _axes(self, name: str) -> Axes:
         """Return the axes of the array that a sum keeps."""

@@ -50,10 +50,13 @@ class Tally:
         listener(self._start)
 
     @classmethod
-    def start(cls, number: int, label: str, keys: Iterable[Key]) -> "Tally | None":
-        """Announce a pass made of the tasks `keys`, if anyone is listening. A notebook always is."""
+    def start(cls, number: int, label: str, keys: Iterable[Key], lazy: bool = True) -> "Tally | None":
+        """Announce a pass made of the tasks `keys`, if anyone is listening.
+
+        A notebook is, unless the array is small and in memory.
+        """
         keys = set(keys)
-        listener = _listener.get() or (Line.of_cell() if len(keys) > 1 else None)
+        listener = _listener.get() or (Line.of_cell() if lazy or len(keys) > 1 else None)
         return None if listener is None else cls(listener, number, label, keys)
 
     def count(self, *keys: Key) -> None:

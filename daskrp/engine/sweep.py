@@ -95,7 +95,7 @@ class Sweeper:
     ) -> dict[str, Any]:
         halt = Halt(on_cluster=not self._scheduler.is_local)
         graph, inputs, partials = self._graph(label, job, halt, operands)
-        tally = Tally.start(self.passes + 1, label, partials)
+        tally = Tally.start(self.passes + 1, label, partials, self.source.lazy)
 
         caching = [key for key in self._cache_keys if key not in self._cached]
         away = {name: unique(f"{label}-tall") for name, output in outputs.items() if output.width is not None}

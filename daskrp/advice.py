@@ -14,25 +14,12 @@ from daskrp.engine.source import Source
 from daskrp.engine.values import Place, as_block, refuse_bad_values
 from daskrp.linalg.formats import is_sparse, to_sparse
 from daskrp.linalg.products import Array, Axes, as_matrix, double, pick
-from daskrp.maps import (
-    DenseMap,
-    KhatriRaoMap,
-    RandomMap,
-    StructuredMap,
-    TensorTrainMap,
-    default_map,
-    derive_seed,
-)
+from daskrp.maps import RandomMap, default_map, derive_seed
+from daskrp.maps.names import MAPS, options_of
 from daskrp.projection import project
 
 Maker: TypeAlias = Callable[..., RandomMap]
 
-_MAPS: dict[str, Maker] = {
-    "dense": DenseMap,
-    "khatri-rao": KhatriRaoMap,
-    "structured": StructuredMap,
-    "tensor-train": TensorTrainMap,
-}
 _FAILURES = 20  # there are maps enough for this many to fail, at the probability asked for
 _PAIRS = 16  # for each map
 _MOST_PROBABLE = 0.999
@@ -123,7 +110,12 @@ def _maker(kind: str | Maker | None, options: dict[str, Any]) -> Maker:
         return default_map
     if isinstance(kind, RandomMap):
         raise TypeError(f"map is a kind of map, whose k is still open; give map={type(kind).__name__}")
-    return partial(kind if callable(kind) else _MAPS[checks.choice("map", kind, _MAPS)], **options)
+    if callable(kind):
+        return partial(kind, **options)
+    known = options_of(checks.choice("map", kind, MAPS))
+    if unknown := sorted(options.keys() - known):
+        raise TypeError(f"a {kind} map has the options {sorted(known)}, and not {unknown}")
+    return partial(MAPS[kind], **options)
 
 
 def _read(source: Source, rows: Axes, columns: Axes, masks: bool) -> Any:
@@ -133,6 +125,9 @@ def _read(source: Source, rows: Axes, columns: Axes, masks: bool) -> Any:
             f"recommend_k holds its samples in memory, and these take {checks.byte_size(source.nbytes)}; "
             f"some tens are plenty, so give a part, such as x[::{-(-source.nbytes // _MOST_BYTES)}]"
         )
+    if not source.sparse:
+        pairs = 3 * _PAIRS * math.prod(pick(source.shape, columns)) * double(source.dtype).itemsize
+        checks.fits_machine("a trial on samples this long", pairs, "give a part of each, or coarsen them")
     whole = source.array.compute() if source.lazy else source.array[(slice(None),) * len(source.shape)]
     place = Place((0,) * len(source.shape), None, source.names)
     block = as_block(whole, source.shape, source.dtype, place, masks)
@@ -151,9 +146,12 @@ def _read(source: Source, rows: Axes, columns: Axes, masks: bool) -> Any:
 
 
 def _differences(samples: Any, first: Any, second: Any) -> Any:
-    """Return differences of samples in double precision, scaled so that their squares cannot overflow."""
+    """Return differences of samples in double precision, each scaled so that its squares stay in range."""
     differences = samples[first].astype(double(samples.dtype)) - samples[second]
-    return differences / (abs(differences).max() or 1)
+    sizes = abs(differences).max(axis=1)
+    sizes = (sizes.toarray() if is_sparse(sizes) else sizes).reshape(-1, 1)
+    scaled = differences / np.maximum(sizes, np.finfo(float).tiny)
+    return scaled.tocsr() if is_sparse(scaled) else scaled
 
 
 def _errors(samples: Any, omega: RandomMap) -> Array:

@@ -15,10 +15,12 @@ from daskrp.engine.embedding import Embedding
 from daskrp.engine.hamming import distances
 from daskrp.engine.source import Source
 from daskrp.linalg.formats import is_sparse
-from daskrp.linalg.products import Array, floating, pick
+from daskrp.linalg.products import Array, floating
 from daskrp.maps import DenseMap, RandomMap
+from daskrp.maps.choice import MapChoice
 from daskrp.maps.features import KERNELS, Features
 from daskrp.maps.structured import StructuredMap
+from daskrp.maps.trains import NO_ARRAY, are_trains, is_train
 
 _NEARLY_GAUSSIAN = 200  # a spherical column of length n biases a kernel by at most 2/(n + 2)
 
@@ -71,25 +73,16 @@ def embed(
     >>> z.shape, round(float(z[0] @ z[1]), 1), round(math.exp(-0.7), 1)
     ((2, 20000), 0.5, 0.5)
     """
-    view, masks = View.of(x), checks.masks(missing)
+    if is_train(x, map_or_k, sample_dims) or are_trains(x, map_or_k, sample_dims):
+        raise TypeError(NO_ARRAY)
+    view, masks, choice = View.of(x), checks.masks(missing), MapChoice(map_or_k, seed, kernel_map)
     _check_kernel(kernel, gamma, packed)
-    if isinstance(map_or_k, RandomMap):
-        rows, columns = view.split(sample_dims, default=max(0, view.ndim - len(map_or_k.shape)))
-    else:
-        map_or_k, seed = checks.integer("map_or_k, if it is not a map,", map_or_k), checks.seed(seed)
-        rows, columns = view.split(sample_dims, default=min(1, view.ndim - 1))
+    rows, columns = view.split(sample_dims, default=choice.sample_axes(view.ndim))
     axis = "byte" if packed else "component"
     view.labels.reserve(axis, rows)
     source = Source.of(view.array, view.labels.names, gaps=masks)
-
-    shape = pick(source.shape, columns)
-    omega = map_or_k if isinstance(map_or_k, RandomMap) else kernel_map(shape, map_or_k, seed)
-    if omega.shape != shape:
-        raise ValueError(
-            f"the map takes samples of shape {omega.shape}, but in an array of shape {source.shape} they "
-            f"have shape {shape}; make the map for that shape, or set sample_dims"
-        )
-    if bias := _bias(omega, kernel):
+    omega = choice.map_for(source.shape, columns)
+    if bias := _bias(omega, kernel, real=source.dtype.kind != "c"):
         warnings.warn(
             f"this {type(omega).__name__} biases the kernel, which needs Gaussian components: {bias}. "
             "Use a StructuredMap, a DenseMap with entries='gaussian', or an integer k",
@@ -99,7 +92,8 @@ def embed(
 
     dtype = np.dtype(np.uint8) if packed else np.finfo(floating(source.dtype)).dtype
     z = Embedding(omega, Features(kernel, float(gamma), omega.k, dtype), rows, columns, masks).apply(source)
-    attrs = {"bits": omega.k} if packed else {"gamma": float(gamma)} if kernel == "gaussian" else {}
+    attrs: dict[str, Any] = {"gamma": float(gamma)} if kernel == "gaussian" else {}
+    attrs |= {"bits": omega.k, "map": _described(omega)} if packed else {}
     name = "custom" if callable(kernel) else kernel
     return view.labels.attach(z, (*rows, axis), view.labels.name, seed=omega.seed, kernel=name, **attrs)
 
@@ -129,7 +123,7 @@ def hamming(a: Any, b: Any = None) -> Any:
     left = _bits(a)
     right = left if b is None else _bits(b)
     ours, theirs = ({**view.labels.attrs, "bytes": view.array.shape[-1]} for view in (left, right))
-    for name in ("bytes", "bits", "seed"):
+    for name in ("bytes", "bits", "seed", "map"):
         if name in ours and name in theirs and ours[name] != theirs[name]:
             raise ValueError(
                 f"a and b differ in their {name}, {ours[name]} and {theirs[name]}; embed both with one map"
@@ -178,7 +172,7 @@ def _check_pointwise(function: Callable[[Array], Any]) -> None:
         raise ValueError(rule)
 
 
-def _bias(omega: RandomMap, kernel: Any) -> str | None:
+def _bias(omega: RandomMap, kernel: Any, real: bool) -> str | None:
     """Say why the components of `omega` are too far from Gaussian for `kernel`, if they are."""
     if isinstance(omega, StructuredMap):
         return None
@@ -187,11 +181,19 @@ def _bias(omega: RandomMap, kernel: Any) -> str | None:
         return f"a product of {len(modes)} random factors has heavier tails, above all on smooth samples"
     if entries == "spherical":
         # A uniform direction is enough for kernels that need no more than E‖w‖² = n of the length.
-        scale_free = kernel in ("angular", "arccos0", "arccos1") and getattr(omega, "replicates", 1) == 1
+        # A sum of replicates has none, nor have the two columns side by side that complex values meet.
+        uniform = real and getattr(omega, "replicates", 1) == 1
+        scale_free = uniform and kernel in ("angular", "arccos0", "arccos1")
         return None if scale_free or modes[0] >= _NEARLY_GAUSSIAN else "short spherical columns lack tails"
     if entries != "gaussian":
         return f"{entries} entries give those only if no few values dominate a sample, or a difference of two"
     return None
+
+
+def _described(omega: RandomMap) -> str:
+    """Name a map but for its k and seed. It is the same for a sample and for its flattened copy."""
+    options = "".join(f", {name}={value!r}" for name, value in omega._options().items())
+    return f"{type(omega).__name__}({math.prod(omega.shape)}{options})"
 
 
 def _bits(x: Any) -> View:
@@ -202,6 +204,8 @@ def _bits(x: Any) -> View:
             f"expected packed bits in a dense array of uint8, not {type(x).__name__} of {view.array.dtype}; "
             "make them with embed(..., kernel='angular', packed=True) or numpy.packbits"
         )
+    if np.ma.is_masked(view.array):
+        raise ValueError("some of the bits are masked, and have no distance; leave those samples out")
     if "byte" in (view.labels.dims or ())[:-1]:
         view = View.of(x.transpose(..., "byte"))
     return replace(view, array=Source.of(view.array).array)

@@ -11,9 +11,10 @@ from daskrp.data.view import Dims, View
 from daskrp.engine import masked
 from daskrp.engine.contract import contract
 from daskrp.engine.source import Source
-from daskrp.linalg.products import Array, pick
-from daskrp.maps import RandomMap, TensorTrain, default_map
-from daskrp.maps.trains import is_train
+from daskrp.linalg.products import Array
+from daskrp.maps import RandomMap, TensorTrain
+from daskrp.maps.choice import MapChoice
+from daskrp.maps.trains import are_trains, is_train
 
 
 def project(
@@ -59,28 +60,16 @@ def project(
     masks = checks.masks(missing)
     if isinstance(map_or_k, BalancedMap):
         return map_or_k._project(x, sample_dims, masks)
-    expected = map_or_k.shape if isinstance(map_or_k, RandomMap) and sample_dims is None else None
-    if is_train(x, expected):
+    if is_train(x, map_or_k, sample_dims):
         return _project_trains([x], map_or_k, sample_dims)[0]
-    if isinstance(x, list | tuple) and x and all(is_train(each, expected) for each in x):
+    if are_trains(x, map_or_k, sample_dims):
         return _project_trains(x, map_or_k, sample_dims)
 
-    view = View.of(x)
-    if isinstance(map_or_k, RandomMap):
-        rows, columns = view.split(sample_dims, default=max(0, view.ndim - len(map_or_k.shape)))
-    else:
-        map_or_k, seed = checks.integer("map_or_k, if it is not a map,", map_or_k), checks.seed(seed)
-        rows, columns = view.split(sample_dims, default=min(1, view.ndim - 1))
+    view, choice = View.of(x), MapChoice(map_or_k, seed)
+    rows, columns = view.split(sample_dims, default=choice.sample_axes(view.ndim))
     view.labels.reserve("component", rows)
     source = Source.of(view.array, view.labels.names, gaps=masks)
-
-    shape = pick(source.shape, columns)
-    omega = map_or_k if isinstance(map_or_k, RandomMap) else default_map(shape, map_or_k, seed)
-    if omega.shape != shape:
-        raise ValueError(
-            f"the map takes samples of shape {omega.shape}, but in an array of shape {source.shape} they "
-            f"have shape {shape}; make the map for that shape, or set sample_dims"
-        )
+    omega = choice.map_for(source.shape, columns)
     projected = (masked.project if masks else contract)(source, rows, columns, omega)
     return view.labels.attach(projected, (*rows, "component"), view.labels.name, units=True, seed=omega.seed)
 

@@ -68,7 +68,7 @@ def test_every_kind_of_array_gets_the_same_advice():
         advice(x.astype("u1")),
         advice(x * 1e-200),
         advice(1j * x),
-        advice(csr_array(x)),
+        advice(csr_array(x * 1e-312)),
         advice(xr.DataArray(counted.lazy, dims=("cell", "time")), sample_dims="time"),
         advice(np.vstack([land, np.full(40, np.nan)]), missing="mask"),
     } == {advice(x)}
@@ -87,6 +87,7 @@ def test_equal_samples_do_not_count_as_kept():
         ({"probability": 1}, ValueError, "at most 0.999"),
         ({"map": "fourier"}, ValueError, "'tensor-train'"),
         ({"map": rp.DenseMap(3, 2)}, TypeError, "map=DenseMap"),
+        ({"map": "dense", "rank": 2}, TypeError, r"\['entries'\], and not \['rank'\]"),
         ({"rank": 2}, TypeError, "name one with map="),
         ({"map": "khatri-rao", "modes": (3, 3)}, ValueError, "does not fit"),
         ({"x": np.ones((5, 9))}, ValueError, "no two unequal samples"),

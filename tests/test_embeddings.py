@@ -110,7 +110,7 @@ def test_features_are_the_formula_and_zeros_have_no_direction(kernel):
 
 @pytest.mark.parametrize("band_bytes", [2**10, 2**14])
 def test_arrays_that_are_not_lazy_go_by_bands_or_tiles(monkeypatch, band_bytes):
-    monkeypatch.setattr("daskrp.engine.embedding._BAND_BYTES", band_bytes)
+    monkeypatch.setattr("daskrp.engine.embedding.BAND_BYTES", band_bytes)
     x, omega = gaussian((30, 20, 7)), StructuredMap(20, 6)
     stored = zarr.array(x, chunks=(4, 6, 7))
     expected = by_hand(x.transpose(2, 0, 1).reshape(-1, 20), omega, "gaussian").reshape(7, 30, 12)
@@ -175,7 +175,7 @@ def test_a_fixed_mask_is_left_out(kernel, chunks):
 
 
 def test_gaps_are_refused(monkeypatch):
-    monkeypatch.setattr("daskrp.engine.embedding._BAND_BYTES", 2400)  # one sample in a band
+    monkeypatch.setattr("daskrp.engine.embedding.BAND_BYTES", 2400)  # one sample in a band
     x = gaussian((4, 300))
     x[2, 7] = np.nan
     with pytest.raises(ValueError, match=r"missing values .* \(2, 7\)"):
@@ -308,3 +308,29 @@ def test_hamming_refuses_what_it_cannot_compare():
         rp.hamming(rp.embed(x, 50, kernel="angular"))
     with pytest.raises(ValueError, match=r"needs 400 TB .* Dask"):
         rp.hamming(np.broadcast_to(np.uint8(0), (10**7, 1)))
+
+
+def test_phases_lost_in_rounding_are_refused():
+    x = 1e18 * gaussian((2, 3), dtype="f4")
+    with pytest.raises(ValueError, match="lower gamma"):
+        rp.embed(x, 8, kernel="gaussian")
+    z = rp.embed(x, 8, kernel="gaussian", gamma=1e-36)
+    np.testing.assert_allclose(z, rp.embed(x / 1e18, 8, kernel="gaussian"), atol=1e-5)
+
+
+def test_short_spherical_columns_bias_the_angles_of_complex_samples():
+    with pytest.warns(rp.AccuracyWarning, match="spherical"):
+        z = rp.embed([[1], [1 + 0.9j]], rp.KhatriRaoMap(1, 100), kernel="angular")
+    assert z[0] @ z[1] == pytest.approx(1)  # and the kernel is 0.53
+
+
+def test_bits_of_another_map_or_under_a_mask_are_refused():
+    def bits(x, omega):
+        return rp.embed(xr.DataArray(x), omega, kernel="angular", packed=True)
+
+    x = gaussian((1, 20, 20))
+    assert rp.hamming(bits(x, 64), bits(x.reshape(1, -1), 64)).item() == 0
+    with pytest.raises(ValueError, match=r"circulant.*hankel"):
+        rp.hamming(bits(x, 64), bits(x, StructuredMap((20, 20), 64, kind="hankel")))
+    with pytest.raises(ValueError, match="masked"):
+        rp.hamming(np.ma.masked_equal(np.eye(2, dtype="u1"), 1))

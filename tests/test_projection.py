@@ -1,3 +1,5 @@
+from functools import partial
+
 import dask
 import dask.array as da
 import numpy as np
@@ -7,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import daskrp as rp
+from daskrp.maps import RandomMap
 from tests.support import Counted, chunked_arrays, exact, gaussian, rounding
 
 
@@ -83,3 +86,36 @@ def test_a_map_of_another_shape():
 def test_bad_k(k, error):
     with pytest.raises(error, match="map_or_k"):
         rp.project(np.ones((2, 3)), k)
+
+
+WAYS = [
+    rp.project,
+    partial(rp.project, missing="mask"),
+    partial(rp.embed, kernel="angular"),
+    lambda x, omega: rp.matmul(x, x[0], omega, balance=None),
+]
+
+
+@pytest.mark.filterwarnings("ignore::daskrp.AccuracyWarning")
+@pytest.mark.parametrize("way", WAYS)
+def test_a_map_that_wants_whole_samples_gets_them(way):
+    lengths = set()
+
+    class Whole(RandomMap):
+        stored, _whole_samples = 0, True
+
+        def _contract(self, block, offset, dtype):
+            lengths.add(block.shape[1])
+            return np.ones((len(block), self.k))
+
+    way(np.broadcast_to(1, (3, 2**22)), Whole(2**22, 2, 0))
+    assert lengths == {2**22}
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_what_is_too_large_is_refused_at_the_call(way):
+    with pytest.raises(ValueError, match=r"structured map.*needs 132 TB"):
+        way(da.ones((2, 2**40), chunks=(1, 2**38)), rp.StructuredMap(2**40, 4))
+    for x, remedy in [(np.ones((1000, 3)), "pass a Dask array"), (da.ones((1000, 3)), "chunk the samples")]:
+        with pytest.raises(ValueError, match=f"TB.*lower k, or {remedy}"):
+            way(x, rp.DenseMap(3, 10**10, entries="gaussian"))

@@ -1,6 +1,5 @@
 """An array times a random map: lazy for a Dask array, and computed at once for any other."""
 
-import math
 from functools import partial
 from typing import Any
 
@@ -16,18 +15,13 @@ from daskrp.engine.values import NETCDF_FILL, Place, refuse_bad_values
 from daskrp.linalg.products import Array, Axes, Block, double, floating, pick
 from daskrp.maps import RandomMap
 
-_SAMPLES_PER_TILE = 256  # this many share each slice of a map, which hides the cost of making it
-
 
 def contract(source: Source, rows: Axes, columns: Axes, omega: RandomMap) -> Any:
     """Return the array times the map over the axes `columns`, of shape (*rows, k)."""
     dtype = floating(source.dtype)
-    terms = Terms(partial(checked_product, omega, rows, columns), rows, columns, omega.k)
+    terms = Terms(partial(checked_product, omega, rows, columns), rows, columns, omega.k, omega)
     if not source.lazy:
-        # A tile of an array in memory is a view, so it may as well be long on both sides.
-        row_bytes = math.prod(omega.shape) * source.dtype.itemsize
-        grid = source.tiles(first=rows if row_bytes * _SAMPLES_PER_TILE > 2**25 else columns)
-        return terms.total(source, grid, "project").astype(dtype, copy=False)
+        return terms.total(source, "project").astype(dtype, copy=False)
 
     name = f"{prefix('project')}-{tokenize(source.array, rows, omega, source.names)}"
     if count(pick(source.chunks, columns)) > 1:  # several terms add in double

@@ -7,22 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from daskrp import checks
 from daskrp.engine import masked
 from daskrp.engine.contract import checked_product
 from daskrp.engine.samplewise import Samplewise
-from daskrp.engine.source import Chunks, Source, largest
+from daskrp.engine.source import Chunks, Source
 from daskrp.engine.sweep import Sweeper
-from daskrp.engine.terms import Terms
+from daskrp.engine.terms import BAND_BYTES, SAMPLES_PER_TILE, Terms, check_size, sample_bytes
 from daskrp.engine.values import Place, first_true, name_index
 from daskrp.linalg.products import Array, Axes, Block, Offset, box, double, floating, pick
 from daskrp.maps import RandomMap, derive_seed
 from daskrp.maps.features import Features
-from daskrp.maps.structured import StructuredMap
 
 _LARGEST_SINGLE_PHASE = 256  # up to here, float32 products are right to about 1e-4 radians
-_FEWEST_SAMPLES = 256  # in a band, to share the cost of making a map's entries
-_BAND_BYTES = 2**27
 
 
 @dataclass(frozen=True)
@@ -38,23 +34,12 @@ class Embedding:
     def apply(self, source: Source) -> Any:
         """Return the features, of shape (*rows, width)."""
         width, dtype = self.features.width, self.features.dtype
-        if isinstance(self.omega, StructuredMap):
-            self.omega._check_size(floating(source.dtype))
-        if bands := not source.lazy and self._bands(source):
-            self._check_size("the result", source.shape, 0, "lower k, or pass a Dask array")
+        bands = None if source.lazy else self._bands(source)
+        check_size(source, self.rows, self.omega, width * dtype.itemsize + (0 if bands else 8 * self.omega.k))
+        if bands:
             return self._by_bands(source, bands)
-        if source.lazy:
-            self._check_size(
-                "a chunk of the result", largest(source.chunks), 8, "lower k, or chunk the samples"
-            )
-        else:
-            self._check_size("the result", source.shape, 8, "lower k, or pass a Dask array")
-        terms = Terms(self._term, self.rows, self.columns, self.omega.k + 2 * self.masks)
+        terms = Terms(self._term, self.rows, self.columns, self.omega.k + 2 * self.masks, self.omega)
         return Samplewise("embed", terms, self._finish, width, dtype, compares=self.masks).apply(source)
-
-    def _check_size(self, what: str, shape: tuple[int, ...], sum_bytes: int, remedy: str) -> None:
-        each = self.features.width * self.features.dtype.itemsize + sum_bytes * self.omega.k
-        checks.fits_machine(what, math.prod(pick(shape, self.rows)) * each, remedy)
 
     def _term(self, block: Block, place: Place) -> Array:
         """Return a block's share of the projection, which is real."""
@@ -67,7 +52,7 @@ class Embedding:
         return total
 
     def _product(self, omega: RandomMap, block: Block, place: Place) -> Array:
-        product = masked._projected if self.masks else checked_product
+        product = masked.projected if self.masks else checked_product
         term = product(omega, self.rows, self.columns, block, place)
         if self.features.frequency and floating(block.dtype) != double(block.dtype):
             phase = self.features.frequency * np.abs(term[..., : min(omega.k, 64)]).max()
@@ -83,7 +68,7 @@ class Embedding:
         """Return the projection in `total`, if its mask is that of the sample `first`, and that sample."""
         if not self.masks:
             return total, None
-        projected, first = masked._same_mask(math.prod(self.omega.shape), total, place, first)
+        projected, first = masked.same_mask(math.prod(self.omega.shape), total, place, first)
         if self.features.packed and (absent := np.isnan(projected[..., 0])).any():
             raise ValueError(
                 f"sample {name_index(first_true(absent, place.offset), place.names)} is missing everywhere, "
@@ -93,15 +78,14 @@ class Embedding:
 
     def _bands(self, source: Source) -> Chunks | None:
         """Return tiles of whole samples, unless they would be too large, or too thin for the map."""
-        sample = source.bytes_of([1 if axis in self.rows else n for axis, n in enumerate(source.shape)])
-        structured = isinstance(self.omega, StructuredMap)
-        fewest = 1 if structured else _FEWEST_SAMPLES
-        if max(fewest * sample, source.bytes_of(source.least_tile(self.columns))) > _BAND_BYTES:
+        sample, whole = sample_bytes(source, self.rows), self.omega._whole_samples
+        fewest = 1 if whole else SAMPLES_PER_TILE
+        if max(fewest * sample, source.bytes_of(source.least_tile(self.columns))) > BAND_BYTES:
             return None
         # Short bands keep all threads busy. Tall ones make the map's entries less often.
-        tall = max(_FEWEST_SAMPLES, _BAND_BYTES // (8 * self.omega.k + sample))
-        samples = tall if source.sparse else max(tall // 8, min(tall, 256 if structured else 2048))
-        return source.tiles(whole=self.columns, nbytes=min(samples * sample, _BAND_BYTES))
+        tall = max(SAMPLES_PER_TILE, BAND_BYTES // (8 * self.omega.k + sample))
+        samples = tall if source.sparse else max(tall // 8, min(tall, 256 if whole else 2048))
+        return source.tiles(whole=self.columns, nbytes=min(samples * sample, BAND_BYTES))
 
     def _by_bands(self, source: Source, bands: Chunks) -> Array:
         """Let each thread write finished features, so that the whole projection never exists."""

@@ -22,12 +22,12 @@ from daskrp.maps.folding import Box
 
 def project(source: Source, rows: Axes, columns: Axes, omega: RandomMap) -> Any:
     """Return the array times the map with 0 for NaN, which must be in the same cells of every sample."""
-    terms = Terms(partial(_projected, omega, rows, columns), rows, columns, omega.k + 2)
-    finish = partial(_same_mask, math.prod(omega.shape))
+    terms = Terms(partial(projected, omega, rows, columns), rows, columns, omega.k + 2, omega)
+    finish = partial(same_mask, math.prod(omega.shape))
     return Samplewise("project", terms, finish, omega.k, floating(source.dtype), compares=True).apply(source)
 
 
-def _projected(omega: RandomMap, rows: Axes, columns: Axes, block: Block, place: Place) -> Array:
+def projected(omega: RandomMap, rows: Axes, columns: Axes, block: Block, place: Place) -> Array:
     """Beside the product, return how many cells of each sample are missing, and a hash of which."""
     marks = np.zeros((math.prod(pick(block.shape, rows)), 2))
     if isinstance(block, np.ndarray) and block.dtype.kind in "fc" and (gaps := np.isnan(block)).any():
@@ -49,7 +49,7 @@ def _hash(index: Array) -> Array:
     return (z >> np.uint64(42)).astype(float)
 
 
-def _same_mask(cells: int, total: Array, place: Place, first: Any) -> tuple[Array, Any]:
+def same_mask(cells: int, total: Array, place: Place, first: Any) -> tuple[Array, Any]:
     """`first` is the index and the marks of the first sample that is not missing everywhere."""
     marks = total[..., -2:].real
     present = marks[..., 0] < cells

@@ -41,7 +41,7 @@ class Samplewise:
             terms = self.terms.lazy(source, unique(self.label), double(self.dtype), **operands)
             across = tuple(range(len(rows), len(source.shape)))
             return self._finished(add_up(terms, across, self.label, terms.dtype), source.names)
-        total = self.terms.total(source, source.tiles(first=rows), self.label, **operands)
+        total = self.terms.total(source, self.label, **operands)
         return self._finish(total, (0,) * len(rows), source.names, None)[0]
 
     def _finish(self, total: Array, offset: Offset, names: Any, memory: Any) -> tuple[Array, Any]:

@@ -4,21 +4,22 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from daskrp import checks
+from daskrp import checks, display
 from daskrp.linalg.formats import is_sparse, to_sparse
 from daskrp.linalg.products import STRIP, Array, Block, Offset, double, floating, spans
 from daskrp.linalg.sparse import SparseBlock
 from daskrp.maps.folding import Box
+from daskrp.maps.gauge import shifted
 from daskrp.records import Packer, Saveable, Unpacker
 from daskrp.records.tagged import tag, untag
 
 
 @dataclass(frozen=True, init=False)
-class RandomMap(Saveable):
+class RandomMap(Saveable, display.Displayed):
     """A random linear map Ω from samples of `shape` to `k` numbers, with E‖Ωᵀx‖² = ‖x‖².
 
     A map is its definition alone: it is immutable, hashable, and a few bytes when pickled.
@@ -27,6 +28,8 @@ class RandomMap(Saveable):
     shape: tuple[int, ...]
     k: int
     seed: int
+
+    _whole_samples: ClassVar[bool] = False  # whether a part of a sample costs nearly as much as all of it
 
     def __init__(self, shape: int | Sequence[int], k: int, seed: int | None) -> None:
         self._define(shape=checks.sizes("shape", shape), k=checks.integer("k", k), seed=checks.seed(seed))
@@ -46,6 +49,18 @@ class RandomMap(Saveable):
     def _unpack(cls, state: Mapping[str, Any], unpacker: Unpacker) -> Self:
         return cls(**{name: untag(value) for name, value in state.items()})
 
+    def _options(self) -> dict[str, Any]:
+        """Return what defines the map, besides its shape, k and seed."""
+        return {field.name: getattr(self, field.name) for field in fields(self)[len(fields(RandomMap)) :]}
+
+    def _card(self) -> display.Card:
+        facts = {
+            name: display.extent(v) if isinstance(v, tuple) else v for name, v in self._options().items()
+        }
+        stored = f"{self.stored:,} (a dense map: {math.prod(self.shape) * self.k:,})"
+        facts |= {"seed": self.seed, "stored numbers": stored}
+        return display.Card(type(self).__name__, f"{display.extent(self.shape)} to k = {self.k}", facts)
+
     @property
     @abstractmethod
     def stored(self) -> int:
@@ -59,6 +74,9 @@ class RandomMap(Saveable):
             8 * length * self.k,
             "lower k or shape, or use project(), which never forms it",
         )
+        return self._matrix(length)
+
+    def _matrix(self, length: int) -> Array:
         matrix = np.empty((length, self.k))
         for span in spans(length, STRIP // self.k):
             matrix[span] = self._rows(np.arange(span.start, span.stop))
@@ -87,7 +105,9 @@ class RandomMap(Saveable):
         >>> round(rp.DenseMap((30, 30), 10, entries="gaussian").variance(smooth), 6)
         0.2
         """
-        return max(0.0, float(self._variance(self._sample(x))))
+        x = self._sample(x)
+        exponent = math.frexp(np.abs(x).max())[1]  # the formulas form fourth powers, and their sums
+        return float(shifted(np.maximum(self._variance(shifted(x, -exponent)), 0.0), 4 * exponent))
 
     def _sample(self, x: Any) -> Array:
         """Return one finite sample in memory, in double precision and in the map's shape."""
@@ -95,7 +115,7 @@ class RandomMap(Saveable):
         checks.fits_machine("the variance of a sample this long", 64 * length, "use a part of it")
         if hasattr(type(x), "compute") and not math.prod(x.shape) > length:  # its size may be unknown
             x = x.compute()
-        if tuple(x.shape) not in (self.shape, (length,), (1, length)):
+        if tuple(x.shape) not in (self.shape, (1, *self.shape), (length,), (1, length)):
             raise ValueError(
                 f"variance takes one sample of the map's shape {self.shape}, not an array of shape "
                 f"{tuple(x.shape)}; select one, as in x[0], or the difference of two"
@@ -120,6 +140,9 @@ class RandomMap(Saveable):
             f"no formula is known for the variance of {self!r}; use daskrp.recommend_k, which "
             "measures the distortion on your data, or compare projections under several seeds"
         )
+
+    def _check_size(self, dtype: np.dtype[Any]) -> None:
+        """Refuse a map that this machine cannot apply in `dtype`, however small the chunks. Most can be."""
 
     def _apply(self, block: Block, offset: Offset, dtype: np.dtype[Any] | None = None) -> Array:
         """Contract the last axes of `block`, which start at `offset` in a sample, with the map.

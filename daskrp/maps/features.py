@@ -12,6 +12,7 @@ from daskrp.linalg.products import Array, spans
 KERNELS = ("gaussian", "angular", "arccos0", "arccos1", "arccos2")
 
 _STRIP = 2**15  # entries; each goes through several steps while it is in the cache
+_LARGEST_PHASE = 1e13  # double precision knows it to a few thousandths of a radian
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,11 @@ class Features:
         elif callable(self.kernel):
             np.divide(self.kernel(root * np.nan_to_num(projected)), root, out=out)
         elif self.kernel == "gaussian":
+            if (np.abs(projected[:, :16]) > _LARGEST_PHASE / self.frequency).any():
+                raise ValueError(
+                    f"the samples are too large for gamma={self.gamma:g}: the phases of their features pass "
+                    f"{_LARGEST_PHASE:g}, and are lost in rounding; subtract the mean, or lower gamma"
+                )
             # Whole turns go in double precision, so that a large phase survives the cast to float32.
             turns = projected * (self.frequency / math.tau)
             turns -= np.rint(turns)

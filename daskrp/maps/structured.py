@@ -58,6 +58,8 @@ class StructuredMap(RandomMap):
     kind: str
     rank: int
 
+    _whole_samples = True
+
     def __init__(
         self,
         shape: int | Sequence[int],
@@ -100,14 +102,7 @@ class StructuredMap(RandomMap):
         stack = self._stack(dtype)
         return (_cached_parts if stack.size <= _CACHED else _parts)(stack, math.prod(self.shape))
 
-    def matrix(self) -> Array:
-        """Return Ω as a float64 matrix of shape (prod(shape), k), in C order, with its scale."""
-        length = math.prod(self.shape)
-        checks.fits_machine(
-            f"the {length} x {self.k} matrix of this map",
-            8 * length * self.k,
-            "lower k or shape, or use project(), which never forms it",
-        )
+    def _matrix(self, length: int) -> Array:
         return self._rows(np.arange(length))
 
     def _variance(self, x: Array) -> float:

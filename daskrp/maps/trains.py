@@ -1,17 +1,22 @@
 """Samples that are held as tensor trains, and never formed."""
 
 import math
+import warnings
 from collections.abc import Iterable, Sequence
-from typing import Any
+from functools import cached_property
+from typing import Any, NoReturn
 
 import numpy as np
 
-from daskrp import checks
+from daskrp import checks, display
 from daskrp.linalg.products import Array, double, floating
 from daskrp.maps.base import RandomMap
+from daskrp.maps.gauge import Scaled, scaled, shifted
+
+NO_ARRAY = "a tensor train is no array, and only project takes one; TensorTrain.reconstruct() forms the array"
 
 
-class TensorTrain:
+class TensorTrain(display.Displayed):
     """One sample in tensor-train form: x[i₁, …, i_N] = G₁[:, i₁, :] ⋯ G_N[:, i_N, :].
 
     Parameters
@@ -55,28 +60,42 @@ class TensorTrain:
     def __repr__(self) -> str:
         return f"<TensorTrain shape={self.shape} ranks={self.ranks} dtype={self.dtype}>"
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.cores,)
+
+    def __array__(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError(f"{NO_ARRAY}, and train.cores is what TensorLy takes")
+
+    __getitem__ = __array__  # with a shape and a dtype, a train looks like an array that is read by slices
+
+    def _card(self) -> display.Card:
+        stored = f"{sum(core.size for core in self.cores):,} (as an array: {math.prod(self.shape):,})"
+        facts = {"ranks": ", ".join(map(str, self.ranks)), "dtype": self.dtype, "stored numbers": stored}
+        return display.Card("TensorTrain", display.extent(self.shape), facts)
+
     def norm(self) -> float:
         """Return ‖x‖."""
-        return _norm(self._doubles())
+        return float(shifted(self._scaled.norm, self._scaled.exponent))
 
     def inner(self, other: Any) -> float | complex:
         """Return Σ x̄ y for another train y, as `numpy.vdot` does."""
-        product = np.ones((1, 1))
-        for a, b in self._beside(other):
+        x, y, product = self._scaled, self._alike(other)._scaled, np.ones((1, 1))
+        for a, b in zip(x.cores, y.cores, strict=True):
             product = np.tensordot(a.conj(), np.tensordot(product, b, 1), ((0, 1), (0, 1)))
-        value: float | complex = product.item()
+        value: float | complex = shifted(product, x.exponent + y.exponent).item()
         return value
 
     def distance(self, other: Any) -> float:
         """Return ‖x - y‖ for another train y, to within about 1e-15 of their norms however close they are."""
         cores = []
-        for a, b in self._beside(other):
+        for a, b in zip(self._doubles(), self._alike(other)._doubles(), strict=True):
             both = np.zeros((len(a) + len(b), a.shape[1], a.shape[2] + b.shape[2]), np.result_type(a, b))
             both[: len(a), :, : a.shape[2]], both[len(a) :, :, a.shape[2] :] = a, b
             cores.append(both)
         cores[0] = cores[0][:1] - cores[0][1:]
         cores[-1] = cores[-1].sum(axis=2, keepdims=True)
-        return _norm(cores)
+        difference = scaled(cores)
+        return float(shifted(difference.norm, difference.exponent))
 
     def project(self, map: RandomMap) -> "TensorTrain":
         """Return the projection as a train, for a map whose k is too large to form.
@@ -88,7 +107,17 @@ class TensorTrain:
                 f"a train needs a map with its own modes, not {map!r}; give one such as "
                 f"TensorTrainMap({self.shape}, k) or KhatriRaoMap({self.shape}, k)"
             )
-        return TensorTrain([core.astype(self.dtype) for core in map._contract_train(self._doubles())])
+        cores = map._contract_train(self._scaled.cores)
+        shares = np.diff(np.arange(len(cores) + 1) * self._scaled.exponent // len(cores))
+        with np.errstate(over="ignore"):
+            cores = [
+                shifted(core, share).astype(self.dtype) for core, share in zip(cores, shares, strict=True)
+            ]
+        if not all(np.isfinite(core).all() for core in cores):
+            raise ValueError(f"the projection is too large for {self.dtype}; divide a core by a constant")
+        projected = TensorTrain(cores)
+        _check_norm(self._scaled, projected._scaled, map)
+        return projected
 
     def reconstruct(self) -> Array:
         """Return the whole array, of `shape`."""
@@ -99,18 +128,22 @@ class TensorTrain:
             "keep it as a train: train.project(map) returns one, which has norm, inner and distance",
         )
         x = np.ones((1, 1))
-        for core in self._doubles():
+        for core in self._scaled.cores:
             x = x.reshape(-1, len(core)) @ core.reshape(len(core), -1)
-        return x.reshape(self.shape).astype(self.dtype, copy=False)
+        return shifted(x, self._scaled.exponent, out=x).reshape(self.shape).astype(self.dtype, copy=False)
+
+    @cached_property
+    def _scaled(self) -> Scaled:
+        return scaled(self._doubles())
 
     def _doubles(self) -> list[Array]:
         return [core.astype(double(self.dtype), copy=False) for core in self.cores]
 
-    def _beside(self, other: Any) -> Iterable[tuple[Array, Array]]:
-        other = other if isinstance(other, TensorTrain) else TensorTrain(other)
-        if other.shape != self.shape:
-            raise ValueError(f"the trains have different shapes, {self.shape} and {other.shape}")
-        return zip(self._doubles(), other._doubles(), strict=True)
+    def _alike(self, other: Any) -> "TensorTrain":
+        train = other if isinstance(other, TensorTrain) else TensorTrain(other)
+        if train.shape != self.shape:
+            raise ValueError(f"the trains have different shapes, {self.shape} and {train.shape}")
+        return train
 
 
 def _check(cores: Sequence[Array]) -> None:
@@ -132,16 +165,22 @@ def _check(cores: Sequence[Array]) -> None:
             raise ValueError(f"core {n} has missing or infinite values; fill the gaps before decomposing")
 
 
-def _norm(cores: Sequence[Array]) -> float:
-    """Orthogonalise from the left, which leaves the norm in the last R. Nothing is squared, or cancels."""
-    r: Any = np.ones((1, 1))
-    for core in cores:
-        r = np.linalg.qr(np.tensordot(r, core, 1).reshape(-1, core.shape[2]), mode="r")
-    return float(abs(r.item()))
+def _check_norm(x: Scaled, y: Scaled, omega: RandomMap) -> None:
+    """Warn of a norm that is off tenfold. From k = 8 on, a Gaussian map does that once in 10⁷ draws."""
+    if omega.k < 8 or not x.norm:
+        return
+    ratio = math.ldexp(y.norm / x.norm, min(y.exponent - x.exponent, 1000))
+    if not 0.1 < ratio < 10:
+        warnings.warn(
+            f"the projection has {ratio:.2g} times the norm of the train, so this map does not keep it; "
+            "join the cores into fewer and longer modes, or raise k and the map's rank or replicates",
+            checks.AccuracyWarning,
+            stacklevel=3,
+        )
 
 
-def is_train(x: Any, shape: tuple[int, ...] | None) -> bool:
-    """Tell whether x is one train. A list of cores that stacks to an array of samples of `shape` is not."""
+def is_train(x: Any, map_or_k: Any, sample_dims: Any) -> bool:
+    """Tell whether x is one train. Cores of one shape also stack to an array, which the call may ask for."""
     if any(base is TensorTrain or base.__name__ == "TTTensor" for base in type(x).__mro__):
         return True
     if not isinstance(x, list | tuple) or not x or any(getattr(core, "ndim", None) != 3 for core in x):
@@ -150,4 +189,17 @@ def is_train(x: Any, shape: tuple[int, ...] | None) -> bool:
         return False
     if any(core.shape != x[0].shape for core in x):
         return True
-    return shape is not None and (len(x), *x[0].shape)[-len(shape) :] != shape
+    if sample_dims is not None:
+        return False
+    shape = getattr(map_or_k, "shape", None)
+    if shape:
+        return bool((len(x), *x[0].shape)[-len(shape) :] != shape)
+    raise ValueError(
+        f"a list of arrays of shape {x[0].shape} could be samples, or the cores of one tensor train; "
+        "give numpy.stack(x) for samples, or TensorTrain(x) and a map with its modes"
+    )
+
+
+def are_trains(x: Any, map_or_k: Any, sample_dims: Any) -> bool:
+    """Tell whether x is a list of trains."""
+    return isinstance(x, list | tuple) and bool(x) and all(is_train(t, map_or_k, sample_dims) for t in x)

@@ -150,3 +150,11 @@ def test_a_new_map_needs_only_to_contract_a_block():
 def test_dense_map_explains_why_it_is_not_spherical():
     with pytest.raises(ValueError, match="whole length"):
         rp.DenseMap(10, 2, entries="spherical")
+
+
+def test_cards():
+    card = rp.TensorTrainMap((100, 100), 24, seed=7)._card()
+    assert (card.title, card.subtitle) == ("TensorTrainMap", "100 × 100 to k = 24")
+    options = {"entries": "rademacher", "modes": "100 × 100", "rank": 1, "grid": "6 × 4"}
+    assert card.facts == options | {"seed": 7, "stored numbers": "1,000 (a dense map: 240,000)"}
+    assert "400 (as an array: 100,000,000)" in rp.TensorTrain([np.ones((1, 100, 1))] * 4)._repr_html_()

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.lib.stride_tricks import sliding_window_view
 
 import daskrp as rp
 from daskrp.maps import default_map
@@ -34,8 +35,10 @@ def test_modes_need_not_line_up_with_axes_or_chunks(data, shape, inner):
 @pytest.mark.parametrize(("samples", "replicates"), [(1, 1), (1, 4), (40, 4), (700, 1)])
 @pytest.mark.parametrize("shape", [(50_021,), (150, 300), (20_000, 2), (2, 20_000)])
 def test_blocks_larger_than_a_strip(shape, samples, replicates):
-    omega, x = rp.KhatriRaoMap(shape, 40, replicates=replicates), gaussian((samples, *shape), dtype="f4")
-    np.testing.assert_allclose(rp.project(x, omega), x.reshape(samples, -1) @ omega.matrix(), atol=2e-3)
+    omega, n = rp.KhatriRaoMap(shape, 40, replicates=replicates), math.prod(shape)
+    x = sliding_window_view(gaussian((n + samples - 1,), dtype="f4"), n).copy()  # unequal, and quick to draw
+    y = rp.project(x.reshape(samples, *shape), omega)
+    np.testing.assert_allclose(y, x @ omega.matrix().astype("f4"), atol=2e-3)
 
 
 def test_storage_is_a_sum_over_the_modes():

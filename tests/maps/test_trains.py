@@ -8,7 +8,7 @@ import pytest
 from tensorly.tt_tensor import TTTensor, tt_to_tensor
 
 import daskrp as rp
-from tests.support import gaussian, relative_error, rounding
+from tests.support import exact, gaussian, relative_error, rounding
 
 
 def cores(shape=(4, 5, 3), rank=2, seed=0, dtype=float):
@@ -71,10 +71,67 @@ def test_every_form_of_a_train_and_lists_of_them(shape, rank):
     np.testing.assert_allclose(rp.project(forms, omega), [expected] * 4)
 
 
-@pytest.mark.parametrize("omega", [3, rp.TensorTrainMap((1, 4, 1), 3)])
-def test_a_list_that_could_be_an_array_is_one(omega):
+@pytest.mark.parametrize(("omega", "axes"), [(3, 0), (rp.TensorTrainMap((1, 4, 1), 3), None)])
+def test_a_list_of_cores_is_an_array_if_the_call_says_so(omega, axes):
     a = cores((4, 4, 4), rank=1)
-    np.testing.assert_array_equal(rp.project(a, omega), rp.project(np.array(a), omega))
+    np.testing.assert_array_equal(rp.project(a, omega, sample_dims=axes), rp.project(np.array(a), omega))
+
+
+@pytest.mark.parametrize("x", [cores((4, 4, 4), rank=1), [cores((4, 4, 4), rank=1)] * 2])
+def test_an_integer_does_not_say(x):
+    with pytest.raises(ValueError, match=r"numpy.stack\(x\).*TensorTrain\(x\)"):
+        rp.project(x, 3)
+
+
+def test_only_project_takes_a_train():
+    train = rp.TensorTrain(cores())
+    embed = partial(rp.embed, map_or_k=3, kernel="angular")
+    for call, x in [
+        (embed, cores()),
+        (embed, [TTTensor(cores())]),
+        (partial(rp.svd, rank=1), train),
+        (rp.recommend_k, [train, train]),
+        (rp.DenseMap(train.shape, 2).variance, train),
+    ]:
+        with pytest.raises(TypeError, match="only project takes one"):
+            call(x)
+
+
+@pytest.mark.parametrize(("dtype", "size"), [("f8", 1e200), ("f8", 1e-200), ("c16", 1e200), ("f4", 2e37)])
+@pytest.mark.parametrize("bond", [(1, 1), (1, -1)])
+def test_factors_that_cancel_across_cores_do_not_leave_the_range(dtype, size, bond):
+    a, b = cores((40, 5, 3, 4), dtype=dtype), cores((40, 5, 3, 4), seed=1, dtype=dtype)
+    x, y = (tt_to_tensor([exact(core) for core in each]) for each in (a, b))
+    grow = size ** np.array(bond, float)
+    moved = [a[0] * grow, a[1] / grow[:, None, None], a[2], a[3]]
+    if bond == (1, 1):
+        moved = [a[0] * size, a[1] * size, a[2] / size, a[3] / size]
+    train, tol = rp.TensorTrain([core.astype(dtype) for core in moved]), rounding(dtype)
+    assert relative_error(x, train.reconstruct()) < tol
+    found = [train.norm(), train.inner(train), train.inner(b), train.distance(b)]
+    expected = [np.linalg.norm(x), np.vdot(x, x), np.vdot(x, y), np.linalg.norm(x - y)]
+    np.testing.assert_allclose(found, expected, rtol=100 * tol)
+    for omega in (rp.TensorTrainMap(x.shape, 11, rank=2), rp.KhatriRaoMap(x.shape, 5)):
+        assert relative_error(x.ravel() @ omega.matrix(), rp.project(train, omega)) < tol
+
+
+def test_long_trains_zeros_and_results_out_of_range():
+    long = rp.TensorTrain([np.ones((1, 256, 1))] * 300 + [np.full((1, 1, 1), 2.0**-600)] * 2)
+    assert (long.norm(), long.inner(long)) == pytest.approx((1, 1))
+    a = cores()
+    a[0][..., 1], a[1][1] = 0, 1e300  # a bond that carries nothing
+    assert relative_error(tt_to_tensor(a), rp.TensorTrain(a).reconstruct()) < 1e-14
+    zero = rp.TensorTrain([a[0] * 0, *a[1:]])
+    assert (zero.norm(), zero.inner(a), zero.reconstruct().any()) == (0, 0, False)
+    with pytest.raises(ValueError, match="too large for float32"):
+        rp.project([np.full((1, n, 1), 1e30, "f4") for n in (2, 3)], rp.KhatriRaoMap((2, 3), 4))
+
+
+def test_a_map_that_loses_the_train_warns():
+    with pytest.warns(rp.AccuracyWarning, match="0 times the norm.*longer modes"):
+        rp.project([np.ones((1, 2, 1))] * 30, rp.TensorTrainMap((2,) * 30, 256))
+    y = rp.project([np.ones((1, 2**15, 1))] * 2, rp.TensorTrainMap((2**15,) * 2, 256))
+    assert np.linalg.norm(y) == pytest.approx(2**15, rel=0.7)
 
 
 def test_a_trillion_entries_are_never_formed():

@@ -150,3 +150,12 @@ def test_any_kind_of_sample():
 def test_refusals(omega, x, error, message):
     with pytest.raises(error, match=message):
         omega.variance(x)
+
+
+@pytest.mark.parametrize("make", [rp.DenseMap, rp.TensorTrainMap, rp.StructuredMap])
+def test_fourth_powers_out_of_range(make):
+    omega, x = make((4, 4), 400), gaussian((4, 4))
+    x /= omega.variance(x) ** 0.25
+    assert omega.variance(1e77 * x[None]) == pytest.approx(1e308)
+    with pytest.warns(RuntimeWarning, match="overflow"):
+        assert omega.variance(1e90 * x) == math.inf

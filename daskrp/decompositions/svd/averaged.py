@@ -17,8 +17,9 @@ from daskrp.decompositions.svd.solve import as_result, solve
 from daskrp.linalg.basis import Basis
 from daskrp.linalg.krylov import Approximation
 from daskrp.linalg.median import median_weights
-from daskrp.linalg.products import Array, Block, Offset, adjoint, pick, squared_norm
-from daskrp.maps import RandomMap, default_map, derive_seed
+from daskrp.linalg.products import Array, Block, Offset, adjoint, squared_norm
+from daskrp.maps import RandomMap, derive_seed
+from daskrp.maps.choice import MapChoice
 from daskrp.results import SVDResult
 from daskrp.sketches.matrix import ErrorProbe, RangeRecipe
 
@@ -70,20 +71,15 @@ def averaged_range(
     (50, 2, True)
     """
     runs, average = checks.integer("runs", runs), checks.choice("average", average, ("mean", "median"))
-    given = map_or_k if isinstance(map_or_k, RandomMap) else None
-    k = given.k if given else checks.integer("map_or_k, if it is not a map,", map_or_k)
-    source, labels, split, policy = Job.inspect(x, sample_dims, missing, len(given.shape) if given else None)
-
-    shape = pick(split.shape, split.columns)
-    omega = given or default_map(shape, k, seed)
-    if omega.shape != shape:
-        raise ValueError(f"the map takes samples of shape {omega.shape}, but they have shape {shape}")
+    choice = MapChoice(map_or_k, seed)
+    source, labels, split, policy = Job.inspect(x, sample_dims, missing, choice.feature_axes)
+    omega = choice.map_for(split.shape, split.columns)
     maps = (omega, *(replace(omega, seed=derive_seed(omega.seed, f"run {t}")) for t in range(1, runs)))
 
     # The two passes are those of the alternating route, and cost no more.
-    rank, title = min(k * runs, split.m, split.n), f"the {average} of {runs} ranges"
+    rank, title = min(omega.k * runs, split.m, split.n), f"the {average} of {runs} ranges"
     job = Job.planned(source, labels, split, policy, rank, None, 2, omega.seed, memory, "alternating", title)
-    summary = f"{runs} bases of {k} columns, then the projection on them all"
+    summary = f"{runs} bases of {omega.k} columns, then the projection on them all"
     job = replace(job, route=replace(job.route, name="averaged", summary=summary, split=split))
     return as_result(job, solve(job, method=partial(_average, maps, average == "median")))
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from daskrp import checks
 from daskrp.data.view import Dims, View
+from daskrp.engine.cluster import computed
 from daskrp.engine.source import Source
 from daskrp.engine.values import Place, as_block, refuse_bad_values
 from daskrp.linalg.formats import is_sparse, to_sparse
@@ -128,7 +129,7 @@ def _read(source: Source, rows: Axes, columns: Axes, masks: bool) -> Any:
     if not source.sparse:
         pairs = 3 * _PAIRS * math.prod(pick(source.shape, columns)) * double(source.dtype).itemsize
         checks.fits_machine("a trial on samples this long", pairs, "give a part of each, or coarsen them")
-    whole = source.array.compute() if source.lazy else source.array[(slice(None),) * len(source.shape)]
+    whole = computed(source.array[(slice(None),) * len(source.shape)])
     place = Place((0,) * len(source.shape), None, source.names)
     block = as_block(whole, source.shape, source.dtype, place, masks)
     refuse_bad_values(block, place, gaps=masks and not is_sparse(block))

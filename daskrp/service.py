@@ -170,9 +170,7 @@ def _fault(facts: Facts, here: Facts) -> str | None:
         return str(facts["silent"])
     if "daskrp" not in facts:
         return f"cannot import daskrp ({facts['error']}); {remedy}"
-    if (
-        facts["daskrp"] != here["daskrp"]
-    ):  # tasks name daskrp's private functions, which any release may change
+    if facts["daskrp"] != here["daskrp"]:  # tasks name private functions, which any release may change
         return f"has daskrp {facts['daskrp']}; {remedy}"
     if "error" in facts:
         return f"cannot make the random maps ({facts['error']}); {remedy}"

@@ -13,6 +13,7 @@ import numpy as np
 from daskrp import checks
 from daskrp.asymmetric import products
 from daskrp.asymmetric.moments import Samples, mean_squares
+from daskrp.engine.cluster import computed
 from daskrp.engine.source import Source
 from daskrp.linalg.products import STRIP, Array, spans
 from daskrp.maps import RandomMap
@@ -68,7 +69,7 @@ class ScaledProjection:
         return wide
 
     def _project(self, scales: Sequence[Array]) -> list[Array]:
-        z = np.asarray(products.scaled(self._x, self._omega, np.column_stack(scales)))
+        z = computed(products.scaled(self._x, self._omega, np.column_stack(scales)))
         return np.split(z, len(scales), axis=1)
 
 

@@ -1,10 +1,11 @@
 """Running a graph on a distributed scheduler, whose workers may die, as may the scheduler itself."""
 
+import threading
 import traceback
 import weakref
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from typing import Any
 
@@ -15,6 +16,7 @@ from dask.typing import Key
 from daskrp.engine.progress import Tally
 
 _owner: ContextVar[ExitStack | None] = ContextVar("owner", default=None)
+_configuring = threading.Lock()  # Dask's configuration is shared by all threads
 
 
 class ClusterError(ConnectionError):
@@ -47,6 +49,26 @@ def connected() -> AbstractContextManager[None]:
     return cluster.connected() if cluster else nullcontext()
 
 
+def computed(array: Any) -> Any:
+    """Return a lazy array in memory, of the same kind, and anything else as it is."""
+    if not dask.is_dask_collection(array):
+        return array
+    with connected():
+        return array.compute()
+
+
+@contextmanager
+def _making_room() -> Iterator[None]:
+    """In a task, give up the worker's thread, or the tasks that are waited for might never get one."""
+    from distributed import rejoin, secede
+
+    with ExitStack() as afterwards:
+        with suppress(ValueError, KeyError, AttributeError):  # not in a worker's pool, or not any more
+            secede()
+            afterwards.callback(rejoin)
+        yield
+
+
 class Cluster:
     """A `distributed.Client`. That package is slow to import, so it is left until there is one."""
 
@@ -64,7 +86,8 @@ class Cluster:
     @contextmanager
     def connected(self) -> Iterator[None]:
         """Give one error for the many ways in which a client shows that it has lost its scheduler."""
-        self._check()
+        if self.client.status != "running":
+            raise self._lost()
         try:
             yield
         except Exception as error:
@@ -77,10 +100,10 @@ class Cluster:
         """Return the values of `fetch` and the futures of `keep`. This must be within `owning`."""
         keys = [*fetch, *keep]
         watched = set() if tally is None else tally.waiting.difference(keys)
-        with self.connected():
+        with self.connected(), _making_room():
             # Operands travel in the graph, once each, so that they outlive any worker. Dask's advice against
             # large graphs is meant for data that is repeated in many tasks.
-            with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+            with _configuring, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
                 futures = self.client.get(graph, [*keys, *watched], sync=False)
             self._hand_to_owner(futures)
             return self._outlast_deaths(futures, len(fetch), tally, watched), futures[len(fetch) : len(keys)]
@@ -147,10 +170,6 @@ class Cluster:
                 tally.count(future.key)
             if future.key in watched:
                 future.release()
-
-    def _check(self) -> None:
-        if self.client.status != "running":
-            raise self._lost()
 
     def _explain(self, error: Exception) -> None:
         from distributed.comm import CommClosedError

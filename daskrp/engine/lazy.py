@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 
 from daskrp.engine.blas import sharing_cores
-from daskrp.engine.cluster import connected
+from daskrp.engine.cluster import computed
 from daskrp.engine.names import prefix, unique
 from daskrp.engine.source import Chunks, count
 from daskrp.linalg.products import Array, Axes, pick
@@ -73,6 +73,5 @@ def detach(array: Any) -> Any:
         from distributed import futures_of  # slow to import, and seldom needed
 
         if futures_of(array):
-            with connected():
-                return array.compute()
+            return computed(array)
     return array

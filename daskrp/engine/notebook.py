@@ -19,7 +19,8 @@ class Line:
     _current: "Line | None" = None
 
     def __init__(self, shell: Any) -> None:
-        self._shell, self._handle = shell, None
+        self._shell = shell
+        self._handle: Any = None
         self._now: Any = None  # the latest progress, while a pass runs
         self._bar_is_shown = False
         self._passes, self._seconds, self._started = 0, 0.0, 0.0
@@ -63,12 +64,13 @@ class Line:
         return earned >= 1
 
     def _draw(self, message: str, share: float | None = None) -> None:
-        from IPython.display import display
+        from IPython.display import DisplayHandle
 
         message = f"daskrp: {message}"
         bundle = {"text/plain": message, "text/html": progress_line(message, share)}
         if self._handle is None:
-            self._handle = display(bundle, raw=True, display_id=True)
+            self._handle = DisplayHandle()  # first, or an interrupt would leave a bar that never ends
+            self._handle.display(bundle, raw=True)
         else:
             self._handle.update(bundle, raw=True)
         self._bar_is_shown = share is not None

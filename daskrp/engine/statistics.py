@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from daskrp.engine.cluster import connected
+from daskrp.engine.cluster import computed
 from daskrp.engine.source import Chunks, Source, count
 from daskrp.engine.values import first_true, name_index
 from daskrp.linalg.moments import Moments
@@ -103,11 +103,7 @@ def refuse_gaps(
     box = [slice(None)] * len(source.shape)
     for axis, at in zip(policy.rows, sample, strict=True):
         box[axis] = slice(at, at + 1)
-    values = source.array[tuple(box)]
-    if source.lazy:
-        with connected():
-            values = values.compute()
-    values = np.ma.masked_invalid(values.astype(double(source.dtype)))
+    values = np.ma.masked_invalid(computed(source.array[tuple(box)]).astype(double(source.dtype)))
     cell = first_true(np.ma.getmaskarray(values).reshape(used.shape) & used)
     index = pick(sample + cell, inverse(policy.rows + policy.columns))
     remedy = (

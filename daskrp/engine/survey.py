@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 from dask.base import get_scheduler
 
 from daskrp.engine import probe
+from daskrp.engine.cluster import Cluster
 from daskrp.engine.connection import configured_address, connect
 
 Facts: TypeAlias = dict[str, Any]
@@ -28,8 +29,8 @@ class Survey:
 def locate(cluster: Any, security: Any) -> tuple[str, Any]:
     """Return the address and TLS settings of an address, a client, a cluster, or whichever is in use."""
     if cluster is None:
-        owner = getattr(get_scheduler(), "__self__", None)
-        if (cluster := owner if hasattr(owner, "scheduler_info") else configured_address()) is None:
+        active = Cluster.of(get_scheduler())
+        if (cluster := active.client if active else configured_address()) is None:
             raise ValueError("no cluster is in use; give a scheduler's address, as in tls://host:8786")
     if isinstance(cluster, str):
         return cluster, security

@@ -9,6 +9,7 @@ import numpy as np
 
 from daskrp.data import Labels, matching
 from daskrp.engine import masked
+from daskrp.engine.cluster import computed
 from daskrp.engine.lazy import hold, rebuild
 from daskrp.engine.source import Chunks, Source
 from daskrp.engine.statistics import Cells
@@ -62,7 +63,7 @@ class Field:
             chunks = pick((*scores.chunks[:-1], *grid), order)
         parts = [
             (scores, rows),
-            (w if chunks else np.asarray(w), columns),
+            (w if chunks else computed(w), columns),
             (self.cells.mean, columns),
             (self.cells.scale, columns),
         ]

@@ -7,8 +7,8 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from daskrp.engine.cluster import computed
 from daskrp.engine.remedy import remedy_for_gaps
-from daskrp.engine.source import Source
 from daskrp.sklearn.validation import IMPUTE, validate
 
 
@@ -28,7 +28,7 @@ class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         output = getattr(self, "_sklearn_output_config", {}).get(
             "transform", get_config()["transform_output"]
         )
-        return result.compute() if output != "default" and Source(result).lazy else result
+        return result if output == "default" else computed(result)
 
     def _begin(self, X: Any) -> Any:
         """Check the input of a fit. Its width is recorded at once, so an earlier fit is void from here on."""

@@ -15,7 +15,7 @@ from daskrp import checks
 from daskrp.asymmetric import products
 from daskrp.asymmetric.exponent import ScaledProjection, Solution, learn
 from daskrp.asymmetric.moments import Samples
-from daskrp.engine.source import Source
+from daskrp.engine.cluster import computed
 from daskrp.linalg.products import Array, floating
 from daskrp.sklearn.validation import make_map, refuse_masked, seed_from, source_of, validate
 
@@ -35,7 +35,7 @@ class ProjectedModel(BaseEstimator, ABC):  # type: ignore[misc]
             raise TypeError(f"fit_intercept must be True or False, not {self.fit_intercept!r}")
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
-        refuse_masked("y", y := y.compute() if Source(y).lazy else y)
+        refuse_masked("y", y := computed(y))
         source = source_of(validate(self, X, reset=True))
         y = self._targets(check_array(y, ensure_2d=False, dtype=None, estimator=self, input_name="y"))
         if len(y) != source.shape[0]:

@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 import daskrp as rp
+from daskrp.engine.cluster import computed
 from daskrp.engine.remedy import remedy_for_gaps
 from daskrp.linalg.products import Array, squared_norm
 from daskrp.sklearn import products
@@ -82,7 +83,7 @@ class PCA(Decomposition):
             p = rp.pca(X, rank, variance=share, passes=self.passes, memory=self.memory, seed=seed)
         cells = p._fields[0].cells  # with the mean in double precision
         refuse_gaps(p.n_samples < m or not cells.kept.all())
-        squares, s, vt = p.total_variance * (m - 1), p.singular_values, np.asarray(p.components)
+        squares, s, vt = p.total_variance * (m - 1), p.singular_values, np.asarray(computed(p.components))
         lost = (
             max(squares - squared_norm(s.astype(float)), 0) if p.error_is_estimate else p.error**2 * squares
         )
@@ -160,7 +161,7 @@ class PCA(Decomposition):
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return the mean log-likelihood of the samples, by which a grid search can choose `n_components`."""
-        return float(self.score_samples(X).mean())
+        return float(computed(self.score_samples(X).mean()))
 
     @property
     def _basis(self) -> Array:

@@ -8,6 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 import daskrp as rp
 from daskrp import checks
+from daskrp.engine.cluster import computed
 from daskrp.engine.remedy import remedy_for_gaps
 from daskrp.linalg.products import Array
 from daskrp.sklearn import products
@@ -69,7 +70,7 @@ class TruncatedSVD(Decomposition):
         seed = seed_from(self.random_state)
         with remedy_for_gaps(IMPUTE):
             _, s, vt = rp.svd(X, rank, passes=passes, memory=self.memory, seed=seed)
-        scatter, squares = along(X, np.asarray(vt))
+        scatter, squares = along(X, np.asarray(computed(vt)))
         self._keep(scatter, s, scatter.vt, squares / m, scatter.squares / m)
         return self
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskrp.data import Labels
+from daskrp.engine.cluster import computed
 from daskrp.linalg.products import Array
 from daskrp.linalg.tall import Tall, rows_of
 from daskrp.results import PCAResult, SVDResult
@@ -38,7 +39,7 @@ class Factors(NamedTuple):
         # Rounding: of the factors, and of the difference of squares that the error came from.
         error += 20 * float(np.finfo(result._s.dtype).eps) + 1e-7
         if isinstance(result, SVDResult):
-            series, w, rows = result._u, np.asarray(result._w), result._rows
+            series, w, rows = result._u, computed(result._w), result._rows
             basis, scale, sizes = rows_of(w) * s, np.ones(w.shape[:-1]), np.ones(len(s))
             # x is at most x̂ and the residual end to end. They are at right angles, unless from a sketch.
             share = 1 - result.error if result.error_is_estimate else math.sqrt(max(0, 1 - result.error**2))
@@ -48,7 +49,7 @@ class Factors(NamedTuple):
             if len(result._fields) > 1:
                 raise ValueError("the PCA is of several variables; join them along one axis before the PCA")
             field = result._fields[0]
-            series, w, rows = result._scores, np.asarray(field.w), field.rows
+            series, w, rows = result._scores, computed(field.w), field.rows
             basis, scale, sizes = rows_of(w), field.cells.scale, s
             # A cell of scale 0 is constant if the PCA was standardised. Otherwise it had no weight, and
             # nothing is known of it.
@@ -59,7 +60,7 @@ class Factors(NamedTuple):
             raise ValueError(
                 f"a series has one time axis, and this decomposition has {len(rows)} sample axes"
             )
-        if (absent := np.isnan(np.asarray(series[:, 0]))).any():
+        if (absent := np.isnan(computed(series[:, 0]))).any():
             raise ValueError(
                 f"the series has gaps: {absent.sum()} of its {len(absent)} steps are missing or have not "
                 f"come, the first at index {absent.argmax()}. A spectrum needs every step; add them"

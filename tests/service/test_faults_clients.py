@@ -1,13 +1,15 @@
 """Clients share a cluster without meeting, and leave nothing on it."""
 
+from contextlib import nullcontext
+
 import dask
 import dask.array as da
 import numpy as np
 import pytest
-from distributed import futures_of
+from distributed import futures_of, worker_client
 
 import daskrp as rp
-from tests.service.faults import CALLS, Notebook, array, assert_same, numbers, undisturbed, until
+from tests.service.faults import CALLS, PATIENCE, Notebook, array, assert_same, numbers, undisturbed, until
 from tests.support import relative_error
 
 
@@ -27,6 +29,16 @@ def start_both(pair, gate, first, second, name, seeds):
     until(gate.waiting)
     second.start(run, gate, name, seeds[1])
     until(lambda: pair.client.run_on_scheduler(clients_at_work) == 2)
+
+
+@pytest.mark.parametrize("seceded", [False, True])
+def test_tasks_that_fill_the_cluster_can_call_daskrp(pair, seceded):
+    def task(size):
+        with worker_client() if seceded else nullcontext():
+            return rp.svd(da.ones((size, size), chunks=3), 1).s[0]
+
+    sizes = range(5, 5 + sum(pair.client.nthreads().values()))
+    assert [call.result(PATIENCE) for call in pair.client.map(task, sizes)] == pytest.approx(sizes)
 
 
 @pytest.fixture(scope="module")

@@ -5,12 +5,14 @@ import subprocess
 import sys
 
 import dask
+import numpy as np
 import psutil
 import pytest
 import zarr
 
 import daskrp as rp
 from daskrp.engine.progress import listening
+from daskrp.sklearn import PCA
 from tests.service.faults import (
     CALLS,
     CHUNKS,
@@ -63,10 +65,17 @@ def test_at_other_moments(doomed, moment):
         in_background(CALLS["tucker"], array()).result(PATIENCE)
 
 
-def test_while_unknown_chunk_sizes_are_found(doomed, gate):
-    x = array(gate)
+FETCHES = {
+    "unknown chunk sizes": lambda x: rp.tucker(x[x[:, 0, 0] > 0], 4),
+    "recommend_k": lambda x: rp.recommend_k(x[:9], 0.5),
+    "score": lambda x: PCA(1).fit(np.eye(10)).score(x[:, 0]),
+}
+
+
+@pytest.mark.parametrize("fetch", FETCHES.values(), ids=FETCHES)
+def test_outside_a_pass(doomed, gate, fetch):
     gate.close()
-    call = in_background(CALLS["tucker"], x[x[:, 0, 0] > 0])
+    call = in_background(fetch, array(gate))
     until(gate.waiting)
     doomed.scheduler.kill()
     with lost(doomed):

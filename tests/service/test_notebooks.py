@@ -81,7 +81,7 @@ def test_progress_is_one_line_that_follows_the_passes(connect, cluster):
     kernel = run_cells(
         cluster if connect else environment(),
         connect,
-        "r = rp.svd(x, 5, passes=3, route='krylov')",
+        "r = rp.svd(x, 5, passes=3, route='alternating')",
         "with dask.config.set({'daskrp.progress': False}): rp.svd(x, 5)",
         "_ = rp.svd(np.eye(9), 2)",
     )
@@ -107,3 +107,18 @@ def test_a_loop_does_not_flood_and_a_failure_ends_the_bar():
     assert line.data["text/plain"].startswith("daskrp: 30 passes")
     assert len(kernel.drawn) < 2 * (13 + 10 * float(seconds.text))
     assert (stopped.data["text/plain"], error.ename) == ("daskrp: stopped in pass 1", "ValueError")
+
+
+def test_an_interrupt_as_the_bar_appears_leaves_one_line():
+    source = """
+import signal
+publisher = get_ipython().display_pub
+def publish_once(*arguments, **options):
+    del publisher.publish
+    publisher.publish(*arguments, **options)
+    signal.raise_signal(signal.SIGINT)
+publisher.publish = publish_once
+rp.svd(x, 2)
+"""
+    line, error = run_cells(environment(), source, allow_errors=True).nb.cells[1].outputs
+    assert (line.data["text/plain"], error.ename) == ("daskrp: stopped in pass 1", "KeyboardInterrupt")

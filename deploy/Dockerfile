@@ -6,12 +6,14 @@ FROM python:${PYTHON}-slim
 
 COPY README.md pyproject.toml /opt/daskrp/
 COPY daskrp /opt/daskrp/daskrp
-RUN pip install --no-cache-dir "/opt/daskrp[deploy,notebooks]" \
+COPY deploy/certificates.py deploy/dask.yaml /opt/daskrp/deploy/
+# COPY keeps the checkout's modes, and Dask passes over settings that it cannot read without a word.
+RUN chmod -R a+rX /opt/daskrp \
+    && pip install --no-cache-dir "/opt/daskrp[deploy,notebooks]" \
     && useradd --create-home --uid 1000 --user-group daskrp \
     && install -d -o daskrp -g daskrp /data \
     && install -d -o daskrp -g daskrp -m 700 /tls
 
-COPY deploy/certificates.py deploy/dask.yaml /opt/daskrp/deploy/
 COPY --chown=1000:1000 notebooks /data/notebooks
 
 # The certificates are mounted at /tls when a container starts. Without them, nothing starts or connects.

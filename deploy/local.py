@@ -35,12 +35,7 @@ class Cluster:
         self.scheduler_file = folder / "scheduler.json"
         self._record = folder / "processes.json"
         keys = [self.tls / name for name in certificates.FILES]
-        self.files = [
-            *keys,
-            self.config,
-            self.scheduler_file,
-            self._record,
-        ]  # they last as long as the cluster
+        self.files = [*keys, self.config, self.scheduler_file, self._record]  # they end with the cluster
         self._children: dict[str, subprocess.Popen[bytes]] = {}
 
     @contextmanager
@@ -75,6 +70,7 @@ class Cluster:
         tls = {"ca-file": "ca.pem", "cert": f"{role}.pem", "key": f"{role}.key"}
         command = [
             sys.executable,
+            "-P",  # or the current folder, such as a clone, would hide the installed packages
             "-m",
             "dask",
             role,

@@ -28,7 +28,7 @@ def connect() -> Client:
 def new_store_url() -> str:
     """Return an unused place that the workers can reach: in DASKRP_STORE, or else a temporary folder."""
     folder = os.environ.get("DASKRP_STORE")
-    if folder is None:
+    if not folder:
         scratch = tempfile.TemporaryDirectory()
         atexit.register(scratch.cleanup)
         folder = scratch.name

@@ -117,6 +117,11 @@ def test_the_dockerfile():
     )
 
 
+def test_the_user_can_read_the_settings_whatever_the_modes_of_the_checkout():
+    last = max(i for i, (name, words) in enumerate(DOCKERFILE) if name == "COPY" and "--chown" not in words)
+    assert DOCKERFILE[last + 1][1].startswith("chmod -R a+rX /opt/daskrp ")
+
+
 def test_the_build_gets_all_that_it_needs():
     sent = context(ROOT)
     assert set(succeeds("git", "ls-files", "daskrp", cwd=ROOT).splitlines()) <= sent

@@ -111,6 +111,13 @@ def test_stop_spares_a_process_that_has_got_the_same_id(tmp_path):
         assert other.poll() is not None
 
 
+def test_the_current_folder_hides_no_package(tmp_path, monkeypatch):
+    (tmp_path / "distributed.py").write_text("raise SystemExit(1)")
+    monkeypatch.chdir(tmp_path)
+    with local(tmp_path / "state", "--workers=0") as printed:
+        assert "with 0 workers" in printed
+
+
 def test_a_busy_port_is_named(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]

@@ -26,14 +26,16 @@ from daskrp.maps import RandomMap
 def balanced(x: Samples, omega: RandomMap, side: Side, dtype: np.dtype[Any]) -> Any:
     """Return x under one side's map, of shape (*rows, k), and warn of samples that its probes find."""
     if side.weights.ndim == 1:
-        return _apply(x, partial(_scaled, omega, dtype), omega.k, dtype, side.weights[:, None], side.probes)
+        product = partial(_scaled, omega, dtype)
+        return _apply(x, product, omega.k, dtype, side.weights[:, None], side.probes, omega)
     return _apply(x, _multiplied, omega.k, dtype, side.weights, side.probes)
 
 
 def scaled(x: Samples, omega: RandomMap, scales: Array) -> Any:
     """Return x diag(s) Ω for each column s of `scales`, side by side, in one pass and double precision."""
     dtype = double(x.source.dtype)
-    return _apply(x, partial(_scaled, omega, dtype), scales.shape[1] * omega.k, dtype, scales, scales[:, :0])
+    product = partial(_scaled, omega, dtype)
+    return _apply(x, product, scales.shape[1] * omega.k, dtype, scales, scales[:, :0], omega)
 
 
 def multiplied(x: Samples, matrix: Array) -> Any:
@@ -42,10 +44,18 @@ def multiplied(x: Samples, matrix: Array) -> Any:
 
 
 def _apply(
-    x: Samples, product: Callable[..., Array], width: int, dtype: Any, weights: Array, probes: Array
+    x: Samples,
+    product: Callable[..., Array],
+    width: int,
+    dtype: Any,
+    weights: Array,
+    probes: Array,
+    omega: RandomMap | None = None,
 ) -> Any:
     operands = {"weights": weights, "probes": probes} if probes.size else {"weights": weights}
-    terms = Terms(partial(_term, product, x.rows, x.columns), x.rows, x.columns, width + probes.shape[1])
+    terms = Terms(
+        partial(_term, product, x.rows, x.columns), x.rows, x.columns, width + probes.shape[1], omega
+    )
     work = Samplewise("project", terms, partial(_finish, width), width, dtype)
     with remedy_for_gaps(FILL):
         return work.apply(x.source, **{name: each.reshape(*x.shape, -1) for name, each in operands.items()})

@@ -1,18 +1,26 @@
-"""Run the benchmarks named on the command line, or all, and exit with 1 if a target is missed."""
+"""Run the benchmarks named on the command line, or all, and write their figures into the docs.
+
+The exit status is 1 if a target is missed.
+"""
 
 import platform
 import sys
+from contextlib import nullcontext
 
 import dask
 import numpy as np
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_info
 
-from benchmarks import in_memory, maps, out_of_core, pca, spectral, stream, structured
+from benchmarks import maps, out_of_core, passes, pca, project, spectral, stream, structured, svd, tucker
+from benchmarks.pages import section
 
 BENCHMARKS = {
-    "project": in_memory.project,
-    "svd": in_memory.svd,
+    "project": project.run,
+    "svd": svd.large,
+    "small-svd": svd.small,
+    "tucker": tucker.run,
+    "passes": passes.run,
     "pca": pca.run,
     "out-of-core": out_of_core.run,
     "stream": stream.run,
@@ -26,12 +34,18 @@ def main(names: list[str]) -> int:
     if unknown := [name for name in names if name not in BENCHMARKS]:
         sys.exit(f"unknown benchmark {unknown[0]!r}; choose from {', '.join(BENCHMARKS)}")
     blas = next(pool for pool in threadpool_info() if pool["user_api"] == "blas")
-    print(
-        f"{CPU_COUNT} cores, {platform.machine()}, Python {platform.python_version()}, "
+    machine = (
+        f"Measured on {CPU_COUNT} cores ({platform.machine()}), with Python {platform.python_version()}, "
         f"NumPy {np.__version__}, Dask {dask.__version__}, "
-        f"{blas['internal_api']} {blas['version']} ({blas.get('architecture')})"
+        f"and {blas['internal_api']} {blas['version']} with its {blas.get('architecture')} kernel."
     )
-    met = [BENCHMARKS[name]() for name in names or BENCHMARKS]
+    with nullcontext() if names else section("machine"):
+        print(machine)
+    met = []
+    for name in names or BENCHMARKS:
+        print(f"\n## {name}\n", flush=True)
+        with section(name):
+            met.append(BENCHMARKS[name]())
     return 0 if all(met) else 1
 
 

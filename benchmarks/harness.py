@@ -1,9 +1,16 @@
-"""Timing contenders in turn, and judging targets."""
+"""Timing contenders in turn, and judging targets. All that is printed is Markdown, for the docs."""
 
+import math
 import statistics
 import time
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
+
+import dask.array as da
+import numpy as np
+
+GEMM, READS = "limit: a square GEMM of our flops", "limit: plain reads, one for each of our passes"
+_SIDE = 2048
 
 
 class Score(NamedTuple):
@@ -11,8 +18,8 @@ class Score(NamedTuple):
     error: float
 
 
-def race(contenders: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, Score]:
-    """Run each contender once a round, so that all see the same machine. Each returns its error."""
+def race(contenders: Mapping[str, Callable[[], float]], rounds: int, show: bool = True) -> dict[str, Score]:
+    """Run each contender once a round, so that all see the same machine. Each returns its error, or NaN."""
     runs: dict[str, list[Score]] = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, run in contenders.items():
@@ -20,22 +27,55 @@ def race(contenders: Mapping[str, Callable[[], float]], rounds: int) -> dict[str
             error = run()
             runs[name].append(Score(time.perf_counter() - start, error))
     scores = {}
+    lines = [
+        "",
+        f"| Contender | Seconds{f': median (range) of {rounds}' * (rounds > 1)} | Error |",
+        "|---|---|---|",
+    ]
     for name, found in runs.items():
         times = [score.seconds for score in found]
-        scores[name] = Score(statistics.median(times), max(score.error for score in found))
-        spread = f"({min(times):.2f} to {max(times):.2f})"
-        print(
-            f"  {name:<66} {scores[name].seconds:6.2f} s {spread:<18} error {scores[name].error:.1e}",
-            flush=True,
-        )
+        seconds, error = scores[name] = Score(statistics.median(times), max(score.error for score in found))
+        spread = f" ({min(times):.3g} to {max(times):.3g})" * (rounds > 1)
+        lines.append(f"| {name} | {seconds:.3g}{spread} | {'' if math.isnan(error) else f'{error:.3g}'} |")
+    if show:
+        print(*lines, "", sep="\n", flush=True)
     return scores
 
 
 def target(text: str, met: bool) -> bool:
-    print(f"  {'met ' if met else 'MISS'}  {text}", flush=True)
+    print(f"- {'Met' if met else '**Missed**'}: {text}.", flush=True)
     return met
 
 
 def faster(ours: str, peer: str, scores: Mapping[str, Score], factor: float) -> bool:
     ratio = scores[peer].seconds / scores[ours].seconds
-    return target(f"[{ours}] is {ratio:.1f}x as fast as [{peer}]; target {factor:g}x", ratio >= factor)
+    return target(f"*{ours}* is {ratio:.2f}x as fast as *{peer}*; target {factor:g}x", ratio >= factor)
+
+
+def gemm(flops: float) -> Callable[[], float]:
+    """Return a contender that spends `flops` in single precision, on the shape that BLAS likes best."""
+    a, out = (np.ones((_SIDE, _SIDE), np.float32) for _ in range(2))
+    b, rows = a.copy(), round(flops / (2 * _SIDE**2))
+
+    def run() -> float:
+        for start in range(0, rows, _SIDE):
+            np.matmul(a[: rows - start], b, out=out[: rows - start])
+        return math.nan
+
+    return run
+
+
+def reads(x: da.Array, passes: int) -> Callable[[], float]:
+    """Return a contender that only looks at each value, `passes` times."""
+
+    def run() -> float:
+        for _ in range(passes):
+            x.max().compute()
+        return math.nan
+
+    return run
+
+
+def over_limit(ours: str, scores: Mapping[str, Score], arithmetic: str = GEMM) -> None:
+    limit, what = max((scores[arithmetic].seconds, "GEMM"), (scores[READS].seconds, "reads"))
+    print(f"- *{ours}* takes {scores[ours].seconds / limit:.2f} times the larger limit, the {what}.")

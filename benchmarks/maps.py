@@ -48,8 +48,6 @@ def milliseconds(x: Any, make: Callable[..., RandomMap], k: int, rounds: int) ->
 
 
 def run(samples: int = 256, seeds: int = 200) -> bool:
-    print(f"\nmaps: the time to project {samples} float32 samples of shape {SHAPE}, and the root mean square")
-    print(f"error in a squared norm at k = {K}, over {seeds} seeds (and exactly, by `variance`)\n")
     print(f"| Map | ms, k = {K} | ms, k = {LARGE_K} | Stored, k = {K} | Noise | Smooth | Spike |")
     print("|---|--:|--:|--:|---|---|---|")
     x, probes = np.random.default_rng(1).standard_normal((samples, *SHAPE), dtype=np.float32), fields()

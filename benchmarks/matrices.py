@@ -9,6 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import daskrp as rp
+from daskrp.decompositions.svd.routes import block_width
 
 RANK = 20
 SPECTRUM = 1 / np.sqrt(np.arange(1, 401))
@@ -21,17 +22,22 @@ def factors(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
     return (u * SPECTRUM).astype(np.float32), v.T.astype(np.float32)
 
 
-def _error(s: np.ndarray) -> float:
-    return float(np.abs(s / SPECTRUM[:RANK] - 1).max())
+def error(s: np.ndarray) -> float:
+    return float(np.abs(s / SPECTRUM[: len(s)] - 1).max())
+
+
+def flops(x: da.Array, passes: int) -> int:
+    """Return what our products with x take: two in each pass."""
+    return passes * 2 * 2 * x.size * block_width(RANK)
 
 
 def ours(x: Any, **options: Any) -> Callable[[], float]:
-    return lambda: _error(dask.compute(*rp.svd(x, RANK, **options))[1])
+    return lambda: error(dask.compute(*rp.svd(x, RANK, **options))[1])
 
 
 def peer(x: da.Array, **options: Any) -> Callable[[], float]:
     def run() -> float:
         with threadpool_limits(1):  # one BLAS thread per Dask thread, as we have
-            return _error(dask.compute(*da.linalg.svd_compressed(x, RANK, seed=0, **options))[1])
+            return error(dask.compute(*da.linalg.svd_compressed(x, RANK, seed=0, **options))[1])
 
     return run

@@ -13,7 +13,7 @@ import zarr
 
 import daskrp as rp
 from benchmarks import matrices, pca
-from benchmarks.harness import Score, faster, race, target
+from benchmarks.harness import GEMM, READS, Score, faster, gemm, over_limit, race, reads, target
 from daskrp.checks import byte_size
 from daskrp.cli.cluster import local_cluster
 
@@ -42,11 +42,10 @@ def _state(dask_worker: Any) -> tuple[int, float, int]:
 
 
 def run() -> bool:
-    print("\nout of core: 16384 x 256 x 256 float32 in Zarr, two workers of 750 MB")
     with tempfile.TemporaryDirectory() as folder:
         write(Path(folder) / "x.zarr")
         x = da.from_zarr(Path(folder) / "x.zarr")
-        return all([_within_memory(x), _beside_peer(x)])
+        return all([_beside_peer(x), _within_memory(x)])
 
 
 def race_within_memory(
@@ -69,8 +68,6 @@ def _within_memory(x: da.Array) -> bool:
     best = np.linalg.norm(matrices.SPECTRUM[20:]) / np.linalg.norm(matrices.SPECTRUM)
     sea = pca.with_land(x)
     with local_cluster(2, "750MB") as client:
-        for function, size, passes in ((rp.svd, matrices.RANK, 3), (rp.tucker, 20, 1)):
-            print("  " + str(rp.plan(function, x, size, passes=passes)).replace("\n", "\n  "))
         scores, held = race_within_memory(
             client,
             {
@@ -80,7 +77,6 @@ def _within_memory(x: da.Array) -> bool:
                 ),
                 "pca, rank 20, with mask, coslat and centring": pca.judged(*factors(), lambda: pca.ours(sea)),
                 "svd of the same, masked": pca.masked_svd(*factors(), sea),
-                "one plain read (sum)": lambda: 0 * abs(float(x.sum())),
             },
         )
     return target("every singular value within 2e-3", scores["svd, rank 20, 3 passes"].error <= 2e-3) and held
@@ -97,7 +93,11 @@ def _beside_peer(x: da.Array) -> bool:
         contenders = {
             mine: matrices.ours(x, passes=3),
             peer: matrices.peer(flat, n_power_iter=4, compute=True),
+            GEMM: gemm(matrices.flops(x, 3)),
+            READS: reads(x, 3),
         }
-        scores = race(contenders, rounds=1)
+        scores = race(contenders, rounds=3)
     accurate = target("at equal or better accuracy", scores[mine].error <= scores[peer].error)
-    return faster(mine, peer, scores, 2) and accurate
+    met = faster(mine, peer, scores, 3.5) and accurate
+    over_limit(mine, scores)
+    return met

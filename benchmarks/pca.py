@@ -65,9 +65,6 @@ def _xeofs(x: xr.DataArray, iterations: int) -> Any:
 
 
 def run() -> bool:
-    print(
-        f"\npca: 4096 x 256 x 256 float32 with {LAND.mean():.0%} land, rank 20. Error: of any singular value"
-    )
     left, right = matrices.factors(4096, 65536)
     values = (left @ right).reshape(-1, 256, 256)
     filled = da.from_array(values, chunks=(512, -1, -1), name=False).persist()
@@ -81,7 +78,7 @@ def run() -> bool:
     scores = race(
         {
             mine: judged(left, right, lambda: ours(x)),
-            "  with passes=3": judged(left, right, lambda: ours(x, passes=3)),
+            "pca with passes=3": judged(left, right, lambda: ours(x, passes=3)),
             same: masked_svd(left, right, x),
             plain: matrices.ours(filled),
         },
@@ -92,16 +89,14 @@ def run() -> bool:
         target("every explained variance is within 1e-3", 2 * scores[mine].error <= 1e-3),
         target(f"pca costs {ratio:.2f} times svd on the same array; target 1.3", ratio <= 1.3),
     ]
-    print(f"        and {strict:.2f} times svd on an array with no NaN to handle")
+    print(f"- It costs {strict:.2f} times svd on an array with no NaN to handle.")
 
     # Temperatures have a large mean, which costs svd its single precision, and pca one more subtraction.
     warm = (288 + 1e4 * x).persist()
     race(
         {
             "pca of 288 + 10000 x": judged(left, right, lambda: ours(warm) / 1e4),
-            "svd of 288 + 10000 x, masked (no reference)": lambda: (
-                0 * rp.svd(warm, RANK, missing="mask").error
-            ),
+            "svd of 288 + 10000 x, masked": lambda: np.nan * rp.svd(warm, RANK, missing="mask").error,
         },
         rounds=3,
     )

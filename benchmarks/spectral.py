@@ -9,7 +9,7 @@ import scipy.signal
 import zarr
 
 import daskrp as rp
-from benchmarks.harness import faster, race, target
+from benchmarks.harness import READS, faster, race, reads, target
 from benchmarks.out_of_core import race_within_memory
 from daskrp.cli.cluster import local_cluster
 
@@ -34,7 +34,7 @@ def _error(found: np.ndarray, exact: np.ndarray) -> float:
 
 
 def _out_of_core() -> bool:
-    print(f"\nspectral density: {STEPS} x {CHANNELS} float32 in Zarr, two workers of 750 MB")
+    print(f"{STEPS:,} steps of {CHANNELS} float32 channels in Zarr, through two workers of 750 MB:")
     plain, cut = f"{len(HERTZ)} frequencies, window {WINDOW}", "with threshold and edges (error: share wrong)"
     with tempfile.TemporaryDirectory() as folder:
         path, columns = Path(folder) / "x.zarr", []
@@ -56,7 +56,7 @@ def _out_of_core() -> bool:
             return len(true ^ set(zip(found["source"], found["target"], strict=True))) / len(true)
 
         with local_cluster(2, "750MB") as client:
-            read = {"one plain read (sum)": lambda: 0 * float(x.sum())}
+            read = {READS: reads(x, 1)}
             scores, held = race_within_memory(client, {plain: density, cut: edges} | read)
     accurate = target("within 1e-6 of an FFT in double precision", scores[plain].error <= 1e-6)
     return target("the edges are the true ones, to 2%", scores[cut].error <= 0.02) and accurate and held
@@ -64,7 +64,9 @@ def _out_of_core() -> bool:
 
 def _beside_scipy(steps: int = 2**15, channels: int = 48, window: int = 65) -> bool:
     """Both give the same estimate: SciPy's periodogram of each pair, averaged over the same windows."""
-    print(f"\nspectral density: {steps} x {channels} float64 in memory, 8 frequencies, window {window}")
+    print(
+        f"\n{steps:,} steps of {channels} float64 channels in memory, at 8 frequencies with window {window}:"
+    )
     x = _pairs(steps, channels, 0).astype(float)
     centres = np.arange(1, 9) * steps // 20
     bins = centres[:, None] + np.arange(window) - window // 2

@@ -13,7 +13,7 @@ import daskrp as rp
 from benchmarks.harness import target
 from daskrp.checks import byte_size
 
-STEP, SHORT, LONG, TIMED = (64, 64), 2_000, 20_000, 300
+STEP, SHORT, LONG, TIMED, MANY = (64, 64), 500, 5_000, 300, 20_000
 _STEPS = np.random.default_rng(0).standard_normal((1000, *STEP), "float32")
 
 
@@ -45,7 +45,7 @@ def _append_case(kind: Any, size: int) -> bool:
     # All that Python and NumPy allocate is traced, so labels and caches count too.
     tracemalloc.start()
     sizes = []
-    for length in (2 * LONG, 3 * LONG):  # the first stretch replaces what was cached before tracing began
+    for length in (MANY, 2 * MANY):  # the first stretch replaces what was cached before tracing began
         while long.length < length:
             long.append(_steps(long.length, 100))
         sizes.append((tracemalloc.get_traced_memory()[0], long.nbytes))
@@ -60,7 +60,7 @@ def _append_case(kind: Any, size: int) -> bool:
                 late <= 1.2 * early,
             ),
             target(
-                f"{name}: {LONG} more steps take {byte_size(grown)}, and the sketch's own rows "
+                f"{name}: {MANY} more steps take {byte_size(grown)}, and the sketch's own rows "
                 f"{byte_size(own)}; target 1.1 times those",
                 grown <= 1.1 * own,
             ),
@@ -88,5 +88,4 @@ def _store_case() -> bool:
 
 
 def run() -> bool:
-    print("\nstream: labelled float32 steps of 64 x 64, appended one at a time")
     return all([_append_case(rp.MatrixSketch, 10), _append_case(rp.TuckerSketch, 5), _store_case()])

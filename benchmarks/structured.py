@@ -16,9 +16,6 @@ OURS, DENSE, FIT, PEER = "StructuredMap", "DenseMap, Gaussian", "RBFSampler.fit"
 
 
 def at_length(length: int, samples: int, features: int, rounds: int) -> dict[str, Score]:
-    print(
-        f"\nembed: {samples} x {length} float32 to {features} features. Error: of the kernel of 100 samples"
-    )
     x = np.random.default_rng(0).standard_normal((samples, length), dtype=np.float32)
     x /= np.linalg.norm(x, axis=1, keepdims=True)
     kernel = np.exp(-GAMMA * cdist(x[:100], x[:100], "sqeuclidean"))
@@ -45,19 +42,20 @@ def at_length(length: int, samples: int, features: int, rounds: int) -> dict[str
         FIT: fit,
         PEER: lambda: error(sampler.transform(x)),
     }
-    return race(contenders, rounds)
+    return race(contenders, rounds, show=False)
 
 
 def run(samples: int = 4096, features: int = 4096, rounds: int = 3) -> bool:
     scores = {length: at_length(length, samples, features, rounds) for length in LENGTHS}
+    print(f"| Length | {OURS} | {DENSE} | {FIT} | {PEER} |\n|---|---|---|---|---|")
+    for length, found in scores.items():
+        print(f"| {length} | {' | '.join(f'{score.seconds:.3f}' for score in found.values())} |")
     print()
     for peer in (DENSE, PEER):
         ratios = {length: found[peer].seconds / found[OURS].seconds for length, found in scores.items()}
         wins = [n for n in LENGTHS if all(ratio > 1 for length, ratio in ratios.items() if length >= n)]
-        listed = ", ".join(f"{ratio:.1f}x at {length}" for length, ratio in ratios.items())
-        print(f"  beside [{peer}]: {listed}; it wins {f'from {wins[0]}' if wins else 'nowhere'}")
+        print(f"- Beside *{peer}*, it wins {f'from the length {wins[0]}' if wins else 'nowhere'}.")
     # Components of one block are correlated, which can double the variance.
     worst = max(found[OURS].error / found[PEER].error for found in scores.values())
     accurate = target(f"our worst error is {worst:.2f} times that of RBFSampler; target 1.5", worst < 1.5)
-    print(f"  at length {LENGTHS[-1]}:")
     return all([accurate, *(faster(OURS, peer, scores[LENGTHS[-1]], 3) for peer in (DENSE, PEER))])

@@ -1,0 +1,59 @@
+"""`svd` in memory: of 1 GB beside Dask's own, and of a small matrix beside scikit-learn's."""
+
+from functools import partial
+
+import dask.array as da
+import numpy as np
+from sklearn.utils.extmath import randomized_svd
+
+import daskrp as rp
+from benchmarks import matrices
+from benchmarks.harness import GEMM, READS, faster, gemm, over_limit, race, reads, target
+
+# The iterations, columns and iterator with the fewest flops for an error near 1e-3, or near ours.
+SETTINGS = (
+    (2, 80, "power"),
+    (3, 48, "power"),
+    (3, 56, "power"),
+    (3, 64, "power"),
+    (4, 40, "QR"),
+    (7, 30, "QR"),
+)
+
+
+def large() -> bool:
+    left, right = matrices.factors(4096, 65536)
+    # Bands of 512 rows are the peer's fastest chunking.
+    x = da.from_array(left @ right, chunks=(512, -1), name=False).persist()
+    peers = {
+        f"svd_compressed, {steps} {how} iterations on {columns} columns": matrices.peer(
+            x, n_power_iter=steps, n_oversamples=columns - matrices.RANK, iterator=how
+        )
+        for steps, columns, how in SETTINGS
+    }
+    mine, passes = "daskrp", rp.svd(x, matrices.RANK).passes
+    limits = {GEMM: gemm(matrices.flops(x, passes)), READS: reads(x, passes)}
+    scores = race({mine: matrices.ours(x)} | peers | limits, rounds=5)
+    best = min((name for name in peers if scores[name].error <= 1e-3), key=scores.__getitem__)
+    met = [
+        target(f"within 1e-3, in {passes} passes", scores[mine].error <= 1e-3),
+        faster(mine, best, scores, 3),
+    ]
+    over_limit(mine, scores)
+    return all(met)
+
+
+def small() -> bool:
+    left, right = matrices.factors(2000, 500)
+    calls = {"daskrp": rp.svd, "randomized_svd": partial(randomized_svd, random_state=0)}
+
+    def ten_times(name: str, x: np.ndarray) -> float:
+        return max(matrices.error(tuple(calls[name](x, 10))[1]) for _ in range(10))
+
+    arrays = {dtype: (left @ right).astype(dtype) for dtype in ("float32", "float64")}
+    contenders = {
+        f"{name}, {dtype}": partial(ten_times, name, x) for dtype, x in arrays.items() for name in calls
+    }
+    scores = race(contenders, rounds=7)
+    met = [faster(f"daskrp, {dtype}", f"randomized_svd, {dtype}", scores, 1) for dtype in arrays]
+    return all(met)

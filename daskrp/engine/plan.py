@@ -12,8 +12,9 @@ from dask.utils import parse_bytes
 from daskrp import checks
 from daskrp.checks import byte_size
 from daskrp.display import Card, Displayed
+from daskrp.engine import runs
 from daskrp.engine.scheduler import Scheduler
-from daskrp.engine.source import Chunks, Source, count, largest
+from daskrp.engine.source import Chunks, Side, Source, count, largest
 from daskrp.linalg.products import double
 
 Memory: TypeAlias = int | str | None
@@ -28,6 +29,7 @@ LAPACK_FLOPS = 8e9
 SPARSE_FLOPS = 1.5e9
 _READ_RATE = {True: 0.7e9, False: 8e9}  # bytes a second, by whether the array is lazy
 _PASS_SECONDS = {True: 0.03, False: 0.001}
+_UNEVEN = 1.5  # the fullest worker may have this many times its share
 _GUESS_MARGIN = 16  # sparse Dask chunks are cached only if this many times their guessed size would fit
 
 
@@ -65,6 +67,7 @@ class Route:
     task_bytes: int  # apart from the tile
     client_bytes: int
     kept_bytes: int = 0  # of factors that stay on the workers
+    sides: tuple[Side, ...] = ()  # the sums of a pass
     exact: bool = False
     last_resort: int = 0  # a less accurate route is taken only if none with a lower figure fits
 
@@ -78,6 +81,20 @@ def task_bytes(source: Source, route: Route) -> int:
     if source.gaps:  # its anomalies, in double precision at worst
         tile += tile if source.sparse else math.prod(largest(route.tiles)) * double(source.dtype).itemsize
     return tile + 2 * source.bytes_of(source.grain) + route.task_bytes
+
+
+def _worker_bytes(source: Source, route: Route) -> tuple[int, int]:
+    """Return the peak of a worker's tasks, and of what it holds between them and could spill."""
+    capacity, number = source.capacity, runs.number(source, route.tiles)
+    threads, box = min(capacity.worker_threads, number), runs.extent(source, route.tiles, number)
+    run, tile = (sum(side.bytes_of(each) for side in route.sides) for each in (box, largest(route.tiles)))
+    # A task has the operands of its whole run from the start, and the sums by the end.
+    working = threads * (task_bytes(source, route) + 2 * (run - tile))
+    # Finished sums wait for their neighbours', which may come from another worker. Nor are shares even.
+    waiting = min(number - 1, 2) * run
+    return working, waiting + int(
+        route.kept_bytes * min(1, _UNEVEN * threads / min(capacity.threads, number))
+    )
 
 
 def choose(source: Source, routes: Sequence[_R], passes: int | None, budget: Budget, remedy: str) -> _R:
@@ -138,7 +155,8 @@ class Plan(Displayed):
     cached : bool
         Whether the array fits in memory easily, and is kept between passes.
     memory_per_task, memory_per_worker, client_memory : int
-        Estimated peaks in bytes, beyond the interpreter and the cache. A worker runs one task per thread.
+        Estimated peaks in bytes, beyond the interpreter and the cache. A worker runs one task per thread,
+        and also holds sums that wait to be added, and its share of the factors that are too long to gather.
     """
 
     title: str
@@ -155,9 +173,9 @@ class Plan(Displayed):
     @classmethod
     def of(cls, title: str, source: Source, route: Route, max_passes: int) -> "Plan":
         """Complete a route with what depends on the scheduler, and warn if its workers are too small."""
-        capacity = Scheduler(source.lazy).capacity()
+        capacity = source.capacity
         per_task = task_bytes(source, route)
-        per_worker = per_task * min(capacity.worker_threads, count(route.tiles))
+        per_worker, held = _worker_bytes(source, route)
         working = per_task * min(capacity.threads, count(route.tiles)) + route.kept_bytes
         margin = _GUESS_MARGIN if source.sparse and source.lazy else 2
         fits = margin * source.nbytes + working <= capacity.free
@@ -187,7 +205,7 @@ class Plan(Displayed):
             read,
             cached,
             per_task,
-            per_worker,
+            per_worker + held,
             route.client_bytes,
             notes,
         )

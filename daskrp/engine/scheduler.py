@@ -3,76 +3,40 @@
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import dask
 import dask.array as da
 import dask.local
-import dask.multiprocessing
-import dask.threaded
 import numpy as np
-import psutil
 from dask.array.core import slices_from_chunks
-from dask.base import get_scheduler
 from dask.callbacks import Callback
 from dask.core import flatten, get_dependencies
 from dask.highlevelgraph import HighLevelGraph
-from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 
+from daskrp.engine.capacity import active
 from daskrp.engine.cluster import Cluster, owning
 from daskrp.engine.names import unique
 from daskrp.engine.progress import Tally
 from daskrp.engine.source import Chunks
-from daskrp.engine.workers import ask
 from daskrp.linalg.products import Array
 
 Graph: TypeAlias = dict[Key, Any]
 
 
-@dataclass(frozen=True)
-class Capacity:
-    """What the scheduler has at this moment. It steers caching, warnings and task counts, never answers."""
-
-    threads: int
-    free: float  # bytes in all
-    worker_threads: int  # of the worker with the least memory per thread
-    worker_memory: float  # of the same worker; 0 if it has no limit
-
-
 class Scheduler:
-    """The active scheduler for a Dask array. Other arrays are in this process, and stay here."""
+    """The active scheduler for a Dask array."""
 
     def __init__(self, lazy: bool) -> None:
-        self._get: Any = (get_scheduler() if lazy else None) or dask.threaded.get
+        self._get = active(lazy)
         self._cluster = Cluster.of(self._get)
         self._lazy = lazy
 
     @property
     def is_local(self) -> bool:
         return self._cluster is None
-
-    def capacity(self) -> Capacity:
-        available = psutil.virtual_memory().available
-        if self._cluster is None:
-            threads = (
-                1 if self._get is dask.local.get_sync else dask.config.get("num_workers", 0) or CPU_COUNT
-            )
-            # A pool of processes keeps nothing between computes.
-            return Capacity(threads, 0 if self._get is dask.multiprocessing.get else available, threads, 0)
-        with self._cluster.connected():
-            workers = ask(self._cluster.client).values()
-        limits = [(worker["memory_limit"] or 0, worker["nthreads"]) for worker in workers]
-        memory, threads = min(limits, key=lambda pair: (pair[0] or np.inf) / pair[1], default=(0, 1))
-        # Workers start to spill at 60% of their limit.
-        free = sum(
-            0.6 * (worker["memory_limit"] or available / len(limits)) - worker["metrics"]["memory"]
-            for worker in workers
-        )
-        # A cluster that has no workers yet should be offered enough tasks to scale up for.
-        return Capacity(sum(threads for _, threads in limits) or 16, max(0.0, free), threads, memory)
 
     def run(
         self,
@@ -88,7 +52,9 @@ class Scheduler:
         stay on the workers until that graph is dropped, and are computed again if a worker dies.
         `tally` is told of its tasks as they end. After an error or an interrupt, no further task starts.
         """
-        full = HighLevelGraph.from_collections(unique("graph"), graph, inputs) if inputs else graph
+        # A client would hash all that a plain dict holds, to name it.
+        layered = inputs or self._cluster
+        full = HighLevelGraph.from_collections(unique("graph"), graph, inputs) if layered else graph
         with owning():
             if self._cluster is not None:
                 values, kept = self._cluster.run(full, fetch, keep, tally)
@@ -126,12 +92,15 @@ def _counting(tally: Tally) -> Iterator[None]:
     tally.count(*tally.waiting)  # a scheduler may fuse tasks, or take no callbacks
 
 
-def add_tree(graph: Graph, label: str, keys: Sequence[Key], merge: Callable[..., Any]) -> Key:
-    """Add tasks that merge `keys` two at a time, in order, and return the key of the total."""
-    name, level = unique(label), 0
+def add_tree(graph: Graph, stem: tuple[Any, ...], keys: Sequence[Key], merge: Callable[..., Any]) -> Key:
+    """Add tasks that merge `keys` two at a time, in order, and return the key of the total.
+
+    Their keys begin with `stem`.
+    """
+    level = 0
     while len(keys) > 1:
         pairs = [keys[i : i + 2] for i in range(0, len(keys), 2)]
-        keys = [(name, level, i) if len(pair) == 2 else pair[0] for i, pair in enumerate(pairs)]
+        keys = [(*stem, level, i) if len(pair) == 2 else pair[0] for i, pair in enumerate(pairs)]
         for key, pair in zip(keys, pairs, strict=True):
             if len(pair) == 2:
                 graph[key] = Task(key, merge, *map(TaskRef, pair))

@@ -4,14 +4,16 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
 
 import dask.array as da
 import numpy as np
 
+from daskrp.engine.capacity import Capacity, active
 from daskrp.engine.cluster import connected
 from daskrp.linalg.formats import is_sparse
-from daskrp.linalg.products import Axes, double, floating, spans
+from daskrp.linalg.products import Axes, double, floating, pick, spans
 
 Chunks: TypeAlias = tuple[tuple[int, ...], ...]
 
@@ -23,6 +25,17 @@ _GUESSED_DENSITY = 0.01
 _GUESSED_ENTRIES = 2**20
 
 
+class Side(NamedTuple):
+    """A sum that keeps `axes` of the array, and has `nbytes` for each index along them."""
+
+    axes: Axes
+    nbytes: int
+
+    def bytes_of(self, extent: Sequence[float]) -> int:
+        """Return the size of the part beside a box."""
+        return math.ceil(self.nbytes * math.prod(pick(extent, self.axes)))
+
+
 @dataclass(frozen=True)
 class Source:
     """A Dask array, or anything else with `shape`, `dtype` and slicing, and the names of its axes."""
@@ -30,6 +43,7 @@ class Source:
     array: Any
     names: tuple[str, ...] | None = None
     gaps: bool = False  # whether values may be missing; each tile is then copied, as floats
+    sides: tuple[Side, ...] = ()  # what a pass adds up, once a route is chosen; tasks are shaped to suit it
 
     @classmethod
     def of(cls, array: Any, names: tuple[str, ...] | None = None, *, gaps: bool = False) -> "Source":
@@ -40,6 +54,11 @@ class Source:
         if 0 in array.shape:
             raise ValueError(f"the array is empty: its shape is {tuple(array.shape)}; check the selection")
         return cls(array, names, gaps)
+
+    @cached_property
+    def capacity(self) -> Capacity:
+        """That of the scheduler which will read it. A source serves one call, which so asks only once."""
+        return Capacity.of(active(self.lazy))
 
     @property
     def lazy(self) -> bool:
@@ -119,7 +138,7 @@ class Source:
         for axis in sorted(set(range(len(tiles))) - set(whole), key=lambda axis: (axis not in first, -axis)):
             most = nbytes * extent[axis] * size // (math.prod(extent) * self.nbytes)
             if self.lazy:
-                tiles[axis] = _join(tuple(filter(None, self.chunks[axis])), most)
+                tiles[axis] = joined(tuple(filter(None, self.chunks[axis])), most)
             else:
                 step = max(1, most // extent[axis]) * extent[axis]
                 tiles[axis] = tuple(span.stop - span.start for span in spans(self.shape[axis], step))
@@ -146,11 +165,12 @@ def starts(lengths: Sequence[int]) -> list[int]:
     return [0, *itertools.accumulate(lengths)]
 
 
-def _join(lengths: tuple[int, ...], most: int) -> tuple[int, ...]:
-    joined = [lengths[0]]
+def joined(lengths: tuple[int, ...], most: int) -> tuple[int, ...]:
+    """Return the blocks along an axis, with neighbours joined up to a length of `most`."""
+    sums = [lengths[0]]
     for length in lengths[1:]:
-        if joined[-1] + length <= most:
-            joined[-1] += length
+        if sums[-1] + length <= most:
+            sums[-1] += length
         else:
-            joined.append(length)
-    return tuple(joined)
+            sums.append(length)
+    return tuple(sums)

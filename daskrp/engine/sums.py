@@ -1,5 +1,6 @@
 """Partial sums: what a task knows of each output after some of the tiles."""
 
+import operator
 from collections.abc import Collection
 from typing import Any, Protocol, Self, TypeAlias
 
@@ -68,6 +69,16 @@ def merge(a: Sums, b: Sums) -> Sums:
 
 def without(sums: Sums, names: Collection[str]) -> Sums:
     return Sums({slot: term for slot, term in sums.items() if slot[0] not in names})
+
+
+def only(sums: Sums, slots: Collection[tuple[str, Offset]]) -> Sums:
+    return Sums({slot: sums[slot] for slot in slots})
+
+
+def block(sums: Sums, name: str, start: Offset, lengths: tuple[int, ...], dtype: Any) -> Any:
+    """Return the block at `start` of one output, from all of its slots and no others."""
+    moved = {(name, tuple(map(operator.sub, offset, start))): term for (_, offset), term in sums.items()}
+    return assemble(Sums(moved), name, lengths, dtype)
 
 
 def finish(term: Term, dtype: Any) -> Array:

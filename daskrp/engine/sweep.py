@@ -1,6 +1,6 @@
 """One pass over an array: read each tile once, run a kernel on it, and add up what it returns."""
 
-import operator
+import bisect
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
@@ -11,19 +11,17 @@ import numpy as np
 from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.typing import Key
 
-from daskrp.engine import sums, values
+from daskrp.engine import runs, sums, values
 from daskrp.engine.cluster import owning
 from daskrp.engine.halt import Halt
-from daskrp.engine.job import SURVEY, Job, Kernel, read_all
+from daskrp.engine.job import SURVEY, Job, Kernel
 from daskrp.engine.names import unique
 from daskrp.engine.progress import Tally
-from daskrp.engine.reading import Tile, prepare
+from daskrp.engine.reading import prepare
 from daskrp.engine.scheduler import Graph, Scheduler, add_tree, kept_array
-from daskrp.engine.source import Chunks, Source
-from daskrp.linalg.products import Axes, box, double, floating, pick
-
-_TASKS_PER_THREAD = 3  # above two, a distributed scheduler queues them, and gives each to a free worker
-_TASK_BYTES = 2**30  # at most this much is read again when a task fails
+from daskrp.engine.source import Chunks, Source, starts
+from daskrp.engine.wiring import Beside, Index, Parcel, fill_cache, work
+from daskrp.linalg.products import Axes, Offset, box, double, floating, pick
 
 
 class Operand(NamedTuple):
@@ -47,12 +45,13 @@ class Sweeper:
     With `survey`, the first sweep also checks the values, sums their squares and chooses the precision.
     With `cache`, it keeps the tiles for the later ones, until the `with` block ends.
     If that block fails, whatever else it has kept on the workers goes too.
+    Tall matrices are cut by the attribute `grid`, which on a side of very many tiles is coarser than theirs.
     """
 
     def __init__(
         self, source: Source, grid: Chunks, *, cache: bool = False, precise: bool = False, survey: bool = True
     ) -> None:
-        self.source, self.grid = source, grid
+        self.source, self.grid = source, runs.blocks(source, grid)
         self.passes = 0
         self.energy = 0.0  # ‖x‖²
         self.precise = precise or floating(source.dtype) == double(source.dtype)  # for sweeps to come
@@ -60,7 +59,18 @@ class Sweeper:
         self._survey, self._surveyed = survey, False
         self._scheduler = Scheduler(source.lazy)
         self._reading = prepare(source, grid)
-        self._groups = self._group(self._reading.tiles)
+        tiles = self._reading.tiles
+        if self._reading.inputs:  # a task's dependencies are all in memory at once
+            self._groups = [[tile] for tile in tiles]
+        else:
+            shares = runs.share_out(source, grid, runs.number(source, grid))
+            self._groups = [[tiles[i] for i in share] for share in shares]
+        self._reads = [set().union(*(tile.needs() for tile in group)) for group in self._groups]
+        self._sent = self._wrapped(
+            [[tile.without_steps() for tile in group] for group in self._groups] if cache else self._groups
+        )
+        self._edges = [starts(lengths) for lengths in self.grid]
+        self._touched: dict[Axes, list[dict[Index, set[Offset]]]] = {}
         name = unique("read")
         self._cache_keys: list[Key] = [(name, i) for i in range(len(self._groups) if cache else 0)]
         self._cached: Graph = {}
@@ -105,7 +115,7 @@ class Sweeper:
         if away:
             small = unique(f"{label}-small")
             partials = [_add(graph, (small, key[1]), sums.without, key, set(away)) for key in partials]
-        total = add_tree(graph, "sum", partials, sums.merge)
+        total = add_tree(graph, (unique("sum"),), partials, sums.merge)
 
         with halt:
             (home,), kept = self._scheduler.run(graph, inputs, [total], keep=caching + blocks, tally=tally)
@@ -126,15 +136,24 @@ class Sweeper:
                 results[name] = kept_array(kept, away[name], chunks, dtype or double(self.source.dtype))
         return results
 
-    def _group(self, tiles: list[Tile]) -> list[list[Tile]]:
-        """Share the tiles out as runs. A task adds up its run in place, so few partial sums travel."""
-        if self._reading.inputs:  # a task's dependencies are all in memory at once
-            return [[tile] for tile in tiles]
-        wanted = max(
-            _TASKS_PER_THREAD * self._scheduler.capacity().threads, self.source.nbytes // _TASK_BYTES
+    def _wrapped(self, groups: Sequence[Any]) -> Sequence[Any]:
+        return groups if self._scheduler.is_local or self._reading.inputs else Parcel.each(groups)
+
+    def _touching(self, axes: Axes) -> list[dict[Index, set[Offset]]]:
+        """Return, for each run, the blocks along `axes` that it touches, with its tiles' offsets in each."""
+        if axes not in self._touched:
+            self._touched[axes], edges = [defaultdict(set) for _ in self._groups], pick(self._edges, axes)
+            for touched, group in zip(self._touched[axes], self._groups, strict=True):
+                for offset in dict.fromkeys(pick(tile.offset, axes) for tile in group):
+                    touched[tuple(i - 1 for i in map(bisect.bisect_right, edges, offset))].add(offset)
+        return self._touched[axes]
+
+    def _block(self, axes: Axes, index: Index) -> tuple[Offset, tuple[int, ...]]:
+        """Return where a block starts, and its lengths."""
+        pairs = list(zip(axes, index, strict=True))
+        return tuple(self._edges[axis][i] for axis, i in pairs), tuple(
+            self.grid[axis][i] for axis, i in pairs
         )
-        length = -(-len(tiles) // wanted)
-        return [tiles[start : start + length] for start in range(0, len(tiles), length)]
 
     def _graph(
         self, label: str, job: Job, halt: Halt, operands: Mapping[str, Operand]
@@ -143,61 +162,49 @@ class Sweeper:
         graph = dict(self._cached or self._reading.shared)
         inputs = [] if self._cached else list(self._reading.inputs)
         inputs += [operand.array for operand in operands.values() if isinstance(operand.array, da.Array)]
-        operand_key = {name: _operand_keys(graph, operand) for name, operand in operands.items()}
+        if self._cache_keys and not self._cached:
+            for key, reads, run in zip(
+                self._cache_keys, self._reads, self._wrapped(self._groups), strict=True
+            ):
+                graph[key] = _task(key, fill_cache, reads, halt, run)
+        arrays = {operand: self._add_operand(graph, *operands[operand]) for operand in operands}
         name, partials = unique(label), []
-        for i, group in enumerate(self._groups):
-            wiring = [{operand: key(tile) for operand, key in operand_key.items()} for tile in group]
-            needs = {key for keys in wiring for key in keys.values()}
-            if not self._cache_keys:
-                blocks, tiles = None, group
-                needs.update(*(tile.needs() for tile in group))
-            else:
-                blocks, tiles = self._cache_keys[i], [tile.without_steps() for tile in group]
-                needs.add(blocks)
-                if not self._cached:
-                    reads = set().union(*(tile.needs() for tile in group))
-                    graph[blocks] = _task(blocks, read_all, reads, halt, group)
-            graph[name, i] = _task((name, i), job, needs, halt, tiles, blocks, wiring)
+        for i, run in enumerate(self._sent):
+            cached = self._cache_keys[i] if self._cache_keys else None
+            needs, wiring = {cached} if cached else set(self._reads[i]), {}
+            for operand, (_, axes) in operands.items():
+                indices = list(self._touching(axes)[i])
+                needs.update((arrays[operand], *index, 0) for index in indices)
+                wiring[operand] = arrays[operand], Beside.of(axes, indices, self._edges)
+            graph[name, i] = _task((name, i), work, needs, job, halt, run, cached, wiring)
             partials.append((name, i))
         return graph, inputs, partials
+
+    def _add_operand(self, graph: Graph, array: Any, axes: Axes) -> str:
+        """Return the name of an operand's blocks, each of which is in the graph once."""
+        if isinstance(array, da.Array):
+            return str(array.name)
+        name = unique("operand")
+        for index in np.ndindex(*map(len, pick(self.grid, axes))):
+            graph[(name, *index, 0)] = DataNode((name, *index, 0), array[box(*self._block(axes, index))])
+        return name
 
     def _add_slots(
         self, graph: Graph, partials: list[Any], name: str, output: Output, target: str
     ) -> list[Key]:
-        """Add tasks that make each slot of output `name` a block of the array `target`."""
-        terms: dict[tuple[int, ...], dict[Key, None]] = defaultdict(dict)
-        pick_out = unique("term")
-        for partial, group in zip(partials, self._groups, strict=True):
-            for tile in group:
-                index, slot = pick(tile.index, output.axes), (name, pick(tile.offset, output.axes))
-                key = _add(graph, (pick_out, partial[1], *index), operator.getitem, partial, slot)
-                terms[index][key] = None
-        return [
-            _add(
-                graph,
-                (target, *index, 0),
-                sums.finish,
-                add_tree(graph, "sum", list(keys), sums.add),
-                output.dtype,
-            )
-            for index, keys in terms.items()
-        ]
-
-
-def _operand_keys(graph: Graph, operand: Operand) -> Callable[[Tile], Key]:
-    """Return a function that gives the key of a tile's part of `operand`; each part is in the graph once."""
-    array, axes = operand
-    if isinstance(array, da.Array):
-        return lambda tile: (array.name, *pick(tile.index, axes), 0)
-    name = unique("operand")
-
-    def key_for(tile: Tile) -> Key:
-        key: Key = (name, *pick(tile.index, axes), 0)
-        if key not in graph:
-            graph[key] = DataNode(key, array[box(pick(tile.offset, axes), pick(tile.extent, axes))])
-        return key
-
-    return key_for
+        """Add tasks that join the slots of output `name` to the blocks of the array `target`."""
+        terms: dict[Index, list[Key]] = defaultdict(list)
+        pick_out, blocks = unique("term"), []
+        for partial, touched in zip(partials, self._touching(output.axes), strict=True):
+            for index, offsets in touched.items():
+                slots = [(name, offset) for offset in offsets]
+                terms[index].append(_add(graph, (pick_out, partial[1], *index), sums.only, partial, slots))
+        adding = unique("sum")
+        for number, (index, keys) in enumerate(terms.items()):
+            total = add_tree(graph, (adding, number), keys, sums.merge)
+            where = self._block(output.axes, index)
+            blocks.append(_add(graph, (target, *index, 0), sums.block, total, name, *where, output.dtype))
+        return blocks
 
 
 def _add(graph: Graph, key: Key, function: Callable[..., Any], source: Key, *arguments: Any) -> Key:

@@ -22,6 +22,7 @@ from daskrp.sketches.matrix import Split
 
 # The peak bytes of the statistics, with all that is needed to make them, for a cell and for a sample.
 _CELL_BYTES, _SAMPLE_BYTES = 200, 24
+_SENT_BYTES = 32  # of a finished cell; those of all cells pass through one worker on their way home
 
 
 @dataclass(frozen=True)
@@ -134,6 +135,7 @@ class Job:
             offered = _with_statistics(options, policy, passes, budget, route)
         chosen = choose(source, offered, passes, budget, remedy="lower rank")
         passes = chosen.passes if route == "sketch" else passes
+        source = replace(source, sides=chosen.sides)
         return cls(source, labels, split, goal, passes, seed, budget, chosen, title, policy)
 
     @property
@@ -191,4 +193,5 @@ def _with_room_for_statistics(route: MatrixRoute, policy: Policy) -> MatrixRoute
         + _SAMPLE_BYTES * math.prod(pick(shape, policy.rows))
         for shape in (route.split.shape, largest(route.tiles))
     )
+    task += _SENT_BYTES * math.prod(pick(route.split.shape, policy.columns))
     return replace(route, client_bytes=route.client_bytes + client, task_bytes=route.task_bytes + task)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from daskrp.checks import byte_size
 from daskrp.decompositions.accuracy import MOST_PASSES
 from daskrp.engine.plan import DOUBLE_FLOPS, LAPACK_FLOPS, SINGLE_FLOPS, SPARSE_FLOPS, Budget, Route
-from daskrp.engine.source import Chunks, Source, count, largest
+from daskrp.engine.source import Chunks, Side, Source, count, largest
 from daskrp.linalg.products import Axes, double, floating, pick
 from daskrp.sketches.matrix import PROBES, Split, one_pass_width
 
@@ -105,6 +105,10 @@ class _Costs:
             width = min(width, min(self.split.m, self.split.n) + 8)
             if bands:
                 yield self._krylov(bands, width, expected, passes, fused=True)
+                # Each band makes a whole Aᴴ Y. Where that is the larger, a band may as well match it.
+                taller = self._bands(self.split.n * width * self.itemsize)
+                if taller and count(taller) < count(bands):
+                    yield self._krylov(taller, width, expected, passes, fused=True)
             yield self._krylov(boxes, width, 2 * expected, passes, fused=False)
         if passes == 1:
             yield self._sketch(boxes, rank)
@@ -119,14 +123,19 @@ class _Costs:
             self.split.rows, self.split.columns, key=lambda axes: math.prod(pick(self.source.grain, axes))
         )
 
-    def _bands(self) -> Chunks | None:
-        """Return tiles of whole rows, unless gathering one would take too much memory."""
+    def _bands(self, nbytes: int = 0) -> Chunks | None:
+        """Return tiles of whole rows, unless gathering one would take too much memory.
+
+        Bands are joined up to an eighth of the budget, or to `nbytes` if that is more.
+        """
         source, room = self.source, self.budget.nbytes // 8
         least = source.least_tile(self.split.columns)
         if source.bytes_of(least) > room and least != source.grain:
             return None
         tall_enough = _BAND_ROWS * self.split.n * source.dtype.itemsize
-        return source.tiles(self.split.columns, nbytes=min(room, max(source.tile_bytes, tall_enough)))
+        return source.tiles(
+            self.split.columns, nbytes=min(max(room, nbytes), max(source.tile_bytes, tall_enough))
+        )
 
     def _sides(self, tiles: Chunks, width: int) -> tuple[frozenset[Axes], int, int]:
         """Return the sides too long to gather, and the bytes of one block on those and on the others."""
@@ -141,6 +150,9 @@ class _Costs:
         )
         kept = sum(nbytes[axes] for axes in away)
         return away, kept, sum(nbytes.values()) - kept
+
+    def _sums(self, width: int) -> tuple[Side, ...]:
+        return tuple(Side(axes, width * self.itemsize) for axes in (self.split.rows, self.split.columns))
 
     def _task_bytes(self, tiles: Chunks, width: int, home: int) -> int:
         """A tile's operand and terms, strips in the making, and the sums that pass on their way home."""
@@ -180,6 +192,7 @@ class _Costs:
             task_bytes=3 * square + self._task_bytes(bands, rank, home),
             client_bytes=3 * square + 4 * home,
             kept_bytes=2 * kept * floating(self.source.dtype).itemsize // self.itemsize,
+            sides=self._sums(rank),
             exact=True,
             split=self.split,
             away=away,
@@ -214,6 +227,7 @@ class _Costs:
             task_bytes=self._task_bytes(tiles, width, home),
             client_bytes=held * home + self._small_bytes((held - 3) * width),
             kept_bytes=held * kept,
+            sides=self._sums(width),
             last_resort=0 if steps <= 5 else 1,
             split=self.split,
             away=away,
@@ -236,6 +250,7 @@ class _Costs:
             task_bytes=self._task_bytes(tiles, 2 * width, home),
             client_bytes=4 * home + self._small_bytes(2 * width),
             kept_bytes=3 * kept,
+            sides=self._sums(width + PROBES),
             last_resort=2,
             split=self.split,
             away=away,

@@ -1,7 +1,8 @@
 """A checked request for a Tucker decomposition, with its sketch sizes. Making one reads no data."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from daskrp import checks
@@ -9,10 +10,10 @@ from daskrp.data import Labels, View
 from daskrp.data.ranks import Ranks, checked_ranks
 from daskrp.decompositions import accuracy
 from daskrp.engine.plan import Budget, Memory, Plan, Route, choose
-from daskrp.engine.source import Source, largest
-from daskrp.linalg.products import STRIP, double, pick
+from daskrp.engine.source import Side, Source, largest
+from daskrp.linalg.products import STRIP, double
 from daskrp.results.tucker import mode_names
-from daskrp.sketches.tucker import TuckerRecipe
+from daskrp.sketches.tucker import TuckerRecipe, too_wide
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,10 @@ class Job:
         recipe = TuckerRecipe.sized(
             source.shape, sized_for, seed, entries, core=passes == 1, probe=bool(passes)
         )
-        route = choose(source, [_route(source, recipe, budget)], passes, budget, remedy="lower ranks")
+        route = choose(
+            source, [_route(source, recipe, sized_for, entries, budget)], passes, budget, remedy="lower ranks"
+        )
+        source = replace(source, sides=route.sides)
         return cls(source, view.labels, checked, tol, passes, entries, recipe, route)
 
     @property
@@ -76,15 +80,18 @@ def _guess(shape: tuple[int, ...], most: tuple[int, ...], entries: int, passes: 
     return ranks
 
 
-def _route(source: Source, recipe: TuckerRecipe, budget: Budget) -> Route:
+def _route(source: Source, recipe: TuckerRecipe, ranks: Sequence[int], entries: int, budget: Budget) -> Route:
     tiles = source.tiles(nbytes=min(source.tile_bytes, budget.nbytes // 16))
     itemsize, tile = double(source.dtype).itemsize, largest(tiles)
-    sums = sum(math.prod(pick(source.shape, axes)) * width for axes, width in recipe.outputs.values())
-    sums = itemsize * max(sums, math.prod(recipe.k))
-    # The first product of a chain is the largest thing made from a tile.
-    product = itemsize * min(
-        math.prod(tile) * width // n for n, width in zip(tile, recipe.s or recipe.g, strict=True)
-    )
+    sides = tuple(Side(axes, itemsize * width) for axes, width in recipe.outputs.values())
+    widths, mixers = recipe.s or recipe.g, 0
+    if not recipe.s:
+        later, mixers = _later_passes(source.shape, recipe.k, ranks, entries, itemsize)
+        sides = max(sides, later, key=lambda each: sum(side.bytes_of(source.shape) for side in each))
+    sums = sum(side.bytes_of(source.shape) for side in sides)
+    # The largest thing made from a tile is the first product of a chain or, if the tile is small, the last.
+    first = min(math.prod(tile) * width // n for n, width in zip(tile, widths, strict=True))
+    product = itemsize * max(first, math.prod(recipe.s or recipe.k))
     if source.sparse:  # which is made dense only in small pieces
         product = min(product, itemsize * 2 * STRIP)
     kinds = {"Khatri-Rao" if columns else "Kronecker" for columns in recipe.khatri_rao}
@@ -97,6 +104,21 @@ def _route(source: Source, recipe: TuckerRecipe, budget: Budget) -> Route:
         passes=1 if recipe.s else 3,
         least_passes=1,
         seconds=0,  # there is no other route to weigh it against
-        task_bytes=3 * sums + 2 * product,
-        client_bytes=3 * sums + 4 * itemsize * sum(map(math.prod, zip(source.shape, recipe.k, strict=True))),
+        sides=sides,
+        task_bytes=3 * sums + 2 * product + mixers,
+        client_bytes=3 * sums
+        + 2 * mixers
+        + 4 * itemsize * sum(map(math.prod, zip(source.shape, recipe.k, strict=True))),
     )
+
+
+def _later_passes(
+    shape: tuple[int, ...], k: tuple[int, ...], ranks: Sequence[int], entries: int, itemsize: int
+) -> tuple[tuple[Side, ...], int]:
+    """Return the sums of a pass that refines the bases, and the bytes of its mixers."""
+    wide = too_wide(shape, k, entries)
+    wider = tuple(min(width + rank, n) for width, rank, n in zip(k, ranks, shape, strict=True))
+    widths = wider if too_wide(shape, wider, entries) == wide and math.prod(wider) <= entries // 2 else k
+    core = itemsize * math.prod(widths)
+    images = (Side((n,), 4 * itemsize * w if n in wide else core // w) for n, w in enumerate(widths))
+    return (Side((), core), *images), 4 * itemsize * math.prod(k) * len(wide)

@@ -1,0 +1,112 @@
+"""Ten times the rows, the columns or the chunks: the workers' time, and their memory beside the plan's.
+
+Times are processor time, which other load on the machine changes little. Peak memory is the high-water mark
+that Linux keeps for each worker, less what the worker held when idle.
+"""
+
+import gc
+import math
+import re
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import dask
+import dask.array as da
+import numpy as np
+
+import daskrp as rp
+from benchmarks.harness import target
+from daskrp.checks import byte_size
+from daskrp.cli.cluster import local_cluster
+
+RANK, PASSES = 10, 3
+SLACK = 1.25  # for noise in the times, and for caches that only the smaller size fits in
+
+
+class Case(NamedTuple):
+    function: Callable[..., Any]
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+    grows: int  # the axis that is a tenth as long in the smaller run
+    memory: str | None = None
+
+
+CASES = {
+    "tall": Case(rp.svd, (10**7, 100), (10**5, 100), 0),
+    "wide": Case(rp.svd, (100, 10**7), (100, 10**5), 1),
+    "wide, pca": Case(rp.pca, (100, 10**7), (100, 10**5), 1),
+    "order 5": Case(rp.tucker, (400, 24, 24, 24, 24), (10, 12, 12, 24, 24), 0),
+    "small chunks": Case(rp.svd, (40_000, 5000), (100, 100), 0),
+    "long in time": Case(rp.pca, (4000, 640, 256), (4000, 8, 16), 1),
+    "single steps, more steps": Case(rp.svd, (2000, 400, 500), (1, 400, 500), 0),
+    "single steps, more cells": Case(rp.svd, (200, 1000, 1000), (1, -1, -1), 1),
+    "boxes": Case(rp.svd, (4000, 200_000), (1000, 1000), 1, "100MB"),
+}
+
+
+class Cost(NamedTuple):
+    workers: float  # seconds of both
+    client: float  # seconds, with the scheduler's
+    peak: int  # bytes of the fuller worker
+    plan: Any
+
+
+def _chunk(block_info: Any) -> np.ndarray:
+    """Return random bytes as floats, which is faster than any disk. No iteration ends early on them."""
+    shape, place = block_info[None]["chunk-shape"], block_info[None]["chunk-location"]
+    size = math.prod(shape)
+    words = np.random.SFC64(place).random_raw(-(-size // 8))
+    return words.view(np.int8)[:size].reshape(shape).astype(np.float32)
+
+
+def noise(shape: tuple[int, ...], chunks: tuple[int, ...]) -> da.Array:
+    grid = da.core.normalize_chunks(chunks, shape)
+    return da.map_blocks(_chunk, chunks=grid, meta=np.empty((0,) * len(shape), np.float32))
+
+
+def _usage(reset: bool = False) -> tuple[float, int]:
+    """Return this process's seconds so far, and its peak resident bytes since the last reset."""
+    if reset:
+        gc.collect()
+        Path("/proc/self/clear_refs").write_text("5")
+    (kilobytes,) = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return time.process_time(), 1024 * int(kilobytes)
+
+
+def measure(client: Any, case: Case, shrink: int) -> Cost:
+    shape = tuple(n // shrink if axis == case.grows else n for axis, n in enumerate(case.shape))
+    x = noise(shape, case.chunks)
+    while client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)):
+        time.sleep(0.1)  # until the last result is freed
+    before, start = client.run(_usage, reset=True), time.process_time()
+    plan = case.function(x, RANK, passes=PASSES, memory=case.memory).plan
+    here, after = time.process_time() - start, client.run(_usage)
+    seconds, peaks = zip(*(np.subtract(after[worker], before[worker]) for worker in before), strict=True)
+    cost = Cost(sum(seconds), here, int(max(peaks)), plan)
+    print(
+        f"  {' x '.join(map(str, shape)):<26} {x.npartitions:>6} chunks  {plan.route:<11} "
+        f"workers {cost.workers:5.1f} s  client {cost.client:5.1f} s  "
+        f"peak {byte_size(cost.peak):>7}  plan {byte_size(plan.memory_per_worker):>7}",
+        flush=True,
+    )
+    return cost
+
+
+def run(names: tuple[str, ...] = tuple(CASES)) -> bool:
+    print(f"\nscale: float32 at rank {RANK}, {PASSES} passes at most, no cache, two workers of one thread")
+    met = []
+    with dask.config.set({"daskrp.cache": False}), local_cluster(2, "4GB") as client:
+        for function in (rp.svd, rp.pca, rp.tucker):  # imports and BLAS buffers are not the plan's
+            function(noise((4000, 50, 50), (500, 50, 50)), RANK, passes=2)
+        for name in names:
+            print(f" {name}: {CASES[name].function.__name__}, chunks of {CASES[name].chunks}")
+            small, large = (measure(client, CASES[name], shrink) for shrink in (10, 1))
+            growth = (large.workers + large.client) / (small.workers + small.client)
+            within = all(cost.peak <= cost.plan.memory_per_worker for cost in (small, large))
+            met += [
+                target(f"ten times the data takes {growth:.1f} times as long", growth <= 10 * SLACK),
+                target("the peaks are within the plans", within),
+            ]
+    return all(met)

@@ -1,0 +1,51 @@
+"""What the active scheduler has to work with."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import dask.local
+import dask.multiprocessing
+import dask.threaded
+import numpy as np
+import psutil
+from dask.base import get_scheduler
+from dask.system import CPU_COUNT
+
+from daskrp.engine.cluster import Cluster
+from daskrp.engine.workers import ask
+
+
+def active(lazy: bool) -> Any:
+    """Return Dask's scheduler function for a Dask array. Other arrays are in this process, and stay here."""
+    return (get_scheduler() if lazy else None) or dask.threaded.get
+
+
+@dataclass(frozen=True)
+class Capacity:
+    """What the scheduler has at this moment. It steers caching, warnings and task counts, never answers."""
+
+    threads: int
+    free: float  # bytes in all
+    worker_threads: int  # of the worker with the least memory per thread
+    worker_memory: float  # of the same worker; 0 if it has no limit
+
+    @classmethod
+    def of(cls, get: Any) -> "Capacity":
+        """Ask the scheduler that a Dask scheduler function stands for."""
+        available, cluster = psutil.virtual_memory().available, Cluster.of(get)
+        if cluster is None:
+            threads = 1 if get is dask.local.get_sync else dask.config.get("num_workers", 0) or CPU_COUNT
+            # A pool of processes keeps nothing between computes.
+            return cls(threads, 0 if get is dask.multiprocessing.get else available, threads, 0)
+        with cluster.connected():
+            workers = ask(cluster.client).values()
+        limits = [(worker["memory_limit"] or 0, worker["nthreads"]) for worker in workers]
+        memory, threads = min(limits, key=lambda pair: (pair[0] or np.inf) / pair[1], default=(0, 1))
+        # Workers start to spill at 60% of their limit.
+        free = sum(
+            0.6 * (worker["memory_limit"] or available / len(limits)) - worker["metrics"]["memory"]
+            for worker in workers
+        )
+        # A cluster that has no workers yet should be offered enough tasks to scale up for.
+        return cls(sum(threads for _, threads in limits) or 16, max(0.0, free), threads, memory)

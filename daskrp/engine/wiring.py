@@ -1,0 +1,86 @@
+"""Which blocks of tall matrices lie beside the tiles of a run, and how a task gets both."""
+
+import bisect
+import contextlib
+import operator
+import pickle
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+from dask.typing import Key
+
+from daskrp.engine.halt import Halt
+from daskrp.engine.job import Job, read_all
+from daskrp.engine.reading import Tile
+from daskrp.engine.sums import Sums
+from daskrp.linalg.products import Axes, Offset, box, pick
+
+Index: TypeAlias = tuple[int, ...]
+
+_PARCEL_BYTES = 2**14  # and an eighth of this for each chunk
+
+
+class Parcel:
+    """Tiles that are pickled once for all passes, and that the scheduler hands on unopened."""
+
+    def __init__(self, pickled: bytes) -> None:
+        self._pickled = pickled
+
+    @classmethod
+    def each(cls, runs: Sequence[Sequence[Tile]]) -> "Sequence[Parcel | Sequence[Tile]]":
+        """Wrap each run, unless reads hold arrays or large objects: one graph has those only once."""
+        from distributed.protocol.pickle import dumps  # slow to import, and not needed without a cluster
+
+        parcels: list[Parcel] = []
+        arrays: list[Any] = []
+        with contextlib.suppress(Exception):  # Dask explains what cannot be pickled
+            for run in runs:
+                pickled = dumps(run, buffer_callback=arrays.append)
+                if arrays or len(pickled) > _PARCEL_BYTES * (1 + sum(len(tile.parts) for tile in run) / 8):
+                    break
+                parcels.append(cls(pickled))
+        return [*parcels, *runs[len(parcels) :]]
+
+
+def _opened(run: Parcel | Sequence[Tile]) -> Sequence[Tile]:
+    return pickle.loads(run._pickled) if isinstance(run, Parcel) else run
+
+
+class Beside(NamedTuple):
+    """The blocks, of a matrix along `axes`, that a run touches: per axis, their numbers and their starts."""
+
+    axes: Axes
+    numbers: tuple[Index, ...]
+    starts: tuple[Offset, ...]
+
+    @classmethod
+    def of(cls, axes: Axes, indices: Sequence[Index], edges: Sequence[Sequence[int]]) -> "Beside":
+        numbers = tuple(tuple(sorted(set(along))) for along in zip(*indices, strict=True))
+        return cls(axes, numbers, tuple(map(pick, pick(edges, axes), numbers)))
+
+    def locate(self, tile: Tile) -> tuple[Index, tuple[slice, ...]]:
+        """Return the block that lies beside a tile, and the tile's part of it."""
+        offset = pick(tile.offset, self.axes)
+        found = [after - 1 for after in map(bisect.bisect_right, self.starts, offset)]
+        within = tuple(map(operator.sub, offset, map(operator.getitem, self.starts, found)))
+        return tuple(map(operator.getitem, self.numbers, found)), box(within, pick(tile.extent, self.axes))
+
+
+def work(
+    supplied: dict[Key, Any],
+    job: Job,
+    halt: Halt,
+    run: Parcel | Sequence[Tile],
+    cached: Key | None,
+    operands: Mapping[str, tuple[str, Beside]],
+) -> Sums:
+    """Do the job for a run. Each operand is given by the name of its blocks."""
+    tiles = _opened(run)
+    for operand, (name, beside) in operands.items():
+        for i, (index, within) in enumerate(map(beside.locate, tiles)):
+            supplied[operand, i] = supplied[(name, *index, 0)][within]
+    return job(supplied, halt, tiles, cached, [{o: (o, i) for o in operands} for i in range(len(tiles))])
+
+
+def fill_cache(supplied: Mapping[Key, Any], halt: Halt, run: Parcel | Sequence[Tile]) -> Any:
+    return read_all(supplied, halt, _opened(run))

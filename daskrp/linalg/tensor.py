@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from daskrp.linalg.products import (
     STRIP,
@@ -165,15 +166,24 @@ def compress(x: Array, factors: Sequence[Array], skip: int | None = None) -> Arr
     return multi_mode_dot(x, [factor.conj() for factor in factors], skip=skip)
 
 
+def roots(gram: Array, count: int) -> tuple[Array, Array]:
+    """Return the `count` leading singular values and right vectors of any A with Aᴴ A = `gram`."""
+    n = len(gram)
+    if 8 * count <= n:  # a few vectors take less than half the time of all
+        squares, vectors = scipy.linalg.eigh(gram, subset_by_index=(n - count, n - 1), check_finite=False)
+    if 8 * count > n or len(squares) < count:  # within a tight cluster, LAPACK may find too few
+        squares, vectors = np.linalg.eigh(gram)
+    return np.sqrt(np.maximum(squares[: -count - 1 : -1], 0)), vectors[:, : -count - 1 : -1]
+
+
 def leading(matrix: Array, count: int) -> Array:
     """Return `count` leading left singular vectors, completed at will where there are fewer."""
     rows, columns = matrix.shape
     if 0 < count <= min(rows, columns):
         wide = rows <= columns
-        values, vectors = np.linalg.eigh(matrix @ adjoint(matrix) if wide else adjoint(matrix) @ matrix)
+        s, top = roots(matrix @ adjoint(matrix) if wide else adjoint(matrix) @ matrix, count)
         # The Gram matrix is many times faster than an SVD, but blurs what lies near √ε σ₁.
-        if values[-count] > 1e-8 * values[-1]:
-            top = vectors[:, : -count - 1 : -1]
+        if s[-1] > 1e-4 * s[0]:
             return top if wide else np.linalg.qr(matrix @ top).Q
     if columns > rows:
         matrix = adjoint(np.asarray(np.linalg.qr(adjoint(matrix), mode="r")))

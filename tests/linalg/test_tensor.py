@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import tensorly
 
-from daskrp.linalg.tensor import all_but_one, leading
+from daskrp.linalg.tensor import all_but_one, leading, roots
 from tests.support import assert_orthonormal, gaussian, orthonormal
 
 
@@ -28,3 +28,13 @@ def test_leading_vectors_are_completed():
     found = leading(gaussian((20, 2)), 9)
     assert found.shape == (20, 9)
     assert_orthonormal(found, 1e-13)
+
+
+def test_a_tight_cluster_gives_all_the_vectors_asked_for():
+    # For about one of these matrices in five, LAPACK's search by index finds too few.
+    for seed in range(40):
+        q = np.linalg.qr(gaussian((64, 64), seed)).Q
+        for count in (1, 3):
+            s, vectors = roots(q @ q.T, count)
+            np.testing.assert_allclose(s, np.ones(count), strict=True)
+            np.testing.assert_allclose(vectors.T @ vectors, np.eye(count), atol=1e-12)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import scipy.linalg
 
 from daskrp.decompositions import accuracy
 from daskrp.decompositions.svd.iteration import Iteration
@@ -15,6 +14,7 @@ from daskrp.linalg import tall
 from daskrp.linalg.krylov import Approximation, KrylovSpace
 from daskrp.linalg.products import Array, floating, squared_norm
 from daskrp.linalg.tall import Tall
+from daskrp.linalg.tensor import roots
 from daskrp.sketches.matrix import ErrorProbe, LinearRecipe, RangeRecipe
 
 
@@ -45,14 +45,14 @@ def direct(a: Matrix, job: Job) -> Triplets:
 def gram(a: Matrix, job: Job) -> Triplets:
     """Take V from the eigenvectors of Aᴴ A, and the rest from A V."""
     g, goal, n = a.gram(_probe(a, job)), job.goal, a.split.n
-    wanted = n if goal.tol else min(n, job.route.width)
-    squares, vectors = scipy.linalg.eigh(g, subset_by_index=(n - wanted, n - 1), check_finite=False)
-    s, vectors = np.sqrt(np.maximum(squares[::-1], 0)), vectors[:, ::-1]
+    s, vectors = roots(g, n if goal.tol else goal.rank)
     rank = goal.rank_for(s, 0.0, a.energy) or n
 
     # Squaring blurs what lies near √ε σ₁. If that matters, V is only a very good start for the iteration.
     if s[rank - 1] <= 1e-6 * s[0] or (goal.tol or 1) < 1e-6:
-        width = min(wanted, np.count_nonzero(s > 1e-6 * s[0]) + job.route.width)
+        if not goal.tol:
+            s, vectors = roots(g, min(n, job.route.width))
+        width = min(len(s), np.count_nonzero(s > 1e-6 * s[0]) + job.route.width)
         space = KrylovSpace.from_rows(a.split.transposed.unflatten(vectors[:, :width]))
         return _iterate(a, job, Iteration(a, job, space, fused=False))
 

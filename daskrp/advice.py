@@ -67,6 +67,11 @@ def recommend_k(
     **options
         Arguments of the map, such as `entries`, `modes`, `rank` or `kind`.
 
+    Returns
+    -------
+    int
+        The number of components.
+
     Raises
     ------
     ValueError

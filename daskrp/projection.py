@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from daskrp import checks
-from daskrp.asymmetric.pair import BalancedMap
+from daskrp.asymmetric.pair import BalancedMap, BalancedPair
 from daskrp.data.view import Dims, View
 from daskrp.engine import masked
 from daskrp.engine.contract import contract
@@ -29,12 +29,13 @@ def project(
 
     Parameters
     ----------
-    x : NumPy, Dask or xarray array, or an h5py or Zarr array; or a tensor train, or a list of trains
+    x : NumPy, Dask, xarray, sparse, h5py or Zarr array; or a tensor train, or a list of trains
         The samples, chunked in any way. A `TensorTrain`, TensorLy's TTTensor or a list of cores is one
         sample, which a `TensorTrainMap` or `KhatriRaoMap` of the same modes projects core by core.
     map_or_k : map or int
         The map, or its number of components. An integer stands for a Khatri-Rao map under which the
-        variance of a squared norm is at most 3.5/k of its square, however smooth the data.
+        variance of a squared norm is at most 3.5/k of its square, however smooth the data. The `left` and
+        `right` of a `balance` are maps too.
     sample_dims : name, number or a sequence of them, optional
         The axes that count samples; the others are projected. By default these are the axes before the
         map's shape or, for an integer, the first axis. A vector is one sample.
@@ -58,6 +59,11 @@ def project(
     dask.array<..., shape=(1000, 64), dtype=float32, chunksize=(100, 64), ...>
     """
     masks = checks.masks(missing)
+    if isinstance(map_or_k, BalancedPair):
+        raise TypeError(
+            "a BalancedPair is two maps; give pair.left for samples like the x that it was fitted to, and "
+            "pair.right for samples like w"
+        )
     if isinstance(map_or_k, BalancedMap):
         return map_or_k._project(x, sample_dims, masks)
     if is_train(x, map_or_k, sample_dims):
@@ -71,7 +77,8 @@ def project(
     source = Source.of(view.array, view.labels.names, gaps=masks)
     omega = choice.map_for(source.shape, columns)
     projected = (masked.project if masks else contract)(source, rows, columns, omega)
-    return view.labels.attach(projected, (*rows, "component"), view.labels.name, units=True, seed=omega.seed)
+    labels = view.labels
+    return labels.attach(projected, (*rows, "component"), labels.name, seed=omega.seed, **labels.units)
 
 
 def _project_trains(trains: Sequence[Any], omega: Any, sample_dims: Dims) -> Array:

@@ -11,14 +11,16 @@ from daskrp import checks
 from daskrp.asymmetric import products
 from daskrp.asymmetric.moments import FILL, Samples
 from daskrp.asymmetric.pair import KINDS, BalancedPair, fit
-from daskrp.data.features import Features, label_product, shared_axes
-from daskrp.data.view import Dims, View
+from daskrp.data.features import Features
+from daskrp.data.pairs import label_product, shared_axes
+from daskrp.data.view import Dims, View, other_axes
 from daskrp.engine.contract import contract
 from daskrp.engine.lazy import rebuild
 from daskrp.engine.remedy import remedy_for_gaps
 from daskrp.engine.source import Source
 from daskrp.linalg.products import Array, Axes, floating, pick
-from daskrp.maps import RandomMap, default_map
+from daskrp.maps import RandomMap
+from daskrp.maps.choice import MapChoice
 
 __all__ = ["balance", "matmul"]
 
@@ -69,14 +71,11 @@ def balance(
     kind = checks.choice("kind", kind, KINDS)
     if not 0 <= checks.real("shrinkage", shrinkage) <= 1:
         raise ValueError(f"shrinkage is a share, and must lie between 0 and 1, not {shrinkage}")
-    first, second = View.of(x), View.of(w)
-    if isinstance(map_or_k, RandomMap):
-        rows, columns = first.split(sample_dims, default=max(0, first.ndim - len(map_or_k.shape)))
-    else:
-        rows, columns = first.split(sample_dims, default=min(1, first.ndim - 1))
+    first, second, choice = View.of(x), View.of(w), MapChoice(map_or_k, seed)
+    rows, columns = first.split(sample_dims, default=choice.sample_axes(first.ndim))
     by_place = first.ndim == second.ndim and not (first.labels.dims and second.labels.dims)
     features, left, right = _match(first, rows, columns, second, rows if by_place else None, "w")
-    omega = _map("map_or_k", map_or_k, features.shape, seed)
+    omega = choice.map_for(left.source.shape, columns)
     return BalancedPair(omega, features, *fit(left, right, omega, kind, float(shrinkage), "kind"))
 
 
@@ -114,12 +113,11 @@ def matmul(
     """
     if balance is not None:
         checks.choice("balance, if it is not None,", balance, KINDS)
-    first, second = View.of(a), View.of(b)
+    first, second, choice = View.of(a), View.of(b), MapChoice(k, seed, argument="k")
     columns, their_columns = shared_axes(first, second)
-    rows, their_rows = _others(columns, first.ndim), _others(their_columns, second.ndim)
-    features, *operands = _match(first, rows, columns, second, their_rows, "b")
-    left, right = operands
-    omega = _map("k", k, features.shape, seed)
+    rows, their_rows = other_axes(columns, first.ndim), other_axes(their_columns, second.ndim)
+    left, right = operands = _match(first, rows, columns, second, their_rows, "b")[1:]
+    omega = choice.map_for(left.source.shape, columns, otherwise="give an integer")
     dtype = np.result_type(floating(left.source.dtype), floating(right.source.dtype))
     lazy = left.source.lazy or right.source.lazy
     if not lazy:
@@ -151,21 +149,6 @@ def _match(
     if first.labels.dims is None:
         features = Features.of(second.labels, other.shape, their_columns)
     return features, Samples(one, rows, columns), Samples(other, their_rows, their_columns)
-
-
-def _map(argument: str, map_or_k: RandomMap | int, shape: tuple[int, ...], seed: int | None) -> RandomMap:
-    if not isinstance(map_or_k, RandomMap):
-        return default_map(shape, checks.integer(f"{argument}, if it is not a map,", map_or_k), seed)
-    if map_or_k.shape != shape:
-        raise ValueError(
-            f"the map takes samples of shape {map_or_k.shape}, but the shared axes have shape {shape}; "
-            "make the map for that shape"
-        )
-    return map_or_k
-
-
-def _others(axes: Axes, ndim: int) -> Axes:
-    return tuple(axis for axis in range(ndim) if axis not in axes)
 
 
 def _row_chunks(x: Samples) -> tuple[tuple[int, ...], ...]:

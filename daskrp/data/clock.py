@@ -2,23 +2,22 @@
 
 import re
 import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from typing import Any
 
 from daskrp.data.labels import Labels
+from daskrp.data.view import Dims, listed
 
 _SECONDS = {"s": 1, "ms": 1e-3, "us": 1e-6}
 _SPELLINGS = {"s": "s|secs?|seconds?", "ms": "ms|msecs?|milliseconds?", "us": "[uµμ]s|microseconds?"}
 _SLOWEST = 60  # seconds a step; of slower series, fs usually counts the steps of a day or a year
 
 
-def time_axis(labels: Labels, ndim: int, sample_dims: Any = None) -> int:
+def time_axis(labels: Labels, ndim: int, sample_dims: Dims = None) -> int:
     """Return the axis that is named, or else the one that the labels show to be the time, or the first."""
     if sample_dims is None:
         return next(iter(_timed_axes(labels)), 0)
-    several = isinstance(sample_dims, Iterable) and not isinstance(sample_dims, str)
-    dims: list[Any] = list(sample_dims) if several else [sample_dims]
-    if len(dims) != 1:
+    if len(dims := listed(sample_dims)) != 1:
         raise ValueError(f"a series has one time axis, and sample_dims={sample_dims!r} names {len(dims)}")
     return labels.axis(dims[0], ndim)
 

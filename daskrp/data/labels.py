@@ -75,9 +75,7 @@ class Labels:
         spans = dict(zip(self.dims, box, strict=True))
         return replace(self, coords=self.coords.isel(spans, missing_dims="ignore"))
 
-    def attach(
-        self, array: Any, axes: Sequence[int | str], name: Hashable, *, units: bool = False, **attrs: Any
-    ) -> Any:
+    def attach(self, array: Any, axes: Sequence[int | str], name: Hashable, **attrs: Any) -> Any:
         """Label `array`. Each of its `axes` is an axis of the input, or the name of a new, numbered one."""
         if self.dims is None:
             return array
@@ -88,7 +86,6 @@ class Labels:
         new = {axis: np.arange(n) for axis, n in zip(axes, array.shape, strict=True) if isinstance(axis, str)}
         unfit = [key for key, var in self.coords.variables.items() if key in new or not set(var.dims) <= kept]
         coords = self.coords.drop_vars(unfit).assign_coords(new).coords
-        attrs |= self.units if units else {}
         # Unless told otherwise, xarray would name the result after its Dask graph.
         return xr.DataArray(array, coords, dims, attrs=attrs).rename(name)
 
@@ -131,3 +128,14 @@ class Labels:
             found[name] = Coordinate(dims, unpacker.array(values), attrs, dtype)
         dims, name, attrs, indexes = untag(state["names"])
         return cls(dims, coordinates.put_together(found, indexes), name, attrs)
+
+
+def squared(units: Mapping[str, Any], per: str = "") -> dict[str, str]:
+    """Return the attributes of the square of what has the attributes `units`.
+
+    >>> squared({"units": "K"}), squared({"units": "m s-1"}, "/Hz"), squared({})
+    ({'units': 'K^2'}, {'units': '(m s-1)^2/Hz'}, {})
+    """
+    return {
+        key: f"{unit}^2{per}" if str(unit).isalpha() else f"({unit})^2{per}" for key, unit in units.items()
+    }

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from daskrp.data.view import Dims, View
+from daskrp.data.view import Dims, View, listed, other_axes
 from daskrp.linalg.products import Axes
 
 # The CF attributes whose values name variables that describe another.
@@ -46,8 +46,7 @@ def variables_of(x: Any, sample_dims: Dims) -> list[Variable]:
     if not arrays:
         raise ValueError(f"the Dataset has no variable of numbers that is data, among {list(x.data_vars)}")
     fullest = View.of(max(arrays, key=lambda array: (_starts_with_time(array), array.ndim)))
-    several = isinstance(sample_dims, Iterable) and not isinstance(sample_dims, str)
-    given: Any = (0,) if sample_dims is None else sample_dims if several else (sample_dims,)
+    given = [0] if sample_dims is None else listed(sample_dims)
     assert fullest.labels.dims
     dims = [
         dim if dim in x.dims else fullest.labels.dims[fullest.labels.axis(dim, fullest.ndim)] for dim in given
@@ -59,7 +58,7 @@ def variables_of(x: Any, sample_dims: Dims) -> list[Variable]:
     for array in arrays:
         if set(dims) <= set(array.dims):
             rows = tuple(map(array.dims.index, dims))
-            found.append(Variable(View.of(array), rows, tuple(n for n in range(array.ndim) if n not in rows)))
+            found.append(Variable(View.of(array), rows, other_axes(rows, array.ndim)))
         elif set(dims) & set(array.dims):
             raise ValueError(
                 f"the variable {array.name!r} has the dimensions {array.dims}, so only some of the sample "

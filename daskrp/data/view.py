@@ -61,10 +61,8 @@ class View:
         """Return the sample axes, in the order given or else the first `default`, and the feature axes."""
         if sample_dims is None:
             rows = tuple(range(default))
-        elif isinstance(sample_dims, Iterable) and not isinstance(sample_dims, str):
-            rows = tuple(self.labels.axis(dim, self.ndim) for dim in sample_dims)
         else:
-            rows = (self.labels.axis(sample_dims, self.ndim),)
+            rows = tuple(self.labels.axis(dim, self.ndim) for dim in listed(sample_dims))
         if len(set(rows)) < len(rows):
             raise ValueError(f"sample_dims={sample_dims!r} names an axis twice")
         if len(rows) == self.ndim:
@@ -72,7 +70,17 @@ class View:
                 f"the sample axes {rows} leave no axis of shape {tuple(self.array.shape)} for the features; "
                 "name fewer in sample_dims, or add an axis"
             )
-        return rows, tuple(axis for axis in range(self.ndim) if axis not in rows)
+        return rows, other_axes(rows, self.ndim)
+
+
+def listed(dims: Dims) -> list[Any]:
+    """Return one dimension, or several, as a list."""
+    return list(dims) if isinstance(dims, Iterable) and not isinstance(dims, str) else [dims]
+
+
+def other_axes(axes: Axes, ndim: int) -> Axes:
+    """Return those of `ndim` axes that are not among `axes`."""
+    return tuple(axis for axis in range(ndim) if axis not in axes)
 
 
 class _Unloaded:

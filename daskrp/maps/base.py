@@ -91,6 +91,10 @@ class RandomMap(Saveable, display.Displayed):
             One sample, of the map's shape or flat. It is read into memory. For the variance of a
             squared distance, give the difference of two samples.
 
+        Returns
+        -------
+        float
+
         Raises
         ------
         NotImplementedError

@@ -78,7 +78,13 @@ class TensorTrain(display.Displayed):
         return float(shifted(self._scaled.norm, self._scaled.exponent))
 
     def inner(self, other: Any) -> float | complex:
-        """Return Σ x̄ y for another train y, as `numpy.vdot` does."""
+        """Return Σ x̄ y, as `numpy.vdot` does.
+
+        Parameters
+        ----------
+        other : TensorTrain, or its cores
+            y, of the same shape and any ranks.
+        """
         x, y, product = self._scaled, self._alike(other)._scaled, np.ones((1, 1))
         for a, b in zip(x.cores, y.cores, strict=True):
             product = np.tensordot(a.conj(), np.tensordot(product, b, 1), ((0, 1), (0, 1)))
@@ -86,7 +92,13 @@ class TensorTrain(display.Displayed):
         return value
 
     def distance(self, other: Any) -> float:
-        """Return ‖x - y‖ for another train y, to within about 1e-15 of their norms however close they are."""
+        """Return ‖x - y‖, to within about 1e-15 of their norms however close they are.
+
+        Parameters
+        ----------
+        other : TensorTrain, or its cores
+            y, of the same shape and any ranks.
+        """
         cores = []
         for a, b in zip(self._doubles(), self._alike(other)._doubles(), strict=True):
             both = np.zeros((len(a) + len(b), a.shape[1], a.shape[2] + b.shape[2]), np.result_type(a, b))
@@ -100,7 +112,15 @@ class TensorTrain(display.Displayed):
     def project(self, map: RandomMap) -> "TensorTrain":
         """Return the projection as a train, for a map whose k is too large to form.
 
-        Under a `TensorTrainMap` it has the shape `map.grid`, with zeros in the cells beyond k.
+        Parameters
+        ----------
+        map : TensorTrainMap or KhatriRaoMap
+            Its modes must be the train's shape.
+
+        Returns
+        -------
+        TensorTrain
+            Under a `TensorTrainMap` it has the shape `map.grid`, with zeros in the cells beyond k.
         """
         if not isinstance(map, RandomMap):
             raise ValueError(

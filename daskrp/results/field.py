@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from daskrp.data import Labels, matching
+from daskrp.data.view import other_axes
 from daskrp.engine import masked
 from daskrp.engine.cluster import computed
 from daskrp.engine.lazy import hold, rebuild
@@ -43,7 +44,7 @@ class Field:
 
     def mean(self, name: Any) -> Any:
         mean = np.where(self.cells.kept, self.cells.mean, np.nan).astype(self.w.dtype)
-        return self.labels.attach(hold(mean, self._grid), self.columns, name, units=True)
+        return self.labels.attach(hold(mean, self._grid), self.columns, name, **self.labels.units)
 
     def score_terms(self, x: Any) -> tuple[Any, Labels, Axes, np.dtype[Any]]:
         """Return this variable's terms of the scores of new data, with its labels, sample axes and dtype."""
@@ -55,7 +56,7 @@ class Field:
     def rebuilt(self, scores: Any, modes: Array, samples: Labels) -> Any:
         """Return the variable for scores of shape (*samples, modes); lazy if they are."""
         labels, rows = matching.with_samples(self.labels, self.rows, self.columns, samples, scores.ndim - 1)
-        columns = tuple(axis for axis in range(len(rows + self.columns)) if axis not in rows)
+        columns = other_axes(rows, len(rows + self.columns))
         order = inverse(rows + columns)
         w, chunks = self.w[..., modes], None
         if hasattr(scores, "chunks"):

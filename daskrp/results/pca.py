@@ -8,6 +8,7 @@ import numpy as np
 
 from daskrp import checks, display
 from daskrp.data import matching
+from daskrp.data.labels import squared
 from daskrp.data.variables import as_dataset, is_dataset
 from daskrp.engine import masked
 from daskrp.engine.lazy import hold
@@ -82,8 +83,13 @@ class PCAResult(Result):
     def north_errors(self, samples: float | None = None) -> Any:
         """Return the sampling error λ √(2/n) of each explained variance λ (North et al., 1982).
 
-        Modes whose errors overlap are not told apart by the data. n is `n_samples`, which is right for
-        independent samples; for a series with autocorrelation, give the lower effective number.
+        Modes whose errors overlap are not told apart by the data.
+
+        Parameters
+        ----------
+        samples : float, optional
+            n. By default it is `n_samples`, which is right for independent samples; for a series with
+            autocorrelation, give the lower effective number.
         """
         if samples is not None and not checks.real("samples", samples) > 0:
             raise ValueError(f"samples must be positive, not {samples}")
@@ -93,8 +99,11 @@ class PCAResult(Result):
     def transform(self, x: Any) -> Any:
         """Return the scores of new data on the same grid, with its own samples; lazy if x is.
 
-        It is centred and scaled as the fitted data was. A sample that is missing everywhere gets NaN.
-        Other gaps in cells that the PCA uses are refused, unless it was fitted with ``missing="mean"``.
+        Parameters
+        ----------
+        x : array, or a Dataset with the fitted variables
+            It is centred and scaled as the fitted data was. A sample that is missing everywhere gets NaN.
+            Other gaps in cells that the PCA uses are refused, unless it was fitted with ``missing="mean"``.
         """
         terms = [field.score_terms(self._variable(x, field)) for field in self._fields]
         total, labels, rows, _ = terms[0]
@@ -106,17 +115,18 @@ class PCAResult(Result):
             total = total + other.transpose([*map(their_dims.index, dims or ()), len(rows)])
         labels.reserve("mode", rows)
         cells = sum(int(field.cells.kept.sum()) for field in self._fields)
-        dtype, names = (
-            np.result_type(*(term[-1] for term in terms)),
-            labels.names and pick(labels.names, rows),
-        )
+        dtype = np.result_type(*(term[-1] for term in terms))
+        names = labels.names and pick(labels.names, rows)
         scores = masked.finish_scores(total, names, cells, self._fit.missing == "mean", dtype)
         return labels.attach(scores, (*rows, "mode"), "scores", **self._units)
 
     def inverse_transform(self, scores: Any) -> Any:
         """Return the data that `scores` stand for, with its mean and units; lazy if they are.
 
-        Labelled scores may be any selection of the modes, and plain ones the first few.
+        Parameters
+        ----------
+        scores : array of shape (*samples, modes)
+            Labelled scores may be any selection of the modes, and plain ones the first few.
         """
         array, samples, modes = matching.modes_last(scores, self.rank)
         array = Source.of(array).array  # with its chunk sizes known
@@ -155,10 +165,7 @@ class PCAResult(Result):
 
     @property
     def _squared_units(self) -> dict[str, Any]:
-        return {
-            key: f"{units}^2" if str(units).isalpha() else f"({units})^2"
-            for key, units in self._units.items()
-        }
+        return squared(self._units)
 
     def _per_mode(self, values: Array, name: str, **attrs: Any) -> Any:
         return self._layout.labels.attach(values, ("mode",), name, **attrs)

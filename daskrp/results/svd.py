@@ -36,7 +36,7 @@ class SVDResult(Result):
         labels, chunks, mode = layout.labels, layout.chunks, ((len(s),),)
         vt = np.moveaxis(w, -1, 0)
         self.u = labels.attach(hold(u, chunks and pick(chunks, rows) + mode), (*rows, "mode"), "u")
-        self.s = labels.attach(s, ("mode",), "s", units=True)
+        self.s = labels.attach(s, ("mode",), "s", **labels.units)
         self.vt = labels.attach(hold(vt, chunks and mode + pick(chunks, columns)), ("mode", *columns), "vt")
 
     @property

@@ -31,7 +31,7 @@ class TuckerResult(Result):
         super().__init__(layout, report)
         self._core, self._factors = core, list(factors)
         labels, modes = layout.labels, mode_names(layout.labels.names or ("",) * core.ndim)
-        self.core = labels.attach(core, modes, "core", units=True)
+        self.core = labels.attach(core, modes, "core", **labels.units)
         self.factors = [
             labels.attach(factor, (n, mode), mode.removesuffix("mode") + "factor")
             for n, (factor, mode) in enumerate(zip(factors, modes, strict=True))

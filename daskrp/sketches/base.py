@@ -77,15 +77,27 @@ class Sketch(Saveable, display.Displayed):
         return sum(total.nbytes for total in self._sums.values())
 
     def update(self, x: Any, offset: Sequence[int] | None = None) -> None:
-        """Add the block x at `offset`, which has one integer per axis and is all zeros by default.
+        """Add a block to the array, in place. If anything fails, the sketch is unchanged.
 
-        x may be a NumPy, Dask or xarray array, and is read once. If anything fails, the sketch is unchanged.
         An interrupt that comes after the last read waits until the whole block has been added.
+
+        Parameters
+        ----------
+        x : NumPy, Dask, xarray or sparse array
+            The block, which is read once.
+        offset : sequence of int, optional
+            Where it starts, with one integer per axis; by default all zeros.
         """
         self._add_block(self._view(x), offset)
 
     def append(self, x: Any) -> None:
-        """Add x after all that came before on the first axis. A single step may leave that axis out."""
+        """Add steps after all that came before on the first axis, as `update` adds a block.
+
+        Parameters
+        ----------
+        x : NumPy, Dask, xarray or sparse array
+            Whole steps. A single one may leave the first axis out.
+        """
         view = self._view(x)
         shape = tuple(view.array.shape)
         if shape[1:] != self._shape[1:]:

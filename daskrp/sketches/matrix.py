@@ -185,31 +185,29 @@ class LinearRecipe:
     def core(self) -> int:
         return 2 * self.width + 1
 
+    def _side_maps(self) -> tuple[RandomMap, RandomMap]:
+        omega = self.split.random_map(self.width, self.seed, "range")
+        return omega, self.split.transposed.random_map(self.width, self.seed, "co-range")
+
     def _core_maps(self) -> tuple[RandomMap, RandomMap]:
         phi = self.split.transposed.random_map(self.core, self.seed, "core rows")
         return phi, self.split.random_map(self.core, self.seed, "core columns")
 
     def __call__(self, block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:
         split, flipped, a = self.split, self.split.transposed, self.split.matrix(block)
-        phi, psi = self._core_maps()
-        y = split.sample(a, block, offset, split.random_map(self.width, self.seed, "range"), dtype)
-        x = flipped.sample(a.T, block, offset, flipped.random_map(self.width, self.seed, "co-range"), dtype)
+        (omega, upsilon), (phi, psi) = self._side_maps(), self._core_maps()
+        y = split.sample(a, block, offset, omega, dtype)
+        x = flipped.sample(a.T, block, offset, upsilon, dtype)
         z = flipped.sample(split.sample(a, block, offset, psi, dtype).T, block, offset, phi, y.dtype).T
         p = self.probe.term(a, block, offset, dtype)
         return {"y": split.by_rows(y, block), "x": flipped.by_rows(x, block), "z": z, "p": p}
 
     def subtract_outer(self, sums: dict[str, Tall], left: Tall, right: Tall) -> dict[str, Tall]:
         """Return the sums for A - left rightᵀ, where both are tall matrices of one column."""
-        rows = {"y": self.split.random_map(self.width, self.seed, "range"), "p": self.probe.theta}
-        columns = {"x": self.split.transposed.random_map(self.width, self.seed, "co-range")}
-        phi, psi = self._core_maps()
+        (omega, upsilon), (phi, psi) = self._side_maps(), self._core_maps()
         core = {"z": sums["z"] - contract_tall(left, phi).T @ contract_tall(right, psi)}
-        return (
-            sums
-            | subtract_products(sums, rows, left, right)
-            | subtract_products(sums, columns, right, left)
-            | core
-        )
+        rows = subtract_products(sums, {"y": omega, "p": self.probe.theta}, left, right)
+        return sums | rows | subtract_products(sums, {"x": upsilon}, right, left) | core
 
     def recover(self, sums: dict[str, Any]) -> Approximation:
         """With bases Q of Y and V of X̄, solve Z = (Φᵀ Q) C (Ψᵀ V)ᴴ for the core of A ≈ Q C Vᴴ."""

@@ -102,9 +102,17 @@ class MatrixSketch(Sketch):
         return self._method
 
     def svd(self, rank: int | None = None) -> SVDResult:
-        """Return the SVD of all that has arrived, at the sketch's rank or a lower one.
+        """Return the SVD of all that has arrived. The sketch can take more data afterwards.
 
-        The result is in memory, and its error is an estimate. The sketch can take more data afterwards.
+        Parameters
+        ----------
+        rank : int, optional
+            By default the sketch's, which is also the most.
+
+        Returns
+        -------
+        SVDResult
+            It is in memory, and its error is an estimate.
         """
         sums, layout, dtype = self._finish()
         present, came, kept = presence.settle(sums, self._shape, self._masks, layout.labels.names)
@@ -120,9 +128,17 @@ class MatrixSketch(Sketch):
         return SVDResult(u, s, w, split.rows, split.columns, layout, report)
 
     def pca(self, rank: int | None = None) -> PCAResult:
-        """Return the PCA of the samples that have arrived, at the sketch's rank or a lower one.
+        """Return the PCA of the samples that have arrived. The sketch itself stays uncentred.
 
-        The mean is taken out of the sketch afterwards. Samples that never came have NaN as their scores.
+        Parameters
+        ----------
+        rank : int, optional
+            By default the sketch's, which is also the most.
+
+        Returns
+        -------
+        PCAResult
+            It is in memory, and its error is an estimate. Samples that never came have NaN as their scores.
         """
         sums, layout, dtype = self._finish()
         present, _, kept = presence.settle(sums, self._shape, self._masks, layout.labels.names)

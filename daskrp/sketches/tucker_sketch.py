@@ -113,7 +113,17 @@ class TuckerSketch(Sketch):
 
     @classmethod
     def like(cls, x: Any, ranks: Ranks, **options: Any) -> Self:
-        """Return an empty sketch with the shape, dtype and labels of x. The data is not read."""
+        """Return an empty sketch with the shape, dtype and labels of x.
+
+        Parameters
+        ----------
+        x : NumPy, Dask, xarray or sparse array
+            Its data is not read.
+        ranks : int, sequence of int or mapping
+            The highest ranks that will be asked for, in any form that `daskrp.tucker` takes.
+        **options
+            The other arguments of `TuckerSketch`.
+        """
         view = View.of(x)
         shape = Source.of(view.array).shape
         sketch = cls(shape, checked_ranks(ranks, view.labels, shape), **options)
@@ -126,10 +136,21 @@ class TuckerSketch(Sketch):
         return self._ranks
 
     def tucker(self, ranks: Ranks = None, *, data: Any = None, truncate: bool = True) -> TuckerResult:
-        """Return the decomposition of all that has arrived, at the sketch's ranks or lower ones.
+        """Return the decomposition of all that has arrived. The sketch can take more data afterwards.
 
-        With the whole array as `data`, a second pass finds the exact core. Without `truncate`, the result
-        keeps all k columns of each basis. Its error is an estimate.
+        Parameters
+        ----------
+        ranks : int, sequence of int or mapping, optional
+            By default the sketch's, which are also the most.
+        data : array, optional
+            The whole array, from which a second pass finds the exact core.
+        truncate : bool
+            If False, the result keeps all k columns of each basis.
+
+        Returns
+        -------
+        TuckerResult
+            It is in memory, and its error is an estimate.
         """
         sums, layout, dtype = self._finish()
         most = tuple(map(min, self._ranks, self._extent))

@@ -10,8 +10,9 @@ from daskrp.engine.remedy import remedy_for_gaps
 from daskrp.engine.source import Source
 from daskrp.linalg.products import Array, floating
 from daskrp.sklearn.base import Transformer
+from daskrp.sklearn.randomness import seed_from
 from daskrp.sklearn.scatter import Scatter, extended
-from daskrp.sklearn.validation import IMPUTE, seed_from, validate
+from daskrp.sklearn.validation import IMPUTE, validate
 
 
 class Decomposition(Transformer):

@@ -10,8 +10,9 @@ from daskrp.linalg.products import Array
 from daskrp.maps import RandomMap
 from daskrp.maps.names import OPTIONS
 from daskrp.sklearn.base import Transformer
+from daskrp.sklearn.randomness import make_map, seed_from
 from daskrp.sklearn.scatter import moments
-from daskrp.sklearn.validation import make_map, seed_from, source_of
+from daskrp.sklearn.validation import source_of
 
 
 class KernelFeatures(Transformer):

@@ -17,7 +17,8 @@ from daskrp.asymmetric.exponent import ScaledProjection, Solution, learn
 from daskrp.asymmetric.moments import Samples
 from daskrp.engine.cluster import computed
 from daskrp.linalg.products import Array, floating
-from daskrp.sklearn.validation import make_map, refuse_masked, seed_from, source_of, validate
+from daskrp.sklearn.randomness import make_map, seed_from
+from daskrp.sklearn.validation import refuse_masked, source_of, validate
 
 _GRID = (-1.0, -0.75, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0, 2.0)
 

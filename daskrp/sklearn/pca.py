@@ -13,8 +13,9 @@ from daskrp.engine.remedy import remedy_for_gaps
 from daskrp.linalg.products import Array, squared_norm
 from daskrp.sklearn import products
 from daskrp.sklearn.decomposition import Decomposition
+from daskrp.sklearn.randomness import seed_from
 from daskrp.sklearn.scatter import Scatter
-from daskrp.sklearn.validation import IMPUTE, refuse_gaps, seed_from, validate
+from daskrp.sklearn.validation import IMPUTE, refuse_gaps, validate
 
 
 class PCA(Decomposition):

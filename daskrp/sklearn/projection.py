@@ -12,7 +12,7 @@ from daskrp.maps import RandomMap
 from daskrp.maps.names import OPTIONS
 from daskrp.sklearn import products
 from daskrp.sklearn.base import Transformer
-from daskrp.sklearn.validation import make_map, seed_from
+from daskrp.sklearn.randomness import make_map, seed_from
 
 
 class RandomProjection(Transformer):

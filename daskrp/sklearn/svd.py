@@ -13,8 +13,9 @@ from daskrp.engine.remedy import remedy_for_gaps
 from daskrp.linalg.products import Array
 from daskrp.sklearn import products
 from daskrp.sklearn.decomposition import Decomposition
+from daskrp.sklearn.randomness import seed_from
 from daskrp.sklearn.scatter import Scatter, along, leading
-from daskrp.sklearn.validation import IMPUTE, seed_from
+from daskrp.sklearn.validation import IMPUTE
 
 
 class TruncatedSVD(Decomposition):

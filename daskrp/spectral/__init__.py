@@ -7,7 +7,7 @@ import numpy as np
 from daskrp import checks
 from daskrp.data import clock, steps
 from daskrp.data.channels import Channels, series_view
-from daskrp.data.view import Dims
+from daskrp.data.view import Dims, other_axes
 from daskrp.engine.plan import Budget
 from daskrp.engine.source import Source
 from daskrp.linalg.products import floating
@@ -105,7 +105,7 @@ def spectral_density(
     level = levels.checked(threshold, level, grid.window, len(frequencies))
     steps.refuse_uneven(labels, time)
     clock.warn_of_rate(labels, time, grid.fs, given)
-    channels = Channels.of(labels, tuple(each for each in range(len(shape)) if each != time), shape)
+    channels = Channels.of(labels, other_axes((time,), len(shape)), shape)
 
     bins, starts = grid.windows(frequencies)
     dtype = np.result_type(floating(source.dtype), np.complex64)

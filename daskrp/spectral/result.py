@@ -9,6 +9,7 @@ import numpy as np
 
 from daskrp import checks, display
 from daskrp.data.channels import Channels
+from daskrp.data.labels import squared
 from daskrp.linalg.products import Array, adjoint
 from daskrp.records import Packer, Saveable, Unpacker
 from daskrp.records.tagged import tag, untag
@@ -128,6 +129,10 @@ class SpectralResult(Saveable, display.Displayed):
             A number stands for the nearest of the result's frequencies. A band includes its ends.
         channels : name, list of names, slice of names, or boolean mask
             The channels of a plain array are named by their numbers.
+
+        Returns
+        -------
+        SpectralResult
         """
         periodogram, names, at = self._periodogram, self._channels, np.arange(len(self.frequencies))
         if frequencies is not None:
@@ -202,11 +207,7 @@ class SpectralResult(Saveable, display.Displayed):
 
     @property
     def _units(self) -> dict[str, str]:
-        per = "/Hz" if self.fs else ""
-        return {
-            key: f"{units}^2{per}" if str(units).isalpha() else f"({units})^2{per}"
-            for key, units in self._channels.labels.units.items()
-        }
+        return squared(self._channels.labels.units, "/Hz" if self.fs else "")
 
     def _label(self, array: Array, name: str, **attrs: Any) -> Any:
         return self._channels.attach(array, self.frequencies, self._grid.unit, name, **attrs)

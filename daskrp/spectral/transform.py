@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from daskrp.data.view import other_axes
 from daskrp.engine import values
 from daskrp.engine.plan import Budget, Plan, Route, choose
 from daskrp.engine.scheduler import Scheduler
@@ -25,7 +26,7 @@ _GAPS = (
 
 def coefficients(source: Source, time: int, bins: Array, dtype: Any, budget: Budget) -> Array:
     """Return d[k, r] = Σₜ x[t, r] exp(-2πi k t / n) / √n for k in `bins`; NaN for a channel with no value."""
-    n, others = source.shape[time], tuple(axis for axis in range(len(source.shape)) if axis != time)
+    n, others = source.shape[time], other_axes((time,), len(source.shape))
     kernel = _Kernel(time, others, n, np.dtype(dtype), source.names, (0,) * len(source.shape))
     grids, most = [source.tiles(first=others), source.tiles(first=(time,))], math.inf
     if 16 * len(bins) >= n:  # gathering a channel takes hardly more memory than so many coefficients do
@@ -78,10 +79,8 @@ class _Kernel:
         if not (squares := values.survey(block, precise=True)[1]) < 0.9 * values.NETCDF_FILL**2:
             place = values.Place(tuple(map(operator.add, self.origin, offset)), None, self.names)
             block, absent = self._without_absent(block, place)
-            terms["gaps"], squares = (
-                steps * absent.reshape(*channels, 1),
-                values.survey(block, precise=True)[1],
-            )
+            terms["gaps"] = steps * absent.reshape(*channels, 1)
+            squares = values.survey(block, precise=True)[1]
             values.check_range(max(squares, 1))
         x, real = as_matrix(block, (self.time,), self.others), dtype.kind != "c"
         if steps == self.n:

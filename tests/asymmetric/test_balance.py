@@ -212,6 +212,11 @@ def test_bad_values_are_refused(kind, value, text):
         project(x, pair.left)
 
 
+def test_a_whole_pair_is_refused_with_the_names_of_its_maps():
+    with pytest.raises(TypeError, match=r"pair\.left.*pair\.right"):
+        project(np.eye(3), rp.balance(np.eye(3), np.eye(3), 2))
+
+
 def test_bad_arguments_are_refused_before_any_read():
     x = Counted(np.broadcast_to(1.0, (4, 10**6)), (2, -1))
     for options, text in [

@@ -78,3 +78,11 @@ def test_labelled_results_can_be_written(air, tmp_path):
     xr.merge([u, s, vt, rp.project(air, 4)], compat="no_conflicts").to_netcdf(tmp_path / "result.nc")
     with xr.open_dataset(tmp_path / "result.nc") as stored:
         np.testing.assert_array_equal(stored["vt"], vt)
+
+
+@pytest.mark.parametrize(("units", "square"), [("K", "K^2"), ("m s-1", "(m s-1)^2")])
+def test_variances_have_squared_units(units, square):
+    p = rp.pca(xr.DataArray(gaussian((9, 4)), dims=("time", "x"), attrs={"units": units}), 2)
+    assert [x.units for x in (p.explained_variance, p.north_errors())] == [square] * 2
+    assert [x.units for x in (p.mean, p.scores, p.singular_values)] == [units] * 3
+    assert p.explained_variance_ratio.attrs == p.components.attrs == {}

@@ -32,13 +32,15 @@ def test_modes_need_not_line_up_with_axes_or_chunks(data, shape, inner):
     np.testing.assert_allclose(rp.project(lazy, omega).compute(scheduler="sync"), expected, atol=1e-12)
 
 
-@pytest.mark.parametrize(("samples", "replicates"), [(1, 1), (1, 4), (40, 4), (700, 1)])
+@pytest.mark.parametrize(("samples", "replicates"), [(40, 4), (700, 1)])
 @pytest.mark.parametrize("shape", [(50_021,), (150, 300), (20_000, 2), (2, 20_000)])
 def test_blocks_larger_than_a_strip(shape, samples, replicates):
     omega, n = rp.KhatriRaoMap(shape, 40, replicates=replicates), math.prod(shape)
     x = sliding_window_view(gaussian((n + samples - 1,), dtype="f4"), n).copy()  # unequal, and quick to draw
-    y = rp.project(x.reshape(samples, *shape), omega)
-    np.testing.assert_allclose(y, x @ omega.matrix().astype("f4"), atol=2e-3)
+    expected = x @ omega.matrix().astype("f4")
+    for count in (1, samples):
+        y = rp.project(x[:count].reshape(count, *shape), omega)
+        np.testing.assert_allclose(y, expected[:count], atol=2e-3)
 
 
 def test_storage_is_a_sum_over_the_modes():

@@ -34,9 +34,8 @@ def squared_norms(omega, x, factors):
         if isinstance(omega, rp.KhatriRaoMap):
             y = np.einsum("sirjt,sijt->srjt", y, factor)
         else:
-            y = np.einsum("sirpa,siajb->srpjb", y, factor).reshape(
-                len(factor), y.shape[2], -1, factor.shape[4]
-            )
+            product = np.einsum("sirpa,siajb->srpjb", y, factor, optimize=True)
+            y = product.reshape(len(factor), y.shape[2], -1, factor.shape[4])
     terms = getattr(omega, "replicates", 0) or omega.rank ** (len(factors) - 1)
     return np.sum(abs(y[:, 0, : omega.k].sum(axis=2)) ** 2, axis=1) / (omega.k * terms)
 

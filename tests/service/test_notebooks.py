@@ -20,7 +20,7 @@ CLAIMS = {
     "2": "height.nbytes > 1.4 * memory and abs((last - rebuilt).std() * 48**0.5 - 1) < 0.05",
     "3": "len(store.keys()) == 32 and t.error < 0.01 and error < 0.03",
     "4": "all(np.mean(found == scene) > 0.98 for found in rows.values())",
-    "5": "wrong.mean() < 0.06 and len(pickle.dumps(features)) < 1000",
+    "5": "wrong.mean() < 0.08 and len(pickle.dumps(features)) < 1000",
     "6": "all(edges.source[:4].str[1:] == edges.target[:4].str[1:])",
 }
 

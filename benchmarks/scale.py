@@ -21,7 +21,7 @@ from benchmarks.harness import target
 from daskrp.checks import byte_size
 from daskrp.cli.cluster import local_cluster
 
-RANK, PASSES = 10, 3
+PASSES = 3
 SLACK = 1.25  # for noise in the times, and for caches that only the smaller size fits in
 
 
@@ -30,6 +30,7 @@ class Case(NamedTuple):
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
     grows: int  # the axis that is a tenth as long in the smaller run
+    rank: int = 10
     memory: str | None = None
 
 
@@ -37,20 +38,26 @@ CASES = {
     "tall": Case(rp.svd, (10**7, 100), (10**5, 100), 0),
     "wide": Case(rp.svd, (100, 10**7), (100, 10**5), 1),
     "wide, pca": Case(rp.pca, (100, 10**7), (100, 10**5), 1),
-    "order 5": Case(rp.tucker, (400, 24, 24, 24, 24), (10, 12, 12, 24, 24), 0),
+    "order 5": Case(rp.tucker, (400, 24, 24, 24, 24), (10, 12, 12, 24, 24), 0, rank=4),
     "small chunks": Case(rp.svd, (40_000, 5000), (100, 100), 0),
     "long in time": Case(rp.pca, (4000, 640, 256), (4000, 8, 16), 1),
     "single steps, more steps": Case(rp.svd, (2000, 400, 500), (1, 400, 500), 0),
-    "single steps, more cells": Case(rp.svd, (200, 1000, 1000), (1, -1, -1), 1),
-    "boxes": Case(rp.svd, (4000, 200_000), (1000, 1000), 1, "100MB"),
+    "single steps, more cells": Case(rp.svd, (400, 1000, 1000), (1, -1, -1), 1),
+    "boxes": Case(rp.svd, (4000, 200_000), (1000, 1000), 1, memory="100MB"),
 }
 
 
 class Cost(NamedTuple):
+    shape: tuple[int, ...]
     workers: float  # seconds of both
     client: float  # seconds, with the scheduler's
     peak: int  # bytes of the fuller worker
     plan: Any
+
+    def row(self, title: str, growth: str) -> str:
+        times = f"{self.workers:.1f} | {self.client:.1f} | {growth}"
+        memory = f"{byte_size(self.peak)} | {byte_size(self.plan.memory_per_worker)}"
+        return f"| {title} | {_times(self.shape)} | {self.plan.route} | {times} | {memory} |"
 
 
 def _chunk(block_info: Any) -> np.ndarray:
@@ -81,32 +88,30 @@ def measure(client: Any, case: Case, shrink: int) -> Cost:
     while client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)):
         time.sleep(0.1)  # until the last result is freed
     before, start = client.run(_usage, reset=True), time.process_time()
-    plan = case.function(x, RANK, passes=PASSES, memory=case.memory).plan
+    plan = case.function(x, case.rank, passes=PASSES, memory=case.memory).plan
     here, after = time.process_time() - start, client.run(_usage)
     seconds, peaks = zip(*(np.subtract(after[worker], before[worker]) for worker in before), strict=True)
-    cost = Cost(sum(seconds), here, int(max(peaks)), plan)
-    print(
-        f"  {' x '.join(map(str, shape)):<26} {x.npartitions:>6} chunks  {plan.route:<11} "
-        f"workers {cost.workers:5.1f} s  client {cost.client:5.1f} s  "
-        f"peak {byte_size(cost.peak):>7}  plan {byte_size(plan.memory_per_worker):>7}",
-        flush=True,
-    )
-    return cost
+    return Cost(shape, sum(seconds), here, int(max(peaks)), plan)
 
 
 def run(names: tuple[str, ...] = tuple(CASES)) -> bool:
-    print(f"\nscale: float32 at rank {RANK}, {PASSES} passes at most, no cache, two workers of one thread")
-    met = []
+    print("| Case | Shape | Route | Workers, s | Client, s | Growth | Peak | Plan |\n" + "|---" * 8 + "|")
+    linear, within = [], []
     with dask.config.set({"daskrp.cache": False}), local_cluster(2, "4GB") as client:
         for function in (rp.svd, rp.pca, rp.tucker):  # imports and BLAS buffers are not the plan's
-            function(noise((4000, 50, 50), (500, 50, 50)), RANK, passes=2)
+            function(noise((4000, 50, 50), (500, 50, 50)), 10, passes=2)
         for name in names:
-            print(f" {name}: {CASES[name].function.__name__}, chunks of {CASES[name].chunks}")
-            small, large = (measure(client, CASES[name], shrink) for shrink in (10, 1))
+            case = CASES[name]
+            small, large = (measure(client, case, shrink) for shrink in (10, 1))
             growth = (large.workers + large.client) / (small.workers + small.client)
-            within = all(cost.peak <= cost.plan.memory_per_worker for cost in (small, large))
-            met += [
-                target(f"ten times the data takes {growth:.1f} times as long", growth <= 10 * SLACK),
-                target("the peaks are within the plans", within),
-            ]
-    return all(met)
+            print(small.row(f"{name}: `{case.function.__name__}`", ""))
+            print(large.row(f"chunks of {_times(case.chunks)}", f"{growth:.1f}"), flush=True)
+            linear.append(growth <= 10 * SLACK)
+            within += [cost.peak <= cost.plan.memory_per_worker for cost in (small, large)]
+    print()
+    met = target(f"ten times the data takes at most {10 * SLACK:g} times as long", all(linear))
+    return target("every peak is within its plan", all(within)) and met
+
+
+def _times(shape: tuple[int, ...]) -> str:
+    return " x ".join("all" if n < 0 else f"{n:,}" for n in shape)

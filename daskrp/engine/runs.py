@@ -17,7 +17,7 @@ _RUN_BYTES = 2**30  # so much is read again when a task fails, unless that makes
 _MOST_RUNS = 4096  # a scheduler gets through these in seconds
 _LARGE_SUM = 2**24  # bytes; a smaller one costs little more to send than its task does to schedule
 _LEAST_BLOCKS = 256  # of a side whose tiles are joined, so that its algebra still spreads over the workers
-_BLOCK_BYTES = 2**25
+_BLOCK_BYTES = 2**25  # or up to four times this, if there would be more blocks than `_MOST_RUNS`
 
 
 def number(source: Source, grid: Chunks) -> int:
@@ -48,9 +48,9 @@ def share_out(source: Source, grid: Chunks, runs: int) -> list[Array]:
 
 
 def extent(source: Source, grid: Chunks, runs: int) -> tuple[int, ...]:
-    """Return about the shape of the box that a run spans, with the tile that a ragged edge adds."""
+    """Return about the shape of the box that a run spans, with the block that a ragged edge adds."""
     box = _halve(source, grid, runs)[1]
-    ragged = largest(grid) if runs < count(grid) else (0,) * len(grid)
+    ragged = largest(blocks(source, grid)) if runs < count(grid) else (0,) * len(grid)
     return tuple(
         min(n, math.ceil(part) + more) for n, part, more in zip(source.shape, box, ragged, strict=True)
     )
@@ -85,8 +85,9 @@ def blocks(source: Source, grid: Chunks) -> Chunks:
     """
     coarse = list(grid)
     for side in source.sides:
-        most = min(_BLOCK_BYTES, side.bytes_of(source.shape) // _LEAST_BLOCKS) // side.nbytes
+        total = side.bytes_of(source.shape)
+        nbytes = min(max(_BLOCK_BYTES, total // _MOST_RUNS), 4 * _BLOCK_BYTES, total // _LEAST_BLOCKS)
         for axis in reversed(side.axes):
             across = math.prod(largest(pick(coarse, side.axes))) // max(coarse[axis])
-            coarse[axis] = joined(coarse[axis], most // across)
+            coarse[axis] = joined(coarse[axis], nbytes // (side.nbytes * across))
     return tuple(coarse)

@@ -1,5 +1,6 @@
 """Running a graph on the active scheduler, local or distributed, and keeping results on it."""
 
+import functools
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
@@ -92,20 +93,26 @@ def _counting(tally: Tally) -> Iterator[None]:
     tally.count(*tally.waiting)  # a scheduler may fuse tasks, or take no callbacks
 
 
-def add_tree(graph: Graph, stem: tuple[Any, ...], keys: Sequence[Key], merge: Callable[..., Any]) -> Key:
-    """Add tasks that merge `keys` two at a time, in order, and return the key of the total.
+def add_tree(
+    graph: Graph, stem: tuple[Any, ...], keys: Sequence[Key], merge: Callable[..., Any], fan: int = 2
+) -> Key:
+    """Add tasks that merge `keys` in order, `fan` to a task, and return the key of the total.
 
-    Their keys begin with `stem`.
+    The new keys begin with `stem`.
     """
     level = 0
     while len(keys) > 1:
-        pairs = [keys[i : i + 2] for i in range(0, len(keys), 2)]
-        keys = [(*stem, level, i) if len(pair) == 2 else pair[0] for i, pair in enumerate(pairs)]
-        for key, pair in zip(keys, pairs, strict=True):
-            if len(pair) == 2:
-                graph[key] = Task(key, merge, *map(TaskRef, pair))
+        groups = [keys[i : i + fan] for i in range(0, len(keys), fan)]
+        keys = [(*stem, level, i) if len(group) > 1 else group[0] for i, group in enumerate(groups)]
+        for key, group in zip(keys, groups, strict=True):
+            if len(group) > 1:
+                graph[key] = Task(key, _fold, merge, *map(TaskRef, group))
         level += 1
     return keys[0]
+
+
+def _fold(merge: Callable[..., Any], *values: Any) -> Any:
+    return functools.reduce(merge, values)
 
 
 def kept_array(kept: Mapping[Key, Any], name: str, chunks: Chunks, dtype: Any) -> da.Array:

@@ -75,9 +75,10 @@ def only(sums: Sums, slots: Collection[tuple[str, Offset]]) -> Sums:
     return Sums({slot: sums[slot] for slot in slots})
 
 
-def block(sums: Sums, name: str, start: Offset, lengths: tuple[int, ...], dtype: Any) -> Any:
-    """Return the block at `start` of one output, from all of its slots and no others."""
-    moved = {(name, tuple(map(operator.sub, offset, start))): term for (_, offset), term in sums.items()}
+def block(name: str, start: Offset, lengths: tuple[int, ...], dtype: Any, *parts: Sums) -> Any:
+    """Return the block at `start` of one output. Between them, `parts` have each of its slots once."""
+    slots = (slot for part in parts for slot in part.items())
+    moved = {(name, tuple(map(operator.sub, offset, start))): term for (_, offset), term in slots}
     return assemble(Sums(moved), name, lengths, dtype)
 
 

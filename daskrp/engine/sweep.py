@@ -193,17 +193,19 @@ class Sweeper:
         self, graph: Graph, partials: list[Any], name: str, output: Output, target: str
     ) -> list[Key]:
         """Add tasks that join the slots of output `name` to the blocks of the array `target`."""
-        terms: dict[Index, list[Key]] = defaultdict(list)
-        pick_out, blocks = unique("term"), []
+        terms: dict[Index, dict[Key, set[Offset]]] = defaultdict(dict)
+        pick_out, adding, blocks = unique("term"), unique("sum"), list[Key]()
         for partial, touched in zip(partials, self._touching(output.axes), strict=True):
             for index, offsets in touched.items():
                 slots = [(name, offset) for offset in offsets]
-                terms[index].append(_add(graph, (pick_out, partial[1], *index), sums.only, partial, slots))
-        adding = unique("sum")
-        for number, (index, keys) in enumerate(terms.items()):
-            total = add_tree(graph, (adding, number), keys, sums.merge)
+                terms[index][_add(graph, (pick_out, partial[1], *index), sums.only, partial, slots)] = offsets
+        for number, (index, found) in enumerate(terms.items()):
+            keys, key = list(found), (target, *index, 0)
+            if sum(map(len, found.values())) > len(set().union(*found.values())):  # runs share a slot
+                keys = [add_tree(graph, (adding, number), keys, sums.merge)]
             where = self._block(output.axes, index)
-            blocks.append(_add(graph, (target, *index, 0), sums.block, total, name, *where, output.dtype))
+            graph[key] = Task(key, sums.block, name, *where, output.dtype, *map(TaskRef, keys))
+            blocks.append(key)
         return blocks
 
 

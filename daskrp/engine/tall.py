@@ -54,7 +54,7 @@ def _rowwise(*arrays: da.Array, apply: Callable[..., Array], width: int, dtype: 
 @tall.summarize.register(da.Array)
 def _summarize(*arrays: da.Array, apply: Callable[..., Array], merge: Callable[..., Array]) -> Array:
     graph, keys = _per_block(unique("inner"), arrays, _summarize_block, apply=apply, merge=merge)
-    total = add_tree(graph, (unique("sum"),), keys, merge)
+    total = add_tree(graph, (unique("sum"),), keys, merge, fan=16)  # summaries are small
     summary: Array = Scheduler(lazy=True).run(graph, arrays, fetch=[total])[0][0]
     return summary
 

@@ -9,6 +9,8 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from rich.cells import cell_len
+
 from daskrp.checks import byte_size
 
 _MOST_BARS = 60
@@ -67,6 +69,20 @@ def printable(text: object) -> str:
     été\x1b[2J\n
     """
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def in_columns(rows: Iterable[Iterable[object]]) -> list[str]:
+    """Return the lines of a table for a terminal, where some characters are two cells wide.
+
+    >>> in_columns([("name", "size"), ("東京", 1), ("x", 20)])
+    ['name  size', '東京  1', 'x     20']
+    """
+    cells = [list(map(printable, row)) for row in rows]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    return [
+        "  ".join(cell + " " * (n - cell_len(cell)) for cell, n in zip(row, widths, strict=True)).rstrip()
+        for row in cells
+    ]
 
 
 def text(value: Any) -> str:

@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 import numpy as np
 
 from daskrp.checks import byte_size
-from daskrp.display import printable
+from daskrp.display import in_columns, printable
 from daskrp.engine import probe
 from daskrp.engine.connection import patience
 from daskrp.engine.survey import Facts, locate, survey
@@ -80,7 +80,7 @@ class Report:
         lines += [printable(f"problem: {text}") for text in self.problems] or ["ok"]
         return "\n".join(lines)
 
-    def _table(self) -> Iterator[str]:
+    def _table(self) -> list[str]:
         def size(limit: int | None) -> str:
             return byte_size(limit) if limit else "no limit"
 
@@ -93,9 +93,7 @@ class Report:
             ),
             (f"{len(self.workers)} in all", self.threads, size(self.memory), "", "", ""),
         ]
-        cells = [[printable("-" if cell is None else cell) for cell in row] for row in rows]
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        return ("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+        return in_columns(["-" if cell is None else cell for cell in row] for row in rows)
 
 
 def check(cluster: Any = None, *, security: Any = None, timeout: float | str | None = None) -> Report:

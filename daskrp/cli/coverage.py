@@ -82,7 +82,8 @@ class Coverage:
         held = sum(math.prod(stop - start for start, stop in part.box) for part in self.parts)
         if self.complete and held < whole:
             warnings.warn(
-                f"only {held:,} of the array's {whole:,} values were sketched, and the rest count as zeros; "
-                "check that every job has finished, and is among the inputs",
+                f"only {held:,} of the array's {whole:,} values were sketched, and the rest count as zeros "
+                "(pca leaves whole samples out); check that every job has finished, and is among the inputs",
                 stacklevel=1,
             )
+            warnings.filterwarnings("ignore", ".* have not come")  # MatrixSketch.svd would say it again

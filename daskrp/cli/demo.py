@@ -131,7 +131,8 @@ def _compare_methods(air: Any) -> None:
     }
     results = {}
     for text, call in calls.items():
-        result, seconds = results[text], _ = _timed(call)
+        result, seconds = _timed(call)
+        results[text] = result
         ranks = result.rank if text.startswith("svd") else result.ranks
         error = f"{'~' if result.error_is_estimate else ''}{result.error:.2e}"
         _row(text, ranks, result.passes, error, result.compression, seconds)

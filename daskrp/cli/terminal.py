@@ -11,11 +11,10 @@ from typing import Any, TypeAlias
 import click
 import numpy as np
 from rich import progress as bars
-from rich.cells import cell_len
 from rich.console import Console
 
 from daskrp.checks import byte_size
-from daskrp.display import printable
+from daskrp.display import in_columns, printable
 from daskrp.engine.plan import Plan
 from daskrp.engine.progress import Progress, listening
 
@@ -66,7 +65,8 @@ def show_text(summary: Summary, indent: str = "", verbatim: bool = False) -> Non
         if isinstance(value, Plan):
             click.echo("\n".join(["", *map(printable, repr(value).splitlines())]))
         elif isinstance(value, Rows):
-            click.echo("\n".join([f"{indent}{title}", *(f"{indent}  {line}" for line in _in_columns(value))]))
+            lines = in_columns([value[0].keys(), *(map(_text, plain(row).values()) for row in value)])
+            click.echo("\n".join([f"{indent}{title}", *(f"{indent}  {line}" for line in lines)]))
         elif isinstance(value, Mapping) and name != "dims":
             click.echo(f"{indent}{title}")
             show_text(plain(value), indent + "  ", verbatim=name != "plan")
@@ -88,15 +88,6 @@ def plain(value: Any) -> Any:
     if value is None or isinstance(value, int | str) or (isinstance(value, float) and math.isfinite(value)):
         return value
     return str(value)
-
-
-def _in_columns(rows: Rows) -> list[str]:
-    lines = [list(rows[0]), *([printable(_text(cell)) for cell in plain(row).values()] for row in rows)]
-    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
-    return [
-        "  ".join(cell + " " * (n - cell_len(cell)) for cell, n in zip(line, widths, strict=True)).rstrip()
-        for line in lines
-    ]
 
 
 def _text(value: Any) -> str:

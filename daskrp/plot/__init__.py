@@ -8,8 +8,8 @@ import numpy as np
 
 from daskrp.extras import require
 from daskrp.plot import network
-from daskrp.plot.layers import Layers, labelled_layers, plain_layers, selectable
-from daskrp.plot.panels import draw_lines, draw_map, parts
+from daskrp.plot.layers import read_layers
+from daskrp.plot.panels import draw_lines, draw_pattern, parts
 from daskrp.plot.rulers import Ruler, text, titled
 from daskrp.results import PCAResult, SVDResult, TuckerResult
 from daskrp.spectral import SpectralResult
@@ -93,11 +93,11 @@ def modes(
     chosen = _chosen(which, result.rank)
     pyplot = require("matplotlib.pyplot", "plot")
     if isinstance(result, PCAResult):
-        patterns, series = _read(result.components, result.scores, chosen, select or {})
+        patterns, series = read_layers(result.components, result.scores, chosen, select or {})
         notes = [f"{share:.1%} of the variance" for share in np.asarray(result.explained_variance_ratio)]
         label = titled("score", result.scores)
     else:
-        patterns, series = _read(result.vt, result.u, chosen, select or {})
+        patterns, series = read_layers(result.vt, result.u, chosen, select or {})
         notes, label = [f"singular value {value:.4g}" for value in np.asarray(result.s)], "u"
 
     columns = sum(len(parts(each.values)) if len(each.rulers) == 2 else 1 for each in patterns)
@@ -106,7 +106,7 @@ def modes(
     for n, (mode, row) in enumerate(zip(chosen, axes, strict=True)):
         free = list(row)
         for pattern in patterns:
-            _draw_pattern(free, pattern, n)
+            draw_pattern(free, pattern, n)
         draw_lines(row[-1], series, series.values[n], legend=n == 0)
         row[-1].set_ylabel(label)
         row[-1].set_title(f"mode {mode}", loc="left")
@@ -148,19 +148,6 @@ def coherence(
     return ax
 
 
-def _draw_pattern(free: list[Any], pattern: Layers, n: int) -> None:
-    """Draw the n-th layer on as many of the free Axes as it needs, and take those off the list."""
-    values = pattern.values[n]
-    if values.ndim == 1:
-        draw_lines(ax := free.pop(0), pattern, values, legend=n == 0)
-        ax.set_title(pattern.name, loc="left")
-        return
-    limit = float(np.max(abs(values), initial=0, where=np.isfinite(values))) or 1
-    for name, part in parts(values).items():
-        draw_map(ax := free.pop(0), pattern, part, limit)
-        ax.set_title(", ".join(filter(None, (pattern.name, name))), loc="left")
-
-
 def _chosen(which: Any, rank: int) -> list[int]:
     if isinstance(which, numbers.Integral):
         chosen = list(range(min(int(which), rank)))
@@ -169,22 +156,6 @@ def _chosen(which: Any, rank: int) -> list[int]:
     if not chosen or not all(type(mode) is int and 0 <= mode < rank for mode in chosen):
         raise ValueError(f"which must be a count, or a list of modes from 0 to {rank - 1}, not {which!r}")
     return chosen
-
-
-def _read(
-    patterns: Any, series: Any, chosen: list[int], select: Mapping[Any, Any]
-) -> tuple[list[Layers], Layers]:
-    """Fetch only what will be drawn."""
-    labelled = hasattr(series, "dims")
-    known = selectable(patterns) + (selectable(series) if labelled else [])
-    if unknown := [key for key in select if key not in known]:
-        raise ValueError(f"select has {unknown[0]!r}, and the axes to select from are {known}")
-    if not labelled:
-        maps = [plain_layers(patterns, chosen, select, "feature")]
-        return maps, plain_layers(np.moveaxis(series, -1, 0), chosen, {}, "sample")
-    variables = patterns if isinstance(patterns, Mapping) else {"": patterns}
-    maps = [labelled_layers(each, chosen, select, "feature", name) for name, each in variables.items()]
-    return maps, labelled_layers(series, chosen, select, "sample")
 
 
 def _slice_norms(result: TuckerResult) -> list[tuple[str, Any]]:

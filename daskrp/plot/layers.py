@@ -20,7 +20,23 @@ class Layers(NamedTuple):
     grid: tuple[Ruler, Ruler] | None = None  # two-dimensional longitude and latitude
 
 
-def plain_layers(array: Any, chosen: list[int], select: Selection, kind: str) -> Layers:
+def read_layers(
+    patterns: Any, series: Any, chosen: list[int], select: Selection
+) -> tuple[list[Layers], Layers]:
+    """Return the patterns of each variable, and the series. Only what will be drawn is fetched."""
+    labelled = hasattr(series, "dims")
+    known = _selectable(patterns) + (_selectable(series) if labelled else [])
+    if unknown := [key for key in select if key not in known]:
+        raise ValueError(f"select has {unknown[0]!r}, and the axes to select from are {known}")
+    if not labelled:
+        maps = [_plain(patterns, chosen, select, "feature")]
+        return maps, _plain(np.moveaxis(series, -1, 0), chosen, {}, "sample")
+    variables = patterns if isinstance(patterns, Mapping) else {"": patterns}
+    maps = [_labelled(each, chosen, select, "feature", name) for name, each in variables.items()]
+    return maps, _labelled(series, chosen, select, "sample")
+
+
+def _plain(array: Any, chosen: list[int], select: Selection, kind: str) -> Layers:
     """Read a NumPy or Dask array that has its modes first. `kind` is what its other axes count."""
     array, axes = array[chosen], list(range(array.ndim - 1))
     for axis in sorted(select, reverse=True):
@@ -40,9 +56,9 @@ def plain_layers(array: Any, chosen: list[int], select: Selection, kind: str) ->
     return Layers("", np.asarray(array).reshape(len(chosen), *lengths.values()), rulers)
 
 
-def labelled_layers(array: Any, chosen: list[int], select: Selection, kind: str, name: Any = "") -> Layers:
+def _labelled(array: Any, chosen: list[int], select: Selection, kind: str, name: Any = "") -> Layers:
     """Read a DataArray with the dimension "mode"."""
-    array = array.isel(mode=chosen).sel({key: select[key] for key in selectable(array) if key in select})
+    array = array.isel(mode=chosen).sel({key: select[key] for key in _selectable(array) if key in select})
     _check_filled(array, select)
     array = _unstacked(array)
     array = array.squeeze([dim for dim, n in array.sizes.items() if n == 1 and dim != "mode"])
@@ -59,7 +75,7 @@ def labelled_layers(array: Any, chosen: list[int], select: Selection, kind: str,
     return Layers(text(name), np.asarray(array), rulers, _grid(array) if len(dims) == 2 else None)
 
 
-def selectable(array: Any) -> list[Hashable]:
+def _selectable(array: Any) -> list[Hashable]:
     """Return the keys by which a selection can cut a factor that has its modes first."""
     if not hasattr(array, "dims"):
         return list(range(array.ndim - 1))

@@ -8,6 +8,7 @@ import numpy as np
 
 from daskrp import checks
 from daskrp.linalg.products import Array
+from daskrp.plot.panels import MOST_WITH_MARKERS
 from daskrp.plot.rulers import text
 from daskrp.spectral import SpectralResult
 
@@ -15,7 +16,6 @@ _ENTRIES_AT_ONCE = 2**22
 _MOST_NAMES = 60  # along one side of a matrix
 _LONGEST_NAME = 28
 _MOST_PAIRS = 30  # ten colours, in three kinds of line
-_MOST_WITH_MARKERS = 30
 
 
 def side(result: SpectralResult) -> float:
@@ -55,7 +55,7 @@ def draw_matrix(ax: Any, result: SpectralResult) -> None:
 def draw_pairs(ax: Any, result: SpectralResult, pairs: list[Any]) -> None:
     """Draw a line for each pair of channels."""
     order = np.argsort(result.frequencies)
-    marker = "." if len(order) <= _MOST_WITH_MARKERS else ""
+    marker = "." if len(order) <= MOST_WITH_MARKERS else ""
     for n, pair in enumerate(pairs):
         values = np.asarray(result.sel(channels=list(pair)).coherence)[order, 0, 1]
         # The space keeps a name that starts with an underscore in the legend.

@@ -12,7 +12,7 @@ from daskrp.plot.rulers import Ruler, text
 # Of a map's two axes, the one that comes later here is drawn upright.
 _UPRIGHT = ["longitude", "time", "", "latitude", "up", "down"]
 _MOST_IN_LEGEND = 10  # there are no more colours to tell them apart
-_MOST_WITH_MARKERS = 30
+MOST_WITH_MARKERS = 30
 
 
 def parts(values: Array) -> dict[str, Array]:
@@ -20,7 +20,20 @@ def parts(values: Array) -> dict[str, Array]:
     return {"real": values.real, "imaginary": values.imag} if np.iscomplexobj(values) else {"": values}
 
 
-def draw_map(ax: Any, layers: Layers, values: Array, limit: float) -> None:
+def draw_pattern(free: list[Any], pattern: Layers, n: int) -> None:
+    """Draw the n-th layer on as many of the free Axes as it needs, and take those off the list."""
+    values = pattern.values[n]
+    if values.ndim == 1:
+        draw_lines(ax := free.pop(0), pattern, values, legend=n == 0)
+        ax.set_title(pattern.name, loc="left")
+        return
+    limit = float(np.max(abs(values), initial=0, where=np.isfinite(values))) or 1
+    for name, part in parts(values).items():
+        _draw_map(ax := free.pop(0), pattern, part, limit)
+        ax.set_title(", ".join(filter(None, (pattern.name, name))), loc="left")
+
+
+def _draw_map(ax: Any, layers: Layers, values: Array, limit: float) -> None:
     """Draw real values on the two axes of `layers`, in colours from -limit to limit."""
     from matplotlib import colormaps
 
@@ -52,7 +65,7 @@ def draw_lines(ax: Any, layers: Layers, values: Array, legend: bool) -> None:
     names = product(*map(_entries, rulers))
     few = len(rows) * len(parts(values)) <= _MOST_IN_LEGEND
     style: dict[str, Any] = {"linewidth": 1.3} if few else {"linewidth": 0.6, "alpha": 0.5}
-    if len(order) <= _MOST_WITH_MARKERS:
+    if len(order) <= MOST_WITH_MARKERS:
         style["marker"] = "."
     ax.axhline(0, color="0.75", linewidth=0.8)
     for n, (row, name) in enumerate(zip(rows, names, strict=True)):

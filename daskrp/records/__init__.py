@@ -6,6 +6,6 @@ packs itself into one, and the record goes to a Zarr directory, a zip archive or
 
 from daskrp.records.packing import Packer, Unpacker
 from daskrp.records.place import Place
-from daskrp.records.saveable import Saveable, read
+from daskrp.records.saveable import Saveable
 
-__all__ = ["Packer", "Place", "Saveable", "Unpacker", "read"]
+__all__ = ["Packer", "Place", "Saveable", "Unpacker"]

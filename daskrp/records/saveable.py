@@ -83,8 +83,3 @@ def use(place: Place, function: Callable[[Record], _T]) -> _T:
         except ValueError:
             if root == (root := folder.root_of(place)):
                 raise
-
-
-def read(path: Url, storage_options: Mapping[str, Any] | None = None) -> Record:
-    """Return the record that `save` wrote."""
-    return use(Place.of(path, storage_options), lambda record: record)

@@ -93,6 +93,8 @@ def test_forgotten_offsets_and_parts_do_not_pass_in_silence(daskrp, field):
     assert "a.nc and b.nc overlap" in daskrp("merge", "?.nc", "-o", "sum.nc").stderr
     assert "overlap" in daskrp("svd", "sum.nc").stderr
     assert "count as zeros" in daskrp("svd", "a.nc").stderr
+    daskrp.json("sketch", "b.npy", "-r", 4, "--offset=12", "-o", "late.nc")
+    assert daskrp("svd", "late.nc").stderr.count("count as zeros") == 1
 
 
 def test_what_python_saved(daskrp, field):

@@ -51,14 +51,9 @@ class Stored:
     def variable(self, location: Location) -> xr.Variable:
         """Return the array as xarray's backends do: reading only what is sliced, when it is needed."""
         dims = self.dims or tuple(f"dim_{axis}" for axis in range(len(self.shape)))
-        array = _Array(
-            location, self.read, self.shape, self.dtype.newbyteorder("=") if self.is_numeric else self.dtype
-        )
+        dtype = self.dtype.newbyteorder("=") if self.dtype.kind in "biufc" else self.dtype
+        array = _Array(location, self.read, self.shape, dtype)
         return xr.Variable(dims, indexing.LazilyIndexedArray(array), dict(self.attrs))
-
-    @property
-    def is_numeric(self) -> bool:
-        return self.dtype.kind in "biufc"
 
 
 class Contents(NamedTuple):

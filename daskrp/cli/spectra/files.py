@@ -12,11 +12,11 @@ import numpy as np
 import xarray as xr
 
 from daskrp.cli.location import Location
-from daskrp.cli.messages import printable
 from daskrp.cli.output import Output
 from daskrp.cli.run import Run
 from daskrp.cli.spectra import name_of
 from daskrp.cli.streaming import on_disk
+from daskrp.display import printable
 from daskrp.engine.signals import uninterrupted
 from daskrp.extras import require
 from daskrp.records.plain import plain_attrs

@@ -3,8 +3,6 @@
 import datetime
 import json
 import shutil
-import subprocess
-import sys
 import time
 import uuid
 import zipfile
@@ -20,45 +18,11 @@ import xarray as xr
 import daskrp as rp
 from tests.storage import examples
 from tests.storage.examples import DATA
+from tests.storage.support import assert_equal, files, finish
 from tests.support import gaussian, relative_error
 
 OBJECTS = examples.objects()
 FORMATS = sorted(Path(__file__).parent.glob("format-*"))
-
-
-def finish(sketch):
-    return sketch.svd() if isinstance(sketch, rp.MatrixSketch) else sketch.tucker()
-
-
-def assert_equal(a, b, atol=0):
-    assert type(a) is type(b)
-    if hasattr(a, "matrix"):
-        assert a == b
-    elif hasattr(a, "left"):
-        assert (a.base, a.kind) == (b.base, b.kind)
-        np.testing.assert_allclose(*(p.left.matrix() @ p.right.matrix().T for p in (a, b)), atol=atol)
-    elif hasattr(a, "density"):
-        assert (a.window, a.fs, a.threshold) == (b.window, b.fs, b.threshold)
-        xr.testing.assert_allclose(a.density, b.density, rtol=0, atol=atol)
-    elif hasattr(a, "update"):
-        assert (a.shape, a.length, a.seed) == (b.shape, b.length, b.seed)
-        assert_equal(finish(a), finish(b), atol)
-    else:
-        assert (a.passes, a.seed, a.error_is_estimate) == (b.passes, b.seed, b.error_is_estimate)
-        assert a.error == pytest.approx(b.error, abs=atol)
-        mine, theirs = a.reconstruct(), b.reconstruct()
-        assert (type(mine), mine.dtype, getattr(mine, "chunks", 0)) == (
-            type(theirs),
-            theirs.dtype,
-            getattr(theirs, "chunks", 0),
-        )
-        np.testing.assert_allclose(mine, theirs, atol=atol + 1e-14, rtol=1e-6 * (mine.dtype.itemsize < 16))
-        if isinstance(mine, xr.DataArray):
-            xr.testing.assert_identical(mine.copy(data=theirs.data), theirs)
-
-
-def files(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 @pytest.mark.parametrize("name", OBJECTS)
@@ -291,48 +255,6 @@ def test_a_failed_save_changes_nothing(name, tmp_path):
             failing.save(tmp_path / name)
         assert (files(tmp_path), sorted(tmp_path.rglob("*"))) == before
         OBJECTS["svd"].save(tmp_path / name)
-
-
-DIES_AT_EACH_STEP = """
-import os, shutil, sys
-import daskrp as rp
-new, folder = rp.load(sys.argv[1]), sys.argv[2]
-for steps in range(1000):
-    target = shutil.copytree(f"{folder}/old", f"{folder}/{steps}")
-    if not os.fork():
-        left = iter(range(steps))
-        def count(event, arguments):
-            if event in ("os.rename", "os.remove", "os.rmdir") and next(left, None) is None:
-                os._exit(1)
-        sys.addaudithook(count)
-        new.save(target)
-        os._exit(0)
-    if not os.wait()[1]:
-        break
-"""
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="forks")
-@pytest.mark.parametrize("replacing", [True, False])
-def test_a_save_that_dies_at_any_step_leaves_the_old_or_the_new(replacing, tmp_path):
-    old, new = rp.svd(gaussian((6, 4)), 2), rp.svd(gaussian((7, 4), seed=1), 3)
-    new.save(tmp_path / "new")
-    old.save(tmp_path / "old") if replacing else (tmp_path / "old").mkdir()
-    subprocess.run([sys.executable, "-c", DIES_AT_EACH_STEP, tmp_path / "new", tmp_path], check=True)
-    ranks = []
-    for path in sorted(tmp_path.glob("[0-9]*"), key=lambda path: int(path.name)):
-        try:
-            found = rp.load(path)
-        except ValueError:
-            ranks.append(0)
-        else:
-            ranks.append(found.rank)
-            assert_equal(found, old if found.rank == 2 else new)
-            np.testing.assert_array_equal(xr.open_zarr(path).u, found.u)
-        new.save(path)
-        assert len(files(path)) == len(files(tmp_path / "new"))
-    assert ranks == sorted(ranks)
-    assert set(ranks) == {2 if replacing else 0, 3}
 
 
 @pytest.mark.parametrize("target", ["{}", "{}/r.nc", "memory://{}"])

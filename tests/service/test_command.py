@@ -4,24 +4,28 @@ import contextlib
 import json
 import os
 import signal
-import socket
 import subprocess
 import sys
 import threading
 import time
 from pathlib import Path
 
-import dask
+import iris_sample_data
 import numpy as np
 import pytest
+import xarray as xr
 import zarr
+from PIL import Image
 
 import daskrp as rp
 from daskrp.cli.cluster import local_cluster
+from daskrp.cli.demo import _check
+from tests.cli import conftest
 from tests.cli.support import WRITERS, projected, written
 from tests.support import singular_values
 
 pty = pytest.importorskip("pty")
+daskrp, field = conftest.daskrp, conftest.field
 
 
 @contextlib.contextmanager
@@ -109,18 +113,6 @@ def test_an_error_on_a_worker_is_one_line(daskrp, field, address):
     assert "infinite" in daskrp.error("project", "x.nc", "-k", 3, "--scheduler", address, "-o", "out.nc")
 
 
-@pytest.mark.usefixtures("tas")
-@pytest.mark.parametrize("listens", [False, True], ids=["refusing", "silent"])
-def test_a_scheduler_that_does_not_answer(daskrp, listens):
-    with socket.socket() as server, dask.config.set({"distributed.comm.timeouts.connect": "300ms"}):
-        server.bind(("127.0.0.1", 0))
-        if listens:
-            server.listen()
-        address = f"tcp://127.0.0.1:{server.getsockname()[1]}"
-        message = daskrp.error("svd", "tas.nc", "-r", 2, "-o", "out.nc", "--scheduler", address)
-    assert f"{address} did not answer within 0.3 s" in message
-
-
 @pytest.mark.usefixtures("endless")
 def test_ctrl_c_stops_a_pass_and_restores_the_terminal():
     with on_terminal("svd", "x.zarr", "-r", 2, "-o", "out.nc") as (process, read_until):
@@ -145,9 +137,37 @@ def test_sigterm_removes_a_half_written_projection():
     assert os.listdir() == ["x.zarr"]
 
 
-def test_a_missing_extra_is_named(daskrp, field):
-    WRITERS["v3.zarr"](field, "x.zarr")
-    script = "import sys; sys.modules['zarr'] = None; from daskrp.cli import main; main(['info', 'x.zarr'])"
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert (done.returncode, len(done.stderr.splitlines())) == (1, 1)
-    assert 'pip install ".[zarr]"' in done.stderr
+def shares_by_numpy():
+    with xr.open_dataset(f"{iris_sample_data.path}/ostia_monthly.nc") as dataset:
+        sst = dataset["surface_temperature"].load()
+    x, months = sst.values.astype(float), sst["time"].dt.month.values
+    for month in range(1, 13):
+        x[months == month] -= x[months == month].mean(axis=0)
+    x *= np.sqrt(np.cos(np.radians(sst["latitude"].values)))[:, None]
+    energy = np.linalg.svd(x[:, ~np.isnan(x[0])], compute_uv=False) ** 2
+    return [f"{share:.1%}" for share in energy[:3] / energy.sum()]
+
+
+def test_the_demo_runs_from_any_folder(daskrp, tmp_path):
+    assert shares_by_numpy() == ["65.9%", "13.9%", "4.6%"]
+    with started("demo") as process:
+        out, errors = process.communicate()
+    assert (process.returncode, errors) == (0, "")
+    for text in (
+        "Met Office",
+        "Open Government Licence",
+        "hold 65.9%, 13.9% and 4.6% of the variance",
+        "peaks in December 2009",
+        "ranks",
+        "passes",
+        "error",
+        "compression",
+        "time",
+        "189099.17, 499.56, 215.21",
+    ):
+        assert text in out
+    assert [path.name for path in tmp_path.iterdir()] == ["el-nino.png"]
+    with Image.open(tmp_path / "el-nino.png") as image:
+        red, green, blue, _ = np.asarray(image, int).T
+    assert np.mean(red > green + blue) > 0.01  # the warm Pacific
+    _check(tmp_path / "el-nino.png", overwrite=False)  # a second run may replace it

@@ -6,6 +6,7 @@ import secrets
 from collections.abc import Collection, Iterable
 from typing import Any
 
+import numpy as np
 import psutil
 
 
@@ -35,6 +36,13 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
     return value
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return `value`, if it is True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
 
 
 def masks(missing: Any) -> bool:

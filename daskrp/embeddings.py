@@ -147,8 +147,7 @@ def kernel_map(shape: tuple[int, ...], k: int, seed: int | None) -> RandomMap:
 def _check_kernel(kernel: Any, gamma: Any, packed: Any) -> None:
     if not 0 < checks.real("gamma", gamma) < math.inf:
         raise ValueError(f"gamma must be positive and finite, not {gamma}; try 1 / (a typical distance)²")
-    if not isinstance(packed, bool | np.bool_):
-        raise TypeError(f"packed must be True or False, not {packed!r}")
+    checks.flag("packed", packed)
     if callable(kernel):
         _check_pointwise(kernel)
     else:

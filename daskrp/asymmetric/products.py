@@ -16,7 +16,7 @@ from daskrp.checks import AccuracyWarning
 from daskrp.engine.remedy import remedy_for_gaps
 from daskrp.engine.samplewise import Samplewise
 from daskrp.engine.terms import Terms
-from daskrp.engine.values import NETCDF_FILL, Place, refuse_bad_values
+from daskrp.engine.values import SUSPECT, Place, refuse_bad_values
 from daskrp.engine.warn import warn
 from daskrp.linalg.products import Array, Axes, Block, as_matrix, double, pick, times
 from daskrp.linalg.sparse import SparseBlock
@@ -76,7 +76,7 @@ def _term(
     with np.errstate(invalid="ignore", over="ignore"):
         term = apply(precise=False)
     # Bad values spread to the small result, where the least weight says how large a fill value would be.
-    if not np.abs(term).max() < 1e-12 * NETCDF_FILL * np.abs(weights).min(initial=1, where=weights != 0):
+    if not np.abs(term).max() < SUSPECT * np.abs(weights).min(initial=1, where=weights != 0):
         with remedy_for_gaps(FILL):
             refuse_bad_values(block, place)
         term = term if np.isfinite(term).all() else apply(precise=True)

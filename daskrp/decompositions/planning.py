@@ -20,6 +20,18 @@ def plan(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Plan:
 
     No chunk is read, unless the chunk sizes are unknown. Bad arguments raise as they would in the call.
 
+    Parameters
+    ----------
+    function : svd, pca or tucker
+        The function itself.
+    *args, **kwargs
+        Its arguments.
+
+    Returns
+    -------
+    Plan
+        Print it, or read its attributes.
+
     Examples
     --------
     >>> import dask.array as da, daskrp as rp

@@ -11,7 +11,7 @@ from daskrp.engine.lazy import add_up
 from daskrp.engine.names import prefix
 from daskrp.engine.source import Source, count
 from daskrp.engine.terms import Terms
-from daskrp.engine.values import NETCDF_FILL, Place, refuse_bad_values
+from daskrp.engine.values import SUSPECT, Place, refuse_bad_values
 from daskrp.linalg.products import Array, Axes, Block, double, floating, pick
 from daskrp.maps import RandomMap
 
@@ -43,7 +43,7 @@ def checked_product(omega: RandomMap, rows: Axes, columns: Axes, block: Block, p
     apply = partial(omega._apply, block.transpose(rows + columns), pick(place.offset, columns))
     with np.errstate(invalid="ignore", over="ignore"):
         term = apply()
-    if np.abs(term).max() < 1e-12 * NETCDF_FILL:
+    if np.abs(term).max() < SUSPECT:
         return term
     refuse_bad_values(block, place)
     return apply(double(block.dtype))  # the values are merely large

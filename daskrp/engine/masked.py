@@ -12,7 +12,7 @@ from daskrp.engine.samplewise import Samplewise
 from daskrp.engine.source import Source
 from daskrp.engine.statistics import Cells
 from daskrp.engine.terms import Terms
-from daskrp.engine.values import NETCDF_FILL, Place, first_true, name_index, refuse_bad_values
+from daskrp.engine.values import SUSPECT, Place, first_true, name_index, refuse_bad_values
 from daskrp.linalg.anomalies import anomalies
 from daskrp.linalg.products import Array, Axes, Block, as_matrix, double, floating, pick, times
 from daskrp.linalg.tall import Tall, rows_of
@@ -84,7 +84,7 @@ def _scored(
     a = as_matrix(anomalies(block, rows, columns, mean, scale, dtype, bool(gaps.any())), rows, columns)
     with np.errstate(invalid="ignore", over="ignore"):
         scores = times(a, np.nan_to_num(rows_of(w)).conj(), dtype)
-    if not np.abs(scores).max() < 1e-12 * NETCDF_FILL * scale[scale > 0].min(initial=1):
+    if not np.abs(scores).max() < SUSPECT * scale[scale > 0].min(initial=1):
         refuse_bad_values(block, place, gaps=isinstance(block, np.ndarray))
     return np.column_stack([scores, gaps]).reshape(*pick(block.shape, rows), -1)
 

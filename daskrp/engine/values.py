@@ -9,6 +9,7 @@ from daskrp.linalg.products import Array, Block, Offset, double, energy, floatin
 from daskrp.linalg.sparse import SparseBlock
 
 NETCDF_FILL = 9.969209968386869e36
+SUSPECT = 1e-12 * NETCDF_FILL  # a product this large may have met a fill value
 _MASK = (
     'Cells that are always missing, such as land, are left out by missing="mask" in svd, project and '
     "MatrixSketch. A Tucker decomposition needs every cell: fill the anomalies with 0"

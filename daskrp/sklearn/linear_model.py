@@ -32,8 +32,7 @@ class ProjectedModel(BaseEstimator, ABC):  # type: ignore[misc]
             self.__dict__.pop(name, None)
         grid = self._grid()
         self._check_parameters()
-        if not isinstance(self.fit_intercept, bool | np.bool_):
-            raise TypeError(f"fit_intercept must be True or False, not {self.fit_intercept!r}")
+        checks.flag("fit_intercept", self.fit_intercept)
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
         refuse_masked("y", y := computed(y))

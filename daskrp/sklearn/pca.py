@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 import daskrp as rp
+from daskrp import checks
 from daskrp.engine.cluster import computed
 from daskrp.engine.remedy import remedy_for_gaps
 from daskrp.linalg.products import Array, squared_norm
@@ -92,8 +93,7 @@ class PCA(Decomposition):
         return self
 
     def _begin(self, X: Any) -> Any:
-        if not isinstance(self.whiten, bool | np.bool_):
-            raise TypeError(f"whiten must be True or False, not {self.whiten!r}")
+        checks.flag("whiten", self.whiten)
         return super()._begin(X)
 
     @property

@@ -10,7 +10,7 @@ from daskrp.engine.remedy import remedy_for_gaps
 from daskrp.engine.samplewise import Samplewise
 from daskrp.engine.source import Source
 from daskrp.engine.terms import Terms
-from daskrp.engine.values import NETCDF_FILL, Place, refuse_bad_values
+from daskrp.engine.values import SUSPECT, Place, refuse_bad_values
 from daskrp.linalg.anomalies import anomalies
 from daskrp.linalg.formats import is_sparse, to_sparse
 from daskrp.linalg.products import Array, Block, floating, spans, times
@@ -32,7 +32,7 @@ def _term(dtype: np.dtype[Any], squares: bool, block: Block, place: Place, w: Ar
     centred = anomalies(block, (0,), (1,), mean, np.ones(len(mean)), dtype, False) if mean.any() else block
     with np.errstate(invalid="ignore", over="ignore"):
         term = times(centred, w, dtype)
-    if not np.abs(term).max() < 1e-12 * NETCDF_FILL:  # bad values spread to the small result
+    if not np.abs(term).max() < SUSPECT:  # bad values spread to the small result
         with remedy_for_gaps(IMPUTE):
             refuse_bad_values(block, place)
     return np.column_stack([term, _row_squares(centred)]) if squares else term

@@ -56,8 +56,7 @@ class Job:
         if variance is not None and not 0 < checks.real("variance", variance) <= 1:
             raise ValueError(f"variance is a share, above 0 and at most 1, such as 0.9; not {variance}")
         checks.choice("missing", missing, ("mask", "drop", "mean"))
-        if not isinstance(standardize, bool | np.bool_):
-            raise TypeError(f"standardize must be True or False, not {standardize!r}")
+        checks.flag("standardize", standardize)
 
         variables, members = variables_of(x, sample_dims), []
         for view, rows, columns in variables:

@@ -5,11 +5,11 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import cloudpickle
 import dask
 import dask.array as da
 import numpy as np
 import zarr
+from distributed.protocol.pickle import dumps
 
 import daskrp as rp
 from benchmarks.harness import target
@@ -19,7 +19,7 @@ from daskrp.engine.source import Source
 from daskrp.engine.sweep import Operand, Output, Sweeper
 from daskrp.linalg import tall
 
-CHUNKS, CHUNK = 100_000, (128, 256, 256)
+CHUNKS, CHUNK = 100_000, (32, 512, 512)
 
 CALLS: dict[str, Callable[[Any], Any]] = {
     "svd": lambda x: rp.svd(da.from_zarr(x), 10),
@@ -39,11 +39,12 @@ class _BuiltError(Exception):
 
 def _build(call: Callable[[Any], Any], chunks: int) -> tuple[float, int, int]:
     """Return the seconds until the first graph reaches a scheduler, its tasks, and its pickled bytes."""
-    x, found = zarr.create_array({}, shape=(chunks * CHUNK[0], *CHUNK[1:]), chunks=CHUNK, dtype="f4"), []
+    x = zarr.create_array({}, shape=(chunks * CHUNK[0], *CHUNK[1:]), chunks=CHUNK, dtype="f4")
+    found: list[tuple[float, int, int]] = []
 
     def stop(graph: Any, keys: Any, **options: Any) -> None:
         graph = dict(graph.__dask_graph__() if hasattr(graph, "__dask_graph__") else graph)
-        found.append((time.process_time() - start, len(graph), len(cloudpickle.dumps(graph))))
+        found.append((time.process_time() - start, len(graph), len(dumps(graph))))
         raise _BuiltError
 
     start = time.process_time()

@@ -70,7 +70,8 @@ def _chunk(block_info: Any) -> np.ndarray:
 
 def noise(shape: tuple[int, ...], chunks: tuple[int, ...]) -> da.Array:
     grid = da.core.normalize_chunks(chunks, shape)
-    return da.map_blocks(_chunk, chunks=grid, meta=np.empty((0,) * len(shape), np.float32))
+    x: da.Array = da.map_blocks(_chunk, chunks=grid, meta=np.empty((0,) * len(shape), np.float32))
+    return x
 
 
 def _usage(reset: bool = False) -> tuple[float, int]:

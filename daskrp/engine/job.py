@@ -42,15 +42,15 @@ class Job:
         halt: Halt,
         tiles: Sequence[Tile],
         cached: Key | None,
-        operands: Sequence[Mapping[str, Key]],
+        operands: Sequence[Mapping[str, Array]],
     ) -> Sums:
         """Return the sums over a run of tiles, of which only one is in memory at a time."""
         check_maps(self.maps_version)
         total = Accumulator()
         with sharing_cores(self.shared):
-            for i, (tile, keys) in enumerate(zip(tiles, operands, strict=True)):
+            for i, (tile, parts) in enumerate(zip(tiles, operands, strict=True)):
                 block = tile.read(supplied) if cached is None else supplied[cached][i]
-                self._add(total, tile, block, {name: supplied[key] for name, key in keys.items()})
+                self._add(total, tile, block, parts)
                 del block
                 if halt.is_due():
                     return Sums()

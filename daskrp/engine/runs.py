@@ -15,23 +15,21 @@ from daskrp.linalg.products import Array, pick
 _RUNS_PER_THREAD = 3  # above two, a distributed scheduler queues them, and gives each to a free worker
 _RUN_BYTES = 2**30  # so much is read again when a task fails, unless that makes too many runs
 _MOST_RUNS = 4096  # a scheduler gets through these in seconds
-_LARGE_SUM = 2**24  # bytes; a smaller one costs little more to send than its task does to schedule
 _LEAST_BLOCKS = 256  # of a side whose tiles are joined, so that its algebra still spreads over the workers
 _BLOCK_BYTES = 2**25  # or up to four times this, if there would be more blocks than `_MOST_RUNS`
 
 
 def number(source: Source, grid: Chunks) -> int:
-    """Return how many runs to make: several for each thread, but fewer if their sums would rival the data."""
+    """Return how many runs to make: more for a large array, unless their sums would rival the data."""
     threads, tiles = source.capacity.threads, count(grid)
-    each = max(_RUNS_PER_THREAD, -(-min(source.nbytes // _RUN_BYTES, _MOST_RUNS) // threads))
-    once = sum(side.bytes_of(source.shape) for side in source.sides)
-    while each > 1:
+    each = -(-min(source.nbytes // _RUN_BYTES, _MOST_RUNS) // threads)
+    once = _sums(source.sides, source.shape)
+    while each > _RUNS_PER_THREAD:
         runs = min(each * threads, tiles)
-        repeated = runs * _sums(source.sides, _halve(source, grid, runs)[1]) - once
-        if repeated <= max(source.nbytes / 8, runs * _LARGE_SUM):
+        if runs * _sums(source.sides, _halve(source, grid, runs)[1]) - once <= source.nbytes / 8:
             break
         each = 2 * each // 3
-    return min(each * threads, tiles)
+    return min(max(each, _RUNS_PER_THREAD) * threads, tiles)
 
 
 def share_out(source: Source, grid: Chunks, runs: int) -> list[Array]:
@@ -61,7 +59,7 @@ def _halve(source: Source, grid: Chunks, runs: float) -> tuple[list[int], list[f
 
     A cut repeats the sums that do not run along its axis, so it goes where those are least.
     """
-    cuts, box, tile = [], list(map(float, source.shape)), largest(grid)
+    cuts, box, tile = list[int](), list(map(float, source.shape)), largest(grid)
 
     def halved(axis: int) -> list[float]:
         return [*box[:axis], box[axis] / min(runs, 2), *box[axis + 1 :]]

@@ -200,9 +200,10 @@ class Sweeper:
                 slots = [(name, offset) for offset in offsets]
                 terms[index][_add(graph, (pick_out, partial[1], *index), sums.only, partial, slots)] = offsets
         for number, (index, found) in enumerate(terms.items()):
-            keys, key = list(found), (target, *index, 0)
+            keys = list(found)
             if sum(map(len, found.values())) > len(set().union(*found.values())):  # runs share a slot
                 keys = [add_tree(graph, (adding, number), keys, sums.merge)]
+            key: Key = (target, *index, 0)
             where = self._block(output.axes, index)
             graph[key] = Task(key, sums.block, name, *where, output.dtype, *map(TaskRef, keys))
             blocks.append(key)

@@ -13,7 +13,7 @@ from daskrp.engine.halt import Halt
 from daskrp.engine.job import Job, read_all
 from daskrp.engine.reading import Tile
 from daskrp.engine.sums import Sums
-from daskrp.linalg.products import Axes, Offset, box, pick
+from daskrp.linalg.products import Array, Axes, Block, Offset, box, pick
 
 Index: TypeAlias = tuple[int, ...]
 
@@ -67,7 +67,7 @@ class Beside(NamedTuple):
 
 
 def work(
-    supplied: dict[Key, Any],
+    supplied: Mapping[Key, Any],
     job: Job,
     halt: Halt,
     run: Parcel | Sequence[Tile],
@@ -76,11 +76,12 @@ def work(
 ) -> Sums:
     """Do the job for a run. Each operand is given by the name of its blocks."""
     tiles = _opened(run)
+    parts: list[dict[str, Array]] = [{} for _ in tiles]
     for operand, (name, beside) in operands.items():
-        for i, (index, within) in enumerate(map(beside.locate, tiles)):
-            supplied[operand, i] = supplied[(name, *index, 0)][within]
-    return job(supplied, halt, tiles, cached, [{o: (o, i) for o in operands} for i in range(len(tiles))])
+        for part, (index, within) in zip(parts, map(beside.locate, tiles), strict=True):
+            part[operand] = supplied[(name, *index, 0)][within]
+    return job(supplied, halt, tiles, cached, parts)
 
 
-def fill_cache(supplied: Mapping[Key, Any], halt: Halt, run: Parcel | Sequence[Tile]) -> Any:
+def fill_cache(supplied: Mapping[Key, Any], halt: Halt, run: Parcel | Sequence[Tile]) -> list[Block]:
     return read_all(supplied, halt, _opened(run))

@@ -103,12 +103,12 @@ def test_a_huge_array_makes_no_more_tasks_than_its_threads_and_factors_need(tera
     assert count(runs.blocks(source, grid)) == pytest.approx(blocks, rel=0.02)
 
 
-@pytest.mark.parametrize(("steps", "least"), [(100, 2), (100_000, 400)])
+@pytest.mark.parametrize(("steps", "least"), [(1000, 6), (100_000, 400)])
 def test_runs_are_few_where_their_sums_would_rival_the_data(steps, least):
     x = da.empty((steps, 10**7), chunks=(1, -1), dtype="f4")
     with dask.config.set(scheduler="threads", num_workers=2):
         number = runs.number(Source(x, sides=(Side((1,), 80),)), x.chunks)
-    assert least <= number <= max(2, x.nbytes / 8 / (80 * 10**7) + 1)
+    assert least <= number <= x.nbytes / 8 / (80 * 10**7) + 1
 
 
 @given(st.lists(st.integers(1, 7), min_size=1, max_size=4), st.integers(1, 40), st.booleans())

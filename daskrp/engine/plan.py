@@ -29,6 +29,7 @@ LAPACK_FLOPS = 8e9
 SPARSE_FLOPS = 1.5e9
 _READ_RATE = {True: 0.7e9, False: 8e9}  # bytes a second, by whether the array is lazy
 _PASS_SECONDS = {True: 0.03, False: 0.001}
+_GRAPH_BYTES = 5000  # on the client for each chunk, mostly Dask's own task that reads it
 _UNEVEN = 1.5  # the fullest worker may have this many times its share
 _GUESS_MARGIN = 16  # sparse Dask chunks are cached only if this many times their guessed size would fit
 
@@ -90,11 +91,12 @@ def _worker_bytes(source: Source, route: Route) -> tuple[int, int]:
     run, tile = (sum(side.bytes_of(each) for side in route.sides) for each in (box, largest(route.tiles)))
     # A task has the operands of its whole run from the start, and the sums by the end.
     working = threads * (task_bytes(source, route) + 2 * (run - tile))
-    # Finished sums wait for their neighbours', which may come from another worker. Nor are shares even.
-    waiting = min(number - 1, 2) * run
-    return working, waiting + int(
-        route.kept_bytes * min(1, _UNEVEN * threads / min(capacity.threads, number))
-    )
+    share = min(1, _UNEVEN * threads / min(capacity.threads, number))
+    # Finished sums wait for their neighbours', which may come from another worker: what runs have in common
+    # waits at each level of the tree, and the rest only until it is handed on.
+    own = min(run, sum(side.bytes_of(source.shape) for side in route.sides) // number)
+    levels = min(number.bit_length() + 1, math.ceil(share * number) + 1, number - 1)
+    return working, min(levels, 2) * own + levels * (run - own) + int(share * route.kept_bytes)
 
 
 def choose(source: Source, routes: Sequence[_R], passes: int | None, budget: Budget, remedy: str) -> _R:
@@ -206,7 +208,7 @@ class Plan(Displayed):
             cached,
             per_task,
             per_worker + held,
-            route.client_bytes,
+            route.client_bytes + (_GRAPH_BYTES * count(source.chunks) if source.lazy else 0),
             notes,
         )
 

@@ -18,7 +18,8 @@ def median_weights(points: Array) -> Array:
     centred = (points - weights @ points).view(np.float64)
     if count <= 2 or not centred.any():  # between two points, any is a median
         return weights
-    points = np.linalg.qr(centred.T / np.abs(centred).max(), mode="r").T  # the same distances, in few axes
+    # The same distances, in few axes.
+    points = np.transpose(np.linalg.qr(centred.T / np.abs(centred).max(), mode="r"))
 
     # Weiszfeld's iteration only crawls towards a median that is one of the points. Such a point is known
     # by the unit vectors to the others: they do not outweigh the points that sit there (Kuhn).

@@ -61,6 +61,7 @@ nav:
   - Look up:
       - api.md
       - performance.md
+      - scale.md
       - papers.md
       - format.md
       - architecture.md

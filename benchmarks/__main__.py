@@ -12,7 +12,20 @@ import numpy as np
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_info
 
-from benchmarks import maps, out_of_core, passes, pca, project, spectral, stream, structured, svd, tucker
+from benchmarks import (
+    graphs,
+    maps,
+    out_of_core,
+    passes,
+    pca,
+    project,
+    scale,
+    spectral,
+    stream,
+    structured,
+    svd,
+    tucker,
+)
 from benchmarks.pages import section
 
 BENCHMARKS = {
@@ -27,6 +40,8 @@ BENCHMARKS = {
     "maps": maps.run,
     "structured": structured.run,
     "spectral": spectral.run,
+    "scale": scale.run,
+    "graphs": graphs.run,
 }
 
 

@@ -148,8 +148,8 @@ class Plan(Displayed):
 
     Attributes
     ----------
-    route : str
-        The name of the algorithm.
+    title, route : str
+        What is to be done, and the name of the algorithm.
     passes, max_passes : int
         Sweeps over the chunks: as expected for a typical spectrum, and at most.
     bytes_read : int
@@ -173,7 +173,7 @@ class Plan(Displayed):
     _notes: Mapping[str, str]
 
     @classmethod
-    def of(cls, title: str, source: Source, route: Route, max_passes: int) -> "Plan":
+    def _of(cls, title: str, source: Source, route: Route, max_passes: int) -> "Plan":
         """Complete a route with what depends on the scheduler, and warn if its workers are too small."""
         capacity = source.capacity
         per_task = task_bytes(source, route)

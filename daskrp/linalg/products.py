@@ -6,7 +6,7 @@ has its own products, which are always in double precision.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, Union, cast
 
 import numpy as np
@@ -76,12 +76,29 @@ def spans(length: int, step: int) -> Iterator[slice]:
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
 
 
+def _converter(dtype: np.dtype[Any]) -> Callable[[Array], Array]:
+    """Return a function that copies matrices to `dtype`, each over the last.
+
+    On a Dask worker, memory that is freed goes straight back to the system, and is slow to get again.
+    """
+    buffer = np.empty(0, dtype)
+
+    def convert(a: Array) -> Array:
+        nonlocal buffer
+        buffer = buffer if buffer.size >= a.size else np.empty(a.size, dtype)
+        copy = buffer[: a.size].reshape(a.shape, order="C" if abs(a.strides[0]) >= abs(a.strides[1]) else "F")
+        np.copyto(copy, a, casting="unsafe")
+        return copy
+
+    return convert
+
+
 def _patches(a: Array, dtype: np.dtype[Any]) -> Iterator[tuple[slice, slice, Array]]:
-    """Yield (rows, columns, a[rows, columns] as `dtype`) over all of the matrix `a`."""
-    height = max(256, STRIP // max(a.shape[1], 1))
+    """Yield (rows, columns, a[rows, columns] as `dtype`) over the matrix `a`. Each overwrites the last."""
+    height, convert = max(256, STRIP // max(a.shape[1], 1)), _converter(dtype)
     for rows in spans(a.shape[0], height):
         for columns in spans(a.shape[1], STRIP // (rows.stop - rows.start)):
-            yield rows, columns, a[rows, columns].astype(dtype)
+            yield rows, columns, convert(a[rows, columns])
 
 
 def _blas_ready(a: Array, dtype: np.dtype[Any]) -> bool:
@@ -119,9 +136,9 @@ def gram(a: Block) -> Array:
     if not isinstance(a, np.ndarray):
         return a.gram()
     dtype = double(a.dtype)
-    total = np.zeros((a.shape[1], a.shape[1]), dtype)
+    total, convert = np.zeros((a.shape[1], a.shape[1]), dtype), _converter(dtype)
     for rows in spans(a.shape[0], max(1024, STRIP // a.shape[1])):
-        strip = a[rows].astype(dtype, copy=False)
+        strip = a[rows] if a.dtype == dtype else convert(a[rows])
         total += adjoint(strip) @ strip
     return total
 

@@ -163,8 +163,11 @@ class KhatriRaoMap(RandomMap):
         samples, outer, inner = part.shape
         left = np.ascontiguousarray(left.reshape(outer, self.k, -1).transpose(1, 0, 2))
         right = np.ascontiguousarray(right.reshape(inner, self.k, -1).transpose(1, 2, 0))
-        for span in spans(outer, STRIP // (self.k * inner)):
-            omega = left[:, span] @ right if self.replicates > 1 else left[:, span] * right
+        step = min(outer, max(1, STRIP // (self.k * inner)))
+        buffer = np.empty(self.k * step * inner, right.dtype)
+        for span in spans(outer, step):
+            omega = buffer[: self.k * (span.stop - span.start) * inner].reshape(self.k, -1, inner)
+            (np.matmul if self.replicates > 1 else np.multiply)(left[:, span], right, out=omega)
             total += times(part[:, span].reshape(samples, -1), omega.reshape(self.k, -1).T, right.dtype)
 
 

@@ -34,7 +34,7 @@ def coefficients(source: Source, time: int, bins: Array, dtype: Any, budget: Bud
         most = budget.nbytes / 8 if source.lazy else math.inf
     routes = [_route(source, kernel, bins, tiles, most) for tiles in grids]
     route = choose(source, routes, 1, budget, "name fewer frequencies, select fewer channels")
-    Plan.of("spectral_density", source, route, 1)  # which warns if the workers are too small
+    Plan._of("spectral_density", source, route, 1)  # which warns if the workers are too small
 
     channels = pick(source.shape, others)
     found, gaps, energy = np.empty((*channels, len(bins)), dtype), np.zeros(channels), 0.0

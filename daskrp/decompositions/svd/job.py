@@ -154,7 +154,7 @@ class Job:
         return self.route.exact or self.max_passes == self.route.lead + 1 or fine
 
     def plan(self) -> Plan:
-        return Plan.of(self.title, self.source, self.route, self.max_passes)
+        return Plan._of(self.title, self.source, self.route, self.max_passes)
 
 
 def _with_statistics(

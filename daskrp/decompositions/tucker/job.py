@@ -63,7 +63,7 @@ class Job:
 
     def plan(self) -> Plan:
         title = "tucker " + (f"at ranks {self.ranks}" if self.tol is None else f"to tol {self.tol:g}")
-        return Plan.of(title, self.source, self.route, self.max_passes)
+        return Plan._of(title, self.source, self.route, self.max_passes)
 
 
 def _guess(shape: tuple[int, ...], most: tuple[int, ...], entries: int, passes: int | None) -> list[int]:

@@ -8,11 +8,11 @@ import numpy as np
 from dask.typing import Key
 
 from daskrp.engine import values
-from daskrp.engine.blas import sharing_cores
 from daskrp.engine.halt import Halt
 from daskrp.engine.reading import Tile
 from daskrp.engine.sums import Accumulator, Sums, Term
 from daskrp.engine.workers import check_maps
+from daskrp.linalg.blas import sharing_cores
 from daskrp.linalg.products import Array, Axes, Block, double, pick
 from daskrp.maps import entries
 

@@ -8,10 +8,10 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from daskrp.engine.blas import sharing_cores
 from daskrp.engine.cluster import computed
 from daskrp.engine.names import prefix, unique
 from daskrp.engine.source import Chunks, count
+from daskrp.linalg.blas import sharing_cores
 from daskrp.linalg.products import Array, Axes, pick
 
 

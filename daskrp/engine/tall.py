@@ -11,10 +11,10 @@ import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 
-from daskrp.engine.blas import sharing_cores
 from daskrp.engine.names import unique
 from daskrp.engine.scheduler import Graph, Scheduler, add_tree, kept_array
 from daskrp.linalg import tall
+from daskrp.linalg.blas import sharing_cores
 from daskrp.linalg.products import Array
 
 

@@ -14,12 +14,12 @@ import numpy as np
 from dask.layers import ArrayBlockIdDep, ArraySliceDep
 
 from daskrp import checks
-from daskrp.engine.blas import sharing_cores
 from daskrp.engine.lazy import hold
 from daskrp.engine.source import Chunks, Source, count, largest
 from daskrp.engine.sweep import Operand, Output, Sweeper
 from daskrp.engine.values import Place, as_block
 from daskrp.engine.workers import check_maps
+from daskrp.linalg.blas import sharing_cores
 from daskrp.linalg.products import Array, Axes, Block, Offset, double, floating, pick
 from daskrp.maps import RandomMap, entries
 

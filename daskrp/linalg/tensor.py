@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from daskrp.linalg.blas import one_thread
 from daskrp.linalg.products import (
     STRIP,
     Array,
@@ -170,7 +171,8 @@ def roots(gram: Array, count: int) -> tuple[Array, Array]:
     """Return the `count` leading singular values and right vectors of any A with Aᴴ A = `gram`."""
     n = len(gram)
     if 8 * count <= n:  # a few vectors take less than half the time of all
-        squares, vectors = scipy.linalg.eigh(gram, subset_by_index=(n - count, n - 1), check_finite=False)
+        with one_thread(n <= 1024):
+            squares, vectors = scipy.linalg.eigh(gram, subset_by_index=(n - count, n - 1), check_finite=False)
     if 8 * count > n or len(squares) < count:  # within a tight cluster, LAPACK may find too few
         squares, vectors = np.linalg.eigh(gram)
     return np.sqrt(np.maximum(squares[: -count - 1 : -1], 0)), vectors[:, : -count - 1 : -1]

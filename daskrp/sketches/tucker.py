@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from daskrp.linalg.blas import one_thread
 from daskrp.linalg.products import Array, Axes, Block, Offset, squared_norm
 from daskrp.linalg.tensor import all_but_one, contiguous, leading, multi_mode_dot, unfold
 from daskrp.maps import KhatriRaoMap, derive_seed
@@ -16,6 +18,7 @@ from daskrp.maps.factors import factor_rows
 from daskrp.sketches.estimate import Estimate
 
 _PROBE_ENTRIES = 2**15
+_SMALL_SKETCH = 2**21  # entries; up to here, a thread for each mode beats the threads of BLAS
 
 
 @dataclass(frozen=True)
@@ -102,7 +105,12 @@ class TuckerRecipe:
 
     def bases(self, sums: dict[str, Array]) -> list[Array]:
         """Return the Qₙ: the leading left singular vectors of the Yₙ."""
-        return [leading(sums[f"y{n}"], min(k, len(sums[f"y{n}"]))) for n, k in enumerate(self.k)]
+        sketches = [sums[f"y{n}"] for n in range(len(self.k))]
+        widths = map(min, self.k, map(len, sketches))
+        if max(y.size for y in sketches) > _SMALL_SKETCH:
+            return list(map(leading, sketches, widths))
+        with one_thread(), ThreadPoolExecutor() as pool:
+            return list(pool.map(leading, sketches, widths))
 
     def core(self, sums: dict[str, Array], bases: Sequence[Array]) -> Array:
         """Return the core H ×ₙ (Φₙᵀ Qₙ)⁺ that goes with the bases."""

@@ -9,6 +9,7 @@ import numpy as np
 from daskrp.decompositions import accuracy
 from daskrp.decompositions.tucker.job import Job
 from daskrp.decompositions.tucker.tensor import Found, Tensor
+from daskrp.linalg.blas import one_thread
 from daskrp.linalg.hooi import Fit, fit_loss, fit_ranks
 from daskrp.linalg.products import Array, adjoint, squared_norm
 from daskrp.linalg.tensor import compress, enlarge, leading, multi_mode_dot, unfold
@@ -70,7 +71,8 @@ def _looks_exact(sums: dict[str, Array], bases: Sequence[Array], job: Job) -> bo
     kept = []
     for n, (basis, rank) in enumerate(zip(bases, job.ranks, strict=True)):
         y = sums[f"y{n}"]
-        kept.append(squared_norm(adjoint(basis[:, :rank]) @ y) / (squared_norm(y) or 1))
+        with one_thread():  # a pass follows at once
+            kept.append(squared_norm(adjoint(basis[:, :rank]) @ y) / (squared_norm(y) or 1))
     return 1 - min(kept) < (2 * accuracy.SINGLE_ERROR) ** 2
 
 

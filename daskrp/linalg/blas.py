@@ -8,7 +8,7 @@ lift it; hence a keeper thread does both.
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any
 
@@ -46,10 +46,19 @@ _lock = threading.Lock()
 _tasks: list[_Keeper] = []  # the one keeper, once for each running task
 
 
-@contextmanager
-def sharing_cores(shared: bool = True) -> Iterator[None]:
+def sharing_cores(shared: bool = True) -> AbstractContextManager[None]:
     """Hold BLAS to one thread, if this task is one of several and runs in a pool of threads."""
-    if not shared or threading.current_thread() is threading.main_thread():
+    return one_thread(shared and threading.current_thread() is not threading.main_thread())
+
+
+@contextmanager
+def one_thread(wanted: bool = True) -> Iterator[None]:
+    """Hold BLAS to one thread.
+
+    Small algebra wants this too. BLAS threads spin for a while after their work, and so take cores from
+    the next pass, or from each other: NumPy and SciPy each bring a pool of their own.
+    """
+    if not wanted:
         yield
         return
     with _lock:

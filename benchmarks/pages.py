@@ -24,4 +24,5 @@ def section(name: str) -> Iterator[None]:
     with redirect_stdout(_Copy()) as copy:
         yield
     printed = re.sub("\n{3,}", "\n\n", f"\n{copy.getvalue().strip()}\n\n")
-    page.write_text(block.sub(lambda _: printed, page.read_text(encoding="utf-8")), encoding="utf-8")
+    text = block.sub(lambda _: printed, page.read_text(encoding="utf-8"), count=1)
+    page.write_text(text, encoding="utf-8")

@@ -48,7 +48,8 @@ BENCHMARKS = {
 def main(names: list[str]) -> int:
     if unknown := [name for name in names if name not in BENCHMARKS]:
         sys.exit(f"unknown benchmark {unknown[0]!r}; choose from {', '.join(BENCHMARKS)}")
-    blas = next(pool for pool in threadpool_info() if pool["user_api"] == "blas")
+    pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+    blas = max(pools, key=lambda pool: "numpy" in pool["filepath"])  # SciPy may bring another
     machine = (
         f"Measured on {CPU_COUNT} cores ({platform.machine()}), with Python {platform.python_version()}, "
         f"NumPy {np.__version__}, Dask {dask.__version__}, "

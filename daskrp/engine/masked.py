@@ -8,7 +8,7 @@ import numpy as np
 
 from daskrp.engine.contract import checked_product
 from daskrp.engine.names import unique
-from daskrp.engine.samplewise import Samplewise
+from daskrp.engine.samplewise import Samplewise, as_is
 from daskrp.engine.source import Source
 from daskrp.engine.statistics import Cells
 from daskrp.engine.terms import Terms
@@ -71,7 +71,7 @@ def _first(found: Array, place: Place) -> str:
 def score_terms(source: Source, rows: Axes, columns: Axes, cells: Cells, w: Tall, dtype: Any) -> Any:
     """Return the anomalies times w̄, and then the number of NaN among the cells kept, in double precision."""
     terms = Terms(partial(_scored, rows, columns), rows, columns, w.shape[-1] + 1)
-    work = Samplewise("transform", terms, _as_is, terms.width, double(dtype))
+    work = Samplewise("transform", terms, as_is, terms.width, double(dtype))
     return work.apply(source, **cells._asdict(), w=w)
 
 
@@ -87,10 +87,6 @@ def _scored(
     if not np.abs(scores).max() < SUSPECT * scale[scale > 0].min(initial=1):
         refuse_bad_values(block, place, gaps=isinstance(block, np.ndarray))
     return np.column_stack([scores, gaps]).reshape(*pick(block.shape, rows), -1)
-
-
-def _as_is(total: Array, place: Place, memory: None) -> tuple[Array, None]:
-    return total, None
 
 
 def finish_scores(total: Any, names: Any, cells: int, fills: bool, dtype: Any) -> Any:

@@ -23,6 +23,11 @@ from daskrp.engine.values import Place
 from daskrp.linalg.products import Array, Offset, double, pick
 
 
+def as_is(total: Array, place: Place, memory: None) -> tuple[Array, None]:
+    """The `finish` for sums that are the result already."""
+    return total, None
+
+
 @dataclass(frozen=True)
 class Samplewise:
     """What to compute. It travels with every task."""

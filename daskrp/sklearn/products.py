@@ -7,7 +7,7 @@ import numpy as np
 
 from daskrp.engine.lazy import rebuild
 from daskrp.engine.remedy import remedy_for_gaps
-from daskrp.engine.samplewise import Samplewise
+from daskrp.engine.samplewise import Samplewise, as_is
 from daskrp.engine.source import Source
 from daskrp.engine.terms import Terms
 from daskrp.engine.values import SUSPECT, Place, refuse_bad_values
@@ -25,7 +25,7 @@ def scores(X: Any, w: Array, mean: Array, *, squares: bool = False) -> Any:
     source, width = source_of(X), w.shape[1] + squares
     dtype = np.dtype(float) if squares else floating(source.dtype)
     terms = Terms(partial(_term, dtype, squares), (0,), (1,), width)
-    return Samplewise("transform", terms, _as_is, width, dtype).apply(source, w=w, mean=mean)
+    return Samplewise("transform", terms, as_is, width, dtype).apply(source, w=w, mean=mean)
 
 
 def _term(dtype: np.dtype[Any], squares: bool, block: Block, place: Place, w: Array, mean: Array) -> Array:
@@ -46,10 +46,6 @@ def _row_squares(a: Block) -> Array:
         mean = a.outer[1][:, 0]
         total += mean @ mean - 2 * (a.matrix @ mean)
     return total
-
-
-def _as_is(total: Array, place: Place, memory: None) -> tuple[Array, None]:
-    return total, None
 
 
 def samples(estimator: Any, Y: Any, patterns: Array, mean: Array) -> Any:

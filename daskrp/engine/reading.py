@@ -26,6 +26,7 @@ from dask.sizeof import sizeof
 from dask.task_spec import DataNode, GraphNode, Task
 from dask.typing import Key
 
+from daskrp.engine.direct import direct
 from daskrp.engine.scheduler import Graph
 from daskrp.engine.source import Chunks, Source, starts
 from daskrp.engine.values import Place, as_block, refuse_bad_values
@@ -49,6 +50,11 @@ class Part(NamedTuple):
     def read(self, supplied: Mapping[Key, Any]) -> Any:
         values: ChainMap[Key, Any] = ChainMap({}, supplied)  # type: ignore[arg-type]
         for key, step in self.steps:
+            # This is Dask's name for what `from_array` slices. It is swapped here, and not in the graph,
+            # where the user's own computations share that key.
+            for used in step.dependencies:
+                if isinstance(used, str) and used.startswith("original-"):
+                    values[used] = direct(values[used])
             values[key] = step(values)
         return values[self.key]
 
@@ -145,7 +151,7 @@ def prepare(source: Source, grid: Chunks) -> Reading:
                 map(part, itertools.product(*map(chunks_within, itertools.count(), offset, extent)))
             )
         else:
-            step = Task("tile", operator.getitem, DataNode(None, source.array), box(offset, extent))
+            step = Task("tile", operator.getitem, DataNode(None, direct(source.array)), box(offset, extent))
             parts = (Part(Place(offset, None, source.names), extent, "tile", (("tile", step),)),)
         tiles.append(Tile(index, offset, extent, source.dtype, parts, source.sparse, source.gaps, retries))
     return Reading(tiles, shared, inputs)

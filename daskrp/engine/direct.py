@@ -1,0 +1,165 @@
+"""Reading whole chunks of a local Zarr array without Zarr's copies.
+
+Zarr reads a file into bytes, decodes those into more bytes, and copies them into an array. Bytes get no
+huge pages, so much of that time goes on page faults. Here a file is decoded straight into the array.
+
+That is done only where it is plainly the same. All else is left to Zarr, and so is every chunk that is
+missing or odd, so that values and errors are Zarr's. Classes are known by name: neither Zarr nor xarray
+is imported, and a subclass, or a class that another release has moved, is left alone.
+"""
+
+import contextlib
+import copy
+import itertools
+import os
+import sys
+from typing import Any
+
+import numpy as np
+
+from daskrp.linalg.products import Array
+
+_ZSTD = {"zarr.codecs.zstd.ZstdCodec", "numcodecs.zstd.Zstd"}
+_BLOSC = {"zarr.codecs.blosc.BloscCodec", "numcodecs.blosc.Blosc"}
+
+# xarray's lazy wrappers, which index and decode, and the attribute in which each holds the next.
+_WRAPPERS = {
+    "xarray.core.indexing.ImplicitToExplicitIndexingAdapter": "array",
+    "xarray.core.indexing.MemoryCachedArray": "array",
+    "xarray.core.indexing.CopyOnWriteArray": "array",
+    "xarray.core.indexing.LazilyIndexedArray": "array",
+    "xarray.coding.common._ElementwiseFunctionArray": "array",
+    "xarray.coding.variables._ElementwiseFunctionArray": "array",
+    "xarray.backends.zarr.ZarrArrayWrapper": "_array",
+}
+
+
+def direct(array: Any) -> Any:
+    """Return a faster stand-in for a plain Zarr array, or for xarray's wrappers of one; else `array`."""
+    with contextlib.suppress(Exception):  # another release may lack an attribute
+        if _class(array) == "zarr.core.array.Array":
+            return _Direct(array, _compressor(array))
+        if attribute := _WRAPPERS.get(_class(array)):
+            inner = getattr(array, attribute)
+            if (faster := direct(inner)) is not inner:
+                wrapper = copy.copy(array)
+                setattr(wrapper, attribute, faster)
+                return wrapper
+    return array
+
+
+def _class(value: Any) -> str:
+    return f"{type(value).__module__}.{type(value).__qualname__}"
+
+
+def _compressor(array: Any) -> str | None:
+    """Return the class of an array's compressor. Raise if its files are more than compressed memory."""
+    metadata, dtype = array.metadata, array.dtype
+    if metadata.zarr_format == 2:
+        plain = metadata.order == "C" and not metadata.filters
+        compressors = [] if metadata.compressor is None else [metadata.compressor]
+    else:
+        serializer, *compressors = metadata.codecs
+        plain = (
+            _class(serializer) == "zarr.codecs.bytes.BytesCodec"
+            and (dtype.itemsize == 1 or serializer.endian.value == sys.byteorder)
+            and type(metadata.chunk_grid).__name__ in ("RegularChunkGrid", "RegularChunkGridMetadata")
+            and not metadata.storage_transformers
+        )
+    (name,) = [_class(each) for each in compressors] or [None]
+    if not (
+        plain
+        and _class(array.store) == "zarr.storage._local.LocalStore"
+        and _class(array._async_array.codec_pipeline) == "zarr.core.codec_pipeline.BatchedCodecPipeline"
+        and sys.modules["zarr"].config.get("ndbuffer").endswith(".buffer.cpu.NDBuffer")
+        and (array.ndim and array.order == "C" and dtype.kind in "iufc" and dtype.isnative)
+        # Blosc's own threads share one global context. Zarr turns them off, but a user may turn them on.
+        and (
+            name in {None, *_ZSTD} or (name in _BLOSC and sys.modules["numcodecs"].blosc.use_threads is False)
+        )
+    ):
+        raise ValueError("not a plain array")
+    return name
+
+
+class _Direct:
+    """A Zarr array in all but the way it reads a box of whole chunks."""
+
+    def __init__(self, array: Any, compressor: str | None) -> None:
+        self._zarr, self._compressor = array, compressor
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return direct, (self._zarr,)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._zarr, name)
+
+    def __getitem__(self, key: Any) -> Any:
+        with contextlib.suppress(Exception):
+            return self._read(key)
+        return self._zarr[key]
+
+    def _read(self, key: tuple[slice, ...]) -> Array:
+        array, chunks = self._zarr, self._zarr.chunks
+        if type(key) is not tuple:
+            raise TypeError("not a box")
+        extent, indices, places = zip(
+            *itertools.starmap(_cover, zip(key, array.shape, chunks, strict=True)), strict=True
+        )
+        folder = os.path.join(array.store.root, array.path)
+        paths = [
+            os.path.join(folder, array.metadata.encode_chunk_key(i)) for i in itertools.product(*indices)
+        ]
+        sizes = list(map(os.path.getsize, paths))  # a missing chunk is found before any is decoded
+        out, spare = np.empty(extent, array.dtype), None
+        for path, size, place in zip(paths, sizes, itertools.product(*places), strict=True):
+            target = out[place]
+            if target.shape == chunks and target.flags.c_contiguous:
+                self._decode(path, size, target)
+            else:  # a chunk at the edge is stored at full size
+                spare = np.empty(chunks, out.dtype) if spare is None else spare
+                self._decode(path, size, spare)
+                target[...] = spare[tuple(map(slice, target.shape))]
+        return out
+
+    def _decode(self, path: str, size: int, chunk: Array) -> None:
+        """Fill all of `chunk` from a file, or raise. The codecs do not mind leaving a part unwritten."""
+        out = chunk.reshape(-1).view(np.uint8)
+        stored = np.empty(size, np.uint8) if self._compressor else out
+        with open(path, "rb") as file:
+            if file.readinto(stored.data) != stored.size or file.read(1):
+                raise ValueError("the file has another size")
+        if self._compressor:
+            header, numcodecs = stored[:18].tobytes(), sys.modules["numcodecs"]
+            if self._compressor in _ZSTD:
+                codec, declared = numcodecs.zstd, _zstd_size(header)
+            else:
+                codec, declared = numcodecs.blosc, _blosc_size(header, size)
+            if declared != out.size:
+                raise ValueError("the chunk has another size")
+            codec.decompress(stored, out)
+
+
+def _cover(span: slice, length: int, chunk: int) -> tuple[int, range, list[slice]]:
+    """Return the length of a slice of whole chunks, their indices, and where each lies within it."""
+    start, stop, step = span.indices(length)
+    if step != 1 or start >= stop or start % chunk or (stop % chunk and stop != length):
+        raise ValueError("not whole chunks")
+    places = [slice(at, at + chunk) for at in range(0, stop - start, chunk)]
+    return stop - start, range(start // chunk, start // chunk + len(places)), places
+
+
+def _zstd_size(header: bytes) -> int | None:
+    """Return the decoded size that a frame declares, to which the decoder holds it (RFC 8878, 3.1.1.1)."""
+    flags = header[4]
+    single_segment = flags >> 5 & 1
+    start, width = 6 - single_segment + (0, 1, 2, 4)[flags & 3], (single_segment, 2, 4, 8)[flags >> 6]
+    if header[:4] != b"\x28\xb5\x2f\xfd" or not width:
+        return None
+    return int.from_bytes(header[start : start + width], "little") + (256 if width == 2 else 0)
+
+
+def _blosc_size(header: bytes, size: int) -> int | None:
+    """Return the decoded size that a frame declares, if it is whole. Blosc would read past its end."""
+    whole = size >= 16 and int.from_bytes(header[12:16], "little") == size
+    return int.from_bytes(header[4:8], "little") if whole else None

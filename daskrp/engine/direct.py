@@ -22,6 +22,13 @@ from daskrp.linalg.products import Array
 _ZSTD = {"zarr.codecs.zstd.ZstdCodec", "numcodecs.zstd.Zstd"}
 _BLOSC = {"zarr.codecs.blosc.BloscCodec", "numcodecs.blosc.Blosc"}
 
+# What `dask.array.from_zarr` makes of a local path.
+_LOCAL_FSSPEC = (
+    "zarr.storage._fsspec.FsspecStore",
+    "fsspec.implementations.asyn_wrapper.AsyncFileSystemWrapper",
+    "fsspec.implementations.local.LocalFileSystem",
+)
+
 # xarray's lazy wrappers, which index and decode, and the attribute in which each holds the next.
 _WRAPPERS = {
     "xarray.core.indexing.ImplicitToExplicitIndexingAdapter": "array",
@@ -38,7 +45,7 @@ def direct(array: Any) -> Any:
     """Return a faster stand-in for a plain Zarr array, or for xarray's wrappers of one; else `array`."""
     with contextlib.suppress(Exception):  # another release may lack an attribute
         if _class(array) == "zarr.core.array.Array":
-            return _Direct(array, _compressor(array))
+            return _Direct(array)
         if attribute := _WRAPPERS.get(_class(array)):
             inner = getattr(array, attribute)
             if (faster := direct(inner)) is not inner:
@@ -50,6 +57,15 @@ def direct(array: Any) -> Any:
 
 def _class(value: Any) -> str:
     return f"{type(value).__module__}.{type(value).__qualname__}"
+
+
+def _root(store: Any) -> Any:
+    """Return the folder of a store. Raise if it may do more than read local files."""
+    if _class(store) == "zarr.storage._local.LocalStore":
+        return store.root
+    if (_class(store), _class(store.fs), _class(store.fs.sync_fs)) == _LOCAL_FSSPEC:
+        return store.fs.sync_fs._strip_protocol(store.path)
+    raise ValueError("not a plain store")
 
 
 def _compressor(array: Any) -> str | None:
@@ -67,16 +83,14 @@ def _compressor(array: Any) -> str | None:
             and not metadata.storage_transformers
         )
     (name,) = [_class(each) for each in compressors] or [None]
+    # Blosc's own threads share one global context. Zarr turns them off, but a user may turn them on.
+    safe_blosc = name in _BLOSC and sys.modules["numcodecs"].blosc.use_threads is False
     if not (
         plain
-        and _class(array.store) == "zarr.storage._local.LocalStore"
+        and (name is None or name in _ZSTD or safe_blosc)
+        and (array.ndim and array.order == "C" and dtype.kind in "iufc" and dtype.isnative)
         and _class(array._async_array.codec_pipeline) == "zarr.core.codec_pipeline.BatchedCodecPipeline"
         and sys.modules["zarr"].config.get("ndbuffer").endswith(".buffer.cpu.NDBuffer")
-        and (array.ndim and array.order == "C" and dtype.kind in "iufc" and dtype.isnative)
-        # Blosc's own threads share one global context. Zarr turns them off, but a user may turn them on.
-        and (
-            name in {None, *_ZSTD} or (name in _BLOSC and sys.modules["numcodecs"].blosc.use_threads is False)
-        )
     ):
         raise ValueError("not a plain array")
     return name
@@ -85,8 +99,9 @@ def _compressor(array: Any) -> str | None:
 class _Direct:
     """A Zarr array in all but the way it reads a box of whole chunks."""
 
-    def __init__(self, array: Any, compressor: str | None) -> None:
-        self._zarr, self._compressor = array, compressor
+    def __init__(self, array: Any) -> None:
+        self._zarr, self._compressor = array, _compressor(array)
+        self._folder = os.path.join(_root(array.store), array.path)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return direct, (self._zarr,)
@@ -103,13 +118,10 @@ class _Direct:
         array, chunks = self._zarr, self._zarr.chunks
         if type(key) is not tuple:
             raise TypeError("not a box")
-        extent, indices, places = zip(
-            *itertools.starmap(_cover, zip(key, array.shape, chunks, strict=True)), strict=True
-        )
-        folder = os.path.join(array.store.root, array.path)
-        paths = [
-            os.path.join(folder, array.metadata.encode_chunk_key(i)) for i in itertools.product(*indices)
-        ]
+        covers = [_cover(*axis) for axis in zip(key, array.shape, chunks, strict=True)]
+        extent, indices, places = zip(*covers, strict=True)
+        names = map(array.metadata.encode_chunk_key, itertools.product(*indices))
+        paths = [os.path.join(self._folder, name) for name in names]
         sizes = list(map(os.path.getsize, paths))  # a missing chunk is found before any is decoded
         out, spare = np.empty(extent, array.dtype), None
         for path, size, place in zip(paths, sizes, itertools.product(*places), strict=True):

@@ -12,8 +12,10 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+from fsspec.implementations.local import LocalFileSystem
 from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, TransposeCodec, ZstdCodec
-from zarr.storage import LocalStore, WrapperStore
+from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 import daskrp as rp
 from daskrp.engine.direct import direct
@@ -131,6 +133,16 @@ def test_other_stores_are_left_to_zarr(tmp_path):
         assert direct(array) is array
 
 
+def test_other_file_systems_are_left_to_zarr(tmp_path):
+    class Own(LocalFileSystem):
+        pass
+
+    write(tmp_path)
+    for kind in (LocalFileSystem, Own):
+        store = FsspecStore(AsyncFileSystemWrapper(kind(), asynchronous=True), path=str(tmp_path))
+        assert_same(zarr.open_array(store), WHOLE[:1], directly=kind is LocalFileSystem)
+
+
 def test_blosc_with_its_own_threads_is_left_to_zarr(tmp_path, monkeypatch):
     array = write(tmp_path, **PLAIN["blosc"])
     monkeypatch.setattr(numcodecs.blosc, "use_threads", True)
@@ -228,6 +240,7 @@ def open_dataset(path, **options):
 INPUTS = {
     "bare": lambda path: zarr.open_array(path / "x0"),
     "from_zarr": lambda path: da.from_zarr(zarr.open_array(path / "x0")),
+    "from_zarr, by path": lambda path: da.from_zarr(path, component="x0"),
     "from_array": lambda path: da.from_array(zarr.open_array(path / "x0"), chunks=(16, 10, 4)),
     "elementwise": lambda path: 2 * da.from_zarr(zarr.open_array(path / "x0"))[8:],
     "open_zarr": lambda path: xr.open_zarr(path, consolidated=False)["x0"],

@@ -46,9 +46,10 @@ def spectral_density(
     x : array, pandas DataFrame, SVDResult, PCAResult or MatrixSketch
         The series in even time steps, chunked in any way, or a decomposition or sketch of it. All other
         axes are channels. A channel with no values at all is NaN in the result; other gaps are refused.
-    frequencies : number, sequence of numbers, or slice(low, high), optional
+    frequencies : number, list, or a band as (low, high) or slice(low, high), optional
         From 0 to π radians per step or, with `fs`, to fs/2 hertz; for a complex series also negative.
-        By default, all Fourier frequencies but 0 and π; a slice gives those in a band.
+        By default, all Fourier frequencies but 0 and π. A band gives those within it, its ends included;
+        a tuple is always a band, so give single frequencies as a list.
     window : int
         How many Fourier frequencies are averaged. More gives less noise, and less resolution.
     threshold : {None, "hard", "adaptive", "coherence"}

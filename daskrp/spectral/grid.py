@@ -49,8 +49,8 @@ class Grid:
 
     def frequencies(self, wanted: Any) -> Array:
         """Return the frequencies that were asked for, checked, or else the usable ones, in a band or all."""
-        if isinstance(wanted, slice):
-            self._within_range(_as_frequencies([wanted.start or 0, wanted.stop or 0]))
+        if isinstance(wanted, slice | tuple):
+            self._within_range(np.array([end for end in _band(wanted) if end is not None]))
             whole = self.frequencies(None)
             return whole[self.find(whole, wanted)]
         if wanted is None:
@@ -93,11 +93,8 @@ class Grid:
         """Return the positions among `frequencies` of those in a band, or of the nearest to some numbers."""
         have = f"the frequencies run from {frequencies.min():g} to {frequencies.max():g} {self.unit}"
         if isinstance(wanted, slice | tuple):
-            ends = (wanted.start, wanted.stop) if isinstance(wanted, slice) else wanted
-            if len(ends) != 2 or getattr(wanted, "step", None) is not None:
-                raise ValueError(f"a band is (low, high), not {wanted}; give single frequencies as a list")
-            low = -math.inf if ends[0] is None else checks.real("a band's end", ends[0])
-            high = math.inf if ends[1] is None else checks.real("a band's end", ends[1])
+            low, high = _band(wanted)
+            low, high = -math.inf if low is None else low, math.inf if high is None else high
             margin = 1e-5 * self.spacing
             if not (within := (frequencies >= low - margin) & (frequencies <= high + margin)).any():
                 raise ValueError(f"no frequency lies in the band from {low:g} to {high:g}; {have}")
@@ -118,6 +115,14 @@ class Grid:
         turns, place = np.divmod(places, self.usable)
         bins: Array = turns * self.n + place + 1 + (place >= self.usable // 2) * (1 - self.n % 2)
         return bins
+
+
+def _band(wanted: slice | tuple[Any, ...]) -> list[float | None]:
+    """Return the low and the high end of a band, with None for one that is open."""
+    ends = (wanted.start, wanted.stop) if isinstance(wanted, slice) else wanted
+    if len(ends) != 2 or getattr(wanted, "step", None) is not None:
+        raise ValueError(f"a band is (low, high), not {wanted}; give single frequencies as a list")
+    return [None if end is None else checks.real("a band's end", end) for end in ends]
 
 
 def _as_frequencies(wanted: Any) -> Array:

@@ -127,11 +127,22 @@ def test_hertz_and_scaling_are_scipys(n, dtype):
     np.testing.assert_allclose(smooth.density[12, 0, 1], peer[order][10:15].mean())
 
 
-def test_a_band_of_the_grid():
-    x = gaussian((100, 2))
-    band, whole = (rp.spectral_density(x, wanted, window=5, fs=10) for wanted in (slice(0.7, 1.2), None))
-    np.testing.assert_allclose(band.frequencies, np.arange(7, 13) / 10)
-    np.testing.assert_allclose(band.density, whole.density[6:12])
+@pytest.mark.parametrize(
+    ("wanted", "bins"),
+    [
+        ((0.7, 1.2), range(7, 13)),
+        (slice(0.7, 1.2), range(7, 13)),
+        ((None, 0.3), [1, 2, 3]),
+        (slice(None), range(1, 50)),
+        ([0.7, 1.2], [7, 12]),
+    ],
+)
+def test_bands_and_lists_mean_what_they_do_in_sel(wanted, bins):
+    x, bins = gaussian((100, 2)), np.array(bins)
+    whole = rp.spectral_density(x, window=5, fs=10)
+    for part in (rp.spectral_density(x, wanted, window=5, fs=10), whole.sel(wanted)):
+        np.testing.assert_allclose(part.frequencies, bins / 10)
+        np.testing.assert_allclose(part.density, whole.density[bins - 1])
 
 
 def test_the_ends_are_not_doubled_as_in_scipy():
@@ -231,6 +242,9 @@ def test_what_does_not_fit_stays_factored():
         ({"frequencies": [np.nan]}, ValueError, "out of range"),
         ({"frequencies": 51, "fs": 100}, ValueError, "fs/2 = 50 Hz"),
         ({"frequencies": slice(8, 12)}, ValueError, "8 is out of range"),
+        ({"frequencies": (8, 12)}, ValueError, "8 is out of range"),
+        ({"frequencies": (0.5, 1, 2)}, ValueError, "a band is .*as a list"),
+        ({"frequencies": (2, 1)}, ValueError, "no frequency lies in the band"),
         ({"frequencies": []}, ValueError, "shape"),
         ({"frequencies": "alpha"}, TypeError, "real numbers"),
         ({"fs": 0}, ValueError, "positive"),

@@ -67,7 +67,7 @@ def frequencies_of(run: Run, length: int, dtype: Any) -> tuple[Any, int]:
     if given["window"] is None:
         raise click.UsageError("Missing option '-w' / '--window'")
     grid = Grid.of(length, given["window"], given["fs"], dtype)
-    wanted = slice(*given["band"]) if given["band"] else given["frequencies"]
+    wanted = given["band"] or given["frequencies"]
     count = len(grid.frequencies(wanted))
     levels.checked(given["threshold"], given["level"], grid.window, count)
     return wanted, count

@@ -1,10 +1,20 @@
 """Advice about missing values, for callers that have no argument `missing`."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Self
 
-_CAUSE = re.compile(r"(the [^:]*(?:\(NaN\)|masked values).*?)\. (?:Fill|Use) ")
+
+class GapError(ValueError):
+    """NaN or masked values are refused. The `cause` says where they are, apart from what to do about it."""
+
+    cause: str
+
+    @classmethod
+    def of(cls, cause: str, remedy: str) -> Self:
+        error = cls(f"{cause}. {remedy}")
+        error.cause = cause  # an attribute survives the pickling on the way from a worker
+        return error
 
 
 @contextmanager
@@ -12,7 +22,10 @@ def remedy_for_gaps(remedy: str) -> Iterator[None]:
     """If NaN or masked values are refused within, keep the cause and give this remedy for the engine's."""
     try:
         yield
-    except ValueError as error:
-        if cause := _CAUSE.match(str(error)):
-            raise ValueError(f"{cause[1]}. {remedy}") from None
+    except GapError as error:
+        raise GapError.of(error.cause, remedy) from None
+    except ValueError as error:  # `statistics.refuse_gaps` raises a plain one
+        cause, found, _ = str(error).partition('. Use missing="drop"')
+        if found:
+            raise GapError.of(cause, remedy) from None
         raise

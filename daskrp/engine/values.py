@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from daskrp.engine.remedy import GapError
 from daskrp.linalg.formats import is_sparse, to_sparse
 from daskrp.linalg.products import Array, Block, Offset, double, energy, floating
 from daskrp.linalg.sparse import SparseBlock
@@ -51,9 +52,9 @@ def as_block(chunk: Any, extent: tuple[int, ...], dtype: np.dtype[Any], place: P
     If `gaps` are allowed, masked values become NaN.
     """
     if np.ma.is_masked(chunk) and not gaps:
-        raise ValueError(
-            f"the array has masked values: {place.describe(np.ma.getmaskarray(chunk))}. "
-            f"Fill them first (numpy.ma.filled). {_MASK}"
+        raise GapError.of(
+            f"the array has masked values: {place.describe(np.ma.getmaskarray(chunk))}",
+            f"Fill them first (numpy.ma.filled). {_MASK}",
         )
     block = chunk if is_sparse(chunk) else np.asarray(chunk)
     if block.shape != extent:
@@ -77,10 +78,10 @@ def refuse_bad_values(block: Block, place: Place, *, gaps: bool = False) -> None
         return
     values = block.matrix.data if isinstance(block, SparseBlock) else block
     if not gaps and (found := np.isnan(values)).any():
-        raise ValueError(
-            f"the array has missing values (NaN): {place.describe(found, block)}. "
+        raise GapError.of(
+            f"the array has missing values (NaN): {place.describe(found, block)}",
             "Fill them first (fillna, numpy.nan_to_num), or leave them out (dropna). "
-            + ("A sparse array cannot have any" if values is not block else _MASK)
+            + ("A sparse array cannot have any" if values is not block else _MASK),
         )
     if (found := np.isinf(values)).any():
         raise ValueError(

@@ -16,7 +16,7 @@ from daskrp.checks import AccuracyWarning
 from daskrp.engine.remedy import remedy_for_gaps
 from daskrp.engine.samplewise import Samplewise
 from daskrp.engine.terms import Terms
-from daskrp.engine.values import SUSPECT, Place, refuse_bad_values
+from daskrp.engine.values import Place, guarded
 from daskrp.engine.warn import warn
 from daskrp.linalg.products import Array, Axes, Block, as_matrix, double, pick, times
 from daskrp.linalg.sparse import SparseBlock
@@ -73,13 +73,11 @@ def _term(
     a, extent = as_matrix(block, rows, columns), pick(block.shape, columns)
     weights = weights.reshape(a.shape[1], -1)
     apply = partial(product, a, weights, pick(place.offset, columns), extent)
-    with np.errstate(invalid="ignore", over="ignore"):
-        term = apply(precise=False)
-    # Bad values spread to the small result, where the least weight says how large a fill value would be.
-    if not np.abs(term).max() < SUSPECT * np.abs(weights).min(initial=1, where=weights != 0):
-        with remedy_for_gaps(FILL):
-            refuse_bad_values(block, place)
-        term = term if np.isfinite(term).all() else apply(precise=True)
+    least = np.abs(weights).min(initial=1, where=weights != 0)
+    with remedy_for_gaps(FILL):
+        term = guarded(partial(apply, precise=False), block, place, least=least)
+    if not np.isfinite(term).all():  # the values are merely large
+        term = apply(precise=True)
     if probes is not None:
         term = np.hstack([term, times(a, probes.reshape(a.shape[1], -1), double(a.dtype))])
     return term.reshape(*pick(block.shape, rows), -1)

@@ -12,7 +12,7 @@ from daskrp.engine.samplewise import Samplewise, as_is
 from daskrp.engine.source import Source
 from daskrp.engine.statistics import Cells
 from daskrp.engine.terms import Terms
-from daskrp.engine.values import SUSPECT, Place, first_true, name_index, refuse_bad_values
+from daskrp.engine.values import Place, first_true, guarded, name_index
 from daskrp.linalg.anomalies import anomalies
 from daskrp.linalg.products import Array, Axes, Block, as_matrix, double, floating, pick, times
 from daskrp.linalg.tall import Tall, rows_of
@@ -82,10 +82,9 @@ def _scored(
     if isinstance(block, np.ndarray):
         gaps += np.count_nonzero(as_matrix(np.isnan(block), rows, columns) & kept.ravel(), axis=1)
     a = as_matrix(anomalies(block, rows, columns, mean, scale, dtype, bool(gaps.any())), rows, columns)
-    with np.errstate(invalid="ignore", over="ignore"):
-        scores = times(a, np.nan_to_num(rows_of(w)).conj(), dtype)
-    if not np.abs(scores).max() < SUSPECT * scale[scale > 0].min(initial=1):
-        refuse_bad_values(block, place, gaps=isinstance(block, np.ndarray))
+    product = partial(times, a, np.nan_to_num(rows_of(w)).conj(), dtype)
+    least = scale[scale > 0].min(initial=1)
+    scores = guarded(product, block, place, least=least, gaps=isinstance(block, np.ndarray))
     return np.column_stack([scores, gaps]).reshape(*pick(block.shape, rows), -1)
 
 

@@ -1,5 +1,6 @@
 """Looking at a block's values: are they usable, and is single precision enough for them?"""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,6 +94,20 @@ def refuse_bad_values(block: Block, place: Place, *, gaps: bool = False) -> None
             f"the array holds 9.96921e36: {place.describe(found, block)}. This is probably netCDF's default "
             "fill value for cells never written; mark it as missing, as in x.where(abs(x) < 1e36)"
         )
+
+
+def guarded(
+    product: Callable[[], Array], block: Block, place: Place, *, least: float = 1, gaps: bool = False
+) -> Array:
+    """Return a `product` of the block, and refuse bad values. They spread to it, so only it is looked at.
+
+    `least` is the smallest weight in the product, which says how large a fill value would come out.
+    """
+    with np.errstate(invalid="ignore", over="ignore"):
+        term = product()
+    if not np.abs(term).max() < SUSPECT * least:
+        refuse_bad_values(block, place, gaps=gaps)
+    return term
 
 
 def survey(block: Block, precise: bool) -> tuple[np.dtype[Any], float]:

@@ -10,7 +10,7 @@ from daskrp.engine.remedy import remedy_for_gaps
 from daskrp.engine.samplewise import Samplewise, as_is
 from daskrp.engine.source import Source
 from daskrp.engine.terms import Terms
-from daskrp.engine.values import SUSPECT, Place, refuse_bad_values
+from daskrp.engine.values import Place, guarded
 from daskrp.linalg.anomalies import anomalies
 from daskrp.linalg.formats import is_sparse, to_sparse
 from daskrp.linalg.products import Array, Block, floating, spans, times
@@ -30,11 +30,8 @@ def scores(X: Any, w: Array, mean: Array, *, squares: bool = False) -> Any:
 
 def _term(dtype: np.dtype[Any], squares: bool, block: Block, place: Place, w: Array, mean: Array) -> Array:
     centred = anomalies(block, (0,), (1,), mean, np.ones(len(mean)), dtype, False) if mean.any() else block
-    with np.errstate(invalid="ignore", over="ignore"):
-        term = times(centred, w, dtype)
-    if not np.abs(term).max() < SUSPECT:  # bad values spread to the small result
-        with remedy_for_gaps(IMPUTE):
-            refuse_bad_values(block, place)
+    with remedy_for_gaps(IMPUTE):
+        term = guarded(partial(times, centred, w, dtype), block, place)
     return np.column_stack([term, _row_squares(centred)]) if squares else term
 
 

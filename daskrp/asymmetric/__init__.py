@@ -9,7 +9,7 @@ import numpy as np
 
 from daskrp import checks
 from daskrp.asymmetric import products
-from daskrp.asymmetric.moments import FILL, Samples
+from daskrp.asymmetric.moments import FILL
 from daskrp.asymmetric.pair import KINDS, BalancedPair, fit
 from daskrp.data.features import Features
 from daskrp.data.pairs import label_product, shared_axes
@@ -17,6 +17,7 @@ from daskrp.data.view import Dims, View, other_axes
 from daskrp.engine.contract import contract
 from daskrp.engine.lazy import rebuild
 from daskrp.engine.remedy import remedy_for_gaps
+from daskrp.engine.samples import Samples
 from daskrp.engine.source import Source
 from daskrp.linalg.products import Array, Axes, floating, pick
 from daskrp.maps import RandomMap

@@ -12,8 +12,9 @@ import numpy as np
 
 from daskrp import checks
 from daskrp.asymmetric import products
-from daskrp.asymmetric.moments import Samples, mean_squares
+from daskrp.asymmetric.moments import mean_squares
 from daskrp.engine.cluster import computed
+from daskrp.engine.samples import Samples
 from daskrp.engine.source import Source
 from daskrp.linalg.products import STRIP, Array, spans
 from daskrp.maps import RandomMap

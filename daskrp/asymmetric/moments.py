@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from daskrp import checks
 from daskrp.engine.remedy import remedy_for_gaps
-from daskrp.engine.source import Chunks, Source
+from daskrp.engine.samples import Samples
+from daskrp.engine.source import Chunks
 from daskrp.engine.sweep import Output, Sweeper
 from daskrp.linalg.products import STRIP, Array, Axes, Block, Offset, as_matrix, double, gram, pick, slabs
 from daskrp.linalg.sparse import SparseBlock
@@ -19,23 +20,6 @@ FILL = (
     "use fillna(0), numpy.nan_to_num or numpy.ma.filled(x, 0)"
 )
 _SQUARE_MATRICES = 10  # alive at once in a full balance: moments, eigenvectors, an SVD and its workspace
-
-
-class Samples(NamedTuple):
-    """An array, with the axes that count its samples and those that hold their features."""
-
-    source: Source
-    rows: Axes
-    columns: Axes
-
-    @property
-    def size(self) -> int:
-        return math.prod(pick(self.source.shape, self.rows))
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of one sample."""
-        return pick(self.source.shape, self.columns)
 
 
 def mean_squares(x: Samples) -> Array:

@@ -7,10 +7,11 @@ import numpy as np
 
 from daskrp import display
 from daskrp.asymmetric import products, solve
-from daskrp.asymmetric.moments import Samples, check_room, mean_squares, second_moments
+from daskrp.asymmetric.moments import check_room, mean_squares, second_moments
 from daskrp.asymmetric.solve import Side
 from daskrp.data.features import Features
 from daskrp.data.view import Dims, View
+from daskrp.engine.samples import Samples
 from daskrp.engine.source import Source
 from daskrp.linalg.products import Array, floating
 from daskrp.maps import RandomMap

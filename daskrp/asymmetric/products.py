@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from daskrp.asymmetric.moments import FILL, Samples
+from daskrp.asymmetric.moments import FILL
 from daskrp.asymmetric.solve import Side, outside
 from daskrp.checks import AccuracyWarning
 from daskrp.engine.remedy import remedy_for_gaps
+from daskrp.engine.samples import Samples
 from daskrp.engine.samplewise import Samplewise
 from daskrp.engine.terms import Terms
 from daskrp.engine.values import Place, guarded

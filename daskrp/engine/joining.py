@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -11,25 +11,22 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
 from daskrp.engine.names import unique
+from daskrp.engine.samples import Samples
 from daskrp.engine.scheduler import Graph
-from daskrp.engine.source import Source, starts
+from daskrp.engine.source import starts
 from daskrp.linalg.products import Array, Axes, box, floating, inverse, pick
 from daskrp.linalg.sparse import SparseBlock, dense
 
-
-class Member(NamedTuple):
-    source: Source
-    rows: Axes
-    columns: Axes
+Member = Samples
 
 
-def join(members: Sequence[Member]) -> tuple[Any, list[Array]]:
+def join(members: Sequence[Samples]) -> tuple[Any, list[Array]]:
     """Return the joint array and, for each member, where its cells lie along the last axis.
 
     Only single chunks are flattened, so cells lie in the order of their chunks, and no data moves.
     """
     dtype = np.result_type(*(floating(member.source.dtype) for member in members))
-    shapes = [pick(source.shape, columns) for source, _, columns in members]
+    shapes = [member.shape for member in members]
     firsts = starts(list(map(math.prod, shapes)))
     if lead := next((member for member in members if member.source.lazy), None):
         arrays, places = zip(*(_flattened(member, lead) for member in members), strict=True)
@@ -45,7 +42,7 @@ def join(members: Sequence[Member]) -> tuple[Any, list[Array]]:
     return _Joint(members, firsts[-1], dtype), list(places)
 
 
-def _flattened(member: Member, lead: Member) -> tuple[da.Array, Array]:
+def _flattened(member: Samples, lead: Samples) -> tuple[da.Array, Array]:
     source, rows, columns = member
     x = source.array
     if not source.lazy:
@@ -75,7 +72,7 @@ def _flatten(chunk: Any, rows: Axes, columns: Axes) -> Any:
 class _Joint:
     """Arrays in memory or in files, which are read by whole samples."""
 
-    def __init__(self, members: Sequence[Member], cells: int, dtype: np.dtype[Any]) -> None:
+    def __init__(self, members: Sequence[Samples], cells: int, dtype: np.dtype[Any]) -> None:
         self._members, self.dtype = members, dtype
         source, rows, _ = members[0]
         self.shape, self.chunks = (*pick(source.shape, rows), cells), (*pick(source.grain, rows), cells)

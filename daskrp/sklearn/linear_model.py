@@ -14,8 +14,8 @@ from sklearn.utils.validation import check_is_fitted
 from daskrp import checks
 from daskrp.asymmetric import products
 from daskrp.asymmetric.exponent import ScaledProjection, Solution, learn
-from daskrp.asymmetric.moments import Samples
 from daskrp.engine.cluster import computed
+from daskrp.engine.samples import Samples
 from daskrp.linalg.products import Array, floating
 from daskrp.sklearn.randomness import make_map, seed_from
 from daskrp.sklearn.validation import refuse_masked, source_of, validate

@@ -17,7 +17,7 @@ from daskrp.linalg.anomalies import anomalies
 from daskrp.linalg.products import Array, Axes, Block, as_matrix, double, floating, pick, times
 from daskrp.linalg.tall import Tall, rows_of
 from daskrp.maps import RandomMap
-from daskrp.maps.folding import Box
+from daskrp.maps.boxes import Box
 
 
 def project(source: Source, rows: Axes, columns: Axes, omega: RandomMap) -> Any:

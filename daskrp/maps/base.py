@@ -12,7 +12,7 @@ from daskrp import checks, display
 from daskrp.linalg.formats import is_sparse, to_sparse
 from daskrp.linalg.products import STRIP, Array, Block, Offset, double, floating, spans
 from daskrp.linalg.sparse import SparseBlock
-from daskrp.maps.folding import Box
+from daskrp.maps.boxes import Box
 from daskrp.maps.gauge import shifted
 from daskrp.records import Packer, Saveable, Unpacker
 from daskrp.records.tagged import tag, untag

@@ -11,8 +11,8 @@ from daskrp import checks
 from daskrp.linalg.products import STRIP, Array, Offset, double, spans, times
 from daskrp.maps import variance
 from daskrp.maps.base import RandomMap
+from daskrp.maps.boxes import Box
 from daskrp.maps.entries import INDEPENDENT_KINDS, Table
-from daskrp.maps.folding import Box
 
 
 @dataclass(frozen=True, init=False)

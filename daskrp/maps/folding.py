@@ -1,4 +1,4 @@
-"""How a sample is folded into modes, and how a block of it falls across them.
+"""How a sample is folded into modes.
 
 A sample is read in C order and refilled into a tensor of shape `modes`. The modes may hold a little
 more than the sample does, which is how a prime length folds; the surplus counts as zeros. The
@@ -7,13 +7,13 @@ default foldings are frozen, like the entries.
 
 import bisect
 import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
 from daskrp import checks
-from daskrp.linalg.products import Array, Offset
+from daskrp.linalg.products import Array
+from daskrp.maps.boxes import pieces, seam  # noqa: F401
 
 LONGEST_MODE = 2**14
 SHORTEST_FOLDED = 64  # below this, two modes would both be too short to keep norms
@@ -96,82 +96,3 @@ def check_train(shape: tuple[int, ...], modes: tuple[int, ...], cores: Sequence[
             f"the train has the modes {lengths}, but the map folds samples of shape {shape} into the modes "
             f"{modes}; make the map with shape={lengths}, and leave modes out"
         )
-
-
-class Box(NamedTuple):
-    """The part of an array of `shape` that starts at `offset` and has the lengths `extent`."""
-
-    shape: tuple[int, ...]
-    offset: Offset
-    extent: tuple[int, ...]
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.extent)
-
-    def flat(self, span: slice) -> Array:
-        """Return where the entries `span` of the flattened box lie in the flattened array."""
-        return self.locate(np.arange(span.start, span.stop))
-
-    def locate(self, index: Array) -> Array:
-        """Return where the entries `index` of the flattened box lie in the flattened array."""
-        rest = index.astype(np.int64, copy=False)
-        shape, offset, extent = self.merged()
-        flat, stride = np.zeros_like(rest), 1
-        for axis in range(len(shape) - 1, 0, -1):
-            rest, within = np.divmod(rest, extent[axis])
-            flat += (within + offset[axis]) * stride
-            stride *= shape[axis]
-        flat += (rest + offset[0]) * stride
-        return flat
-
-    def merged(self) -> "Box":
-        """Return the same entries, with each axis that the box spans joined to the one before it."""
-        axes: list[tuple[int, int, int]] = []
-        for length, start, count in zip(*self, strict=True):
-            if axes and count == length:
-                outer = axes.pop()
-                axes.append((outer[0] * length, outer[1] * length, outer[2] * length))
-            else:
-                axes.append((length, start, count))
-        return Box(*zip(*axes, strict=True))
-
-
-class Piece(NamedTuple):
-    """Data of shape (samples, leading.size, trailing.size), and its place among the modes."""
-
-    values: Array
-    leading: Box
-    trailing: Box
-
-
-def seam(box: Box, period: int) -> int | None:
-    """Return the axis at which the box separates into (flat // period, flat % period), if any does."""
-    for axis in reversed(range(len(box.shape))):
-        unit, remainder = divmod(period, math.prod(box.shape[axis + 1 :]))
-        if unit and not remainder and (axis == 0 or box.shape[axis] % unit == 0):
-            return axis
-    return None
-
-
-def pieces(block: Array, box: Box, period: int, axis: int) -> Iterator[Piece]:
-    """Cut `block` at its seam into a ragged head, a body of whole periods, and a ragged tail."""
-    shape, offset, extent = box
-    unit = period // math.prod(shape[axis + 1 :])
-    start, stop = offset[axis], offset[axis] + extent[axis]
-    body_start = min(stop, -(-start // unit) * unit)
-    body_stop = max(body_start, stop // unit * unit)
-    for low, high in ((start, body_start), (body_start, body_stop), (body_stop, stop)):
-        if low == high:
-            continue
-        within = min(unit, high - low)
-        leading = Box(
-            (*shape[:axis], -(-shape[axis] // unit)),
-            (*offset[:axis], low // unit),
-            (*extent[:axis], (high - low) // within),
-        )
-        trailing = Box(
-            (unit, *shape[axis + 1 :]), (low % unit, *offset[axis + 1 :]), (within, *extent[axis + 1 :])
-        )
-        values = block[(slice(None),) * (axis + 1) + (slice(low - start, high - start),)]
-        yield Piece(values.reshape(len(block), leading.size, trailing.size), leading, trailing)

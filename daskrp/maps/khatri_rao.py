@@ -11,9 +11,9 @@ from daskrp import checks
 from daskrp.linalg.products import STRIP, Array, Offset, double, spans, times
 from daskrp.maps import folding, variance
 from daskrp.maps.base import RandomMap
+from daskrp.maps.boxes import Box, Piece
 from daskrp.maps.entries import Table
 from daskrp.maps.factors import KINDS, factor_rows, factor_times_core
-from daskrp.maps.folding import Box, Piece
 
 _ELEMENTWISE = 24  # one elementwise step costs about as much as this many multiply-adds in a GEMM
 _UNFOLDED = 2**20  # the default map is left unfolded up to this many entries

@@ -12,7 +12,7 @@ from daskrp import checks
 from daskrp.linalg.products import Array, Block, Offset, double, spans, times
 from daskrp.linalg.sparse import SparseBlock, dense
 from daskrp.maps.base import RandomMap
-from daskrp.maps.folding import Box
+from daskrp.maps.boxes import Box
 from daskrp.maps.hadamard import Band
 from daskrp.maps.structured_variance import variance
 from daskrp.maps.toeplitz import KINDS, Stack

@@ -13,9 +13,9 @@ from daskrp.linalg import products
 from daskrp.linalg.products import STRIP, Array, Offset, double, slabs, spans, times
 from daskrp.maps import folding, variance
 from daskrp.maps.base import RandomMap
+from daskrp.maps.boxes import Box, Piece
 from daskrp.maps.entries import Table
 from daskrp.maps.factors import KINDS, factor_rows, factor_times_core
-from daskrp.maps.folding import Box, Piece
 
 _MOST_PADDING = 8  # zeros may make a block this many times as long, to spare it a dense product
 _BAND = 32  # rows

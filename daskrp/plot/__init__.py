@@ -24,7 +24,7 @@ __all__ = ["coherence", "modes", "spectrum"]
 def spectrum(
     result: PCAResult | SVDResult | TuckerResult, *, samples: float | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """Plot how much each mode holds, and return the Axes.
+    """Plot how much each mode holds.
 
     Parameters
     ----------
@@ -36,6 +36,11 @@ def spectrum(
         For a PCA, the effective number of independent samples, as in `north_errors`.
     ax : matplotlib Axes, optional
         Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that were drawn on.
     """
     if not isinstance(result, PCAResult | SVDResult | TuckerResult):
         hint = "; use coherence" if isinstance(result, SpectralResult) else ""
@@ -71,7 +76,7 @@ def spectrum(
 def modes(
     result: PCAResult | SVDResult, which: int | Iterable[int] = 3, *, select: Mapping[Any, Any] | None = None
 ) -> "Figure":
-    """Plot a row for each mode, with its pattern beside its series, and return the Figure.
+    """Plot a row for each mode, with its pattern beside its series.
 
     A pattern of two axes is a map, with missing cells in grey, and a pattern of one axis is a line. Each
     variable of a Dataset has its own column. With several sample dimensions, the series has a line for
@@ -86,6 +91,11 @@ def modes(
     select : dict, optional
         The part to show, as for xarray's `sel`: ``{"depth": 100}``. Without labels, it maps the number of a
         feature axis to an index: ``{0: 2}``. Patterns of more than two axes need it.
+
+    Returns
+    -------
+    matplotlib Figure
+        A new figure.
     """
     if not isinstance(result, PCAResult | SVDResult):
         hint = "; use spectrum, or plot its factors" if isinstance(result, TuckerResult) else ""
@@ -120,7 +130,7 @@ def modes(
 def coherence(
     result: SpectralResult, frequencies: Any = None, *, pairs: Any = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """Plot the coherence of all channels as a matrix, or of some pairs as lines, and return the Axes.
+    """Plot the coherence of all channels as a matrix, or of some pairs as lines.
 
     In the matrix, what a threshold removed is white. The diagonal and missing channels are grey.
 
@@ -133,6 +143,11 @@ def coherence(
         Draw a line against frequency for each of these pairs, or for so many of the strongest.
     ax : matplotlib Axes, optional
         Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that were drawn on.
     """
     if not isinstance(result, SpectralResult):
         raise TypeError(f"coherence takes the result of spectral_density, not {type(result).__name__}")

@@ -54,6 +54,7 @@ class ProjectedLinearRegression(MultiOutputMixin, RegressorMixin, ProjectedModel
     map_ : map
     cv_losses_ : dict
         After a search, the mean squared error on held-out samples for each exponent.
+    n_features_in_, feature_names_in_
 
     Examples
     --------

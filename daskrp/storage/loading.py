@@ -20,6 +20,12 @@ def load(path: Url, *, storage_options: Mapping[str, Any] | None = None) -> Any:
     storage_options : mapping, optional
         Options for the fsspec file system, such as credentials.
 
+    Returns
+    -------
+    map, sketch or result
+        Of the class that was saved. A factor above 256 MB that came from Dask input stays lazy, unless
+        the file is netCDF.
+
     Raises
     ------
     ValueError

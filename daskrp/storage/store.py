@@ -68,9 +68,10 @@ class SketchStore:
         exist_ok: bool = False,
         storage_options: Mapping[str, Any] | None = None,
     ) -> Self:
-        """Make a store in a new or empty folder. It starts as a copy of `sketch`, which is usually empty.
+        """Make a store at `url`, a new or empty folder, as a copy of `sketch`, which is usually empty.
 
         With `exist_ok`, a store that was made from the same sketch is opened, so every job may call this.
+        `storage_options` go to the fsspec file system.
         """
         if not isinstance(sketch, Sketch):
             raise TypeError(
@@ -247,7 +248,7 @@ class SketchStore:
         self._settled(self._shelf.prune)
 
     def discard(self, key: str) -> None:
-        """Take out a part that is wrong or damaged, and not yet compacted. No compaction may be running."""
+        """Take out the wrong or damaged part `key`, if not yet compacted. No compaction may be running."""
         _check_key(key)
         if any(key in keys for keys in self._settled(self._shelf.totals).values()):
             raise ValueError(

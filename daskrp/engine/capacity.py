@@ -29,6 +29,7 @@ class Capacity:
     free: float  # bytes in all
     worker_threads: int  # of the worker with the least memory per thread
     worker_memory: float  # of the same worker; 0 if it has no limit
+    local: bool = False  # as opposed to a distributed one
 
     @classmethod
     def of(cls, get: Any) -> "Capacity":
@@ -37,7 +38,7 @@ class Capacity:
         if cluster is None:
             threads = 1 if get is dask.local.get_sync else dask.config.get("num_workers", 0) or CPU_COUNT
             # A pool of processes keeps nothing between computes.
-            return cls(threads, 0 if get is dask.multiprocessing.get else available, threads, 0)
+            return cls(threads, 0 if get is dask.multiprocessing.get else available, threads, 0, local=True)
         with cluster.connected():
             workers = ask(cluster.client).values()
         limits = [(worker["memory_limit"] or 0, worker["nthreads"]) for worker in workers]

@@ -29,6 +29,8 @@ def number(source: Source, grid: Chunks) -> int:
         if runs * _sums(source.sides, _halve(source, grid, runs)[1]) - once <= source.nbytes / 8:
             break
         each = 2 * each // 3
+    if source.capacity.local and each < _RUNS_PER_THREAD and tiles in (4 * threads, 8 * threads):
+        return 2 * threads  # three runs each would be unequal, and leave threads idle at the end
     return min(max(each, _RUNS_PER_THREAD) * threads, tiles)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from daskrp.linalg import tall
+from daskrp.linalg.blas import small_algebra
 from daskrp.linalg.products import Array, adjoint
 from daskrp.linalg.tall import Tall
 
@@ -18,12 +19,21 @@ class Basis:
 
     def __init__(self, accuracy: float = 1e-14) -> None:
         self.accuracy = accuracy
-        self.blocks: list[Tall] = []
+        self.widths: list[int] = []  # of the blocks
+        self._stored: list[Tall] = []
+        self._last: Array | None = None  # if there is one, the last block is still `_stored` times this
         self._loss = 0.0  # a bound on ‖QᴴQ - I‖
 
     @property
     def width(self) -> int:
-        return sum(block.shape[-1] for block in self.blocks)
+        return sum(self.widths)
+
+    @property
+    def blocks(self) -> list[Tall]:
+        """The last is formed only now. When an iteration ends, it never has to be."""
+        if self._last is not None:
+            self._stored[-1], self._last = tall.combine(self._stored, self._last), None
+        return self._stored
 
     def extend(self, x: Tall) -> Array:
         """Add a block with the independent directions of x, and return C such that x = Q C.
@@ -35,8 +45,10 @@ class Basis:
         width = self.width
         known = np.zeros((width, x.shape[-1]))  # the original x is Q known + x fresh
         fresh, norms, loss = np.eye(x.shape[-1]), None, 0.0
+        blocks, update = self.blocks, None
         for _ in range(_MOST_ROUNDS):
-            products = tall.inner(self.blocks, x)
+            x = x if update is None else tall.combine([*blocks, x], update)
+            products = tall.inner(blocks, x)
             along, gram = products[:width], products[width:]
             if norms is None:
                 norms = np.sqrt(gram.diagonal().real)
@@ -44,22 +56,23 @@ class Basis:
                 unit = norms = np.where(norms > 0, norms, 1.0)
             else:
                 unit = np.ones(len(gram))
-            overlap = float(np.linalg.norm(along / unit, 2)) if along.size else 0.0
+            with small_algebra(len(gram)):
+                overlap = float(np.linalg.norm(along / unit, 2)) if along.size else 0.0
+                values, vectors = np.linalg.eigh((gram - adjoint(along) @ along) / np.outer(unit, unit))
             rounding = _EPS * max(1.0, len(gram) / 8) + self._loss * overlap**2
-            values, vectors = np.linalg.eigh((gram - adjoint(along) @ along) / np.outer(unit, unit))
             lengths = np.sqrt(np.maximum(values, 8 * rounding))
 
             known = known + along @ fresh
             fresh = (lengths[:, None] * adjoint(vectors) * unit) @ fresh
             keep = np.linalg.norm(fresh / norms, axis=1) > _DEPENDENT
             fresh, transform = fresh[keep], (vectors / lengths / unit[:, None])[:, keep]
-            x = tall.combine([*self.blocks, x], np.concatenate([-along @ transform, transform]))
+            update = np.concatenate([-along @ transform, transform])
 
             shortest = float(lengths[keep].min(initial=1.0))
             loss = rounding / shortest**2 + self._loss * overlap / shortest
             if not keep.any() or loss <= self.accuracy or (shortest > 0.9 and overlap < 0.1):
                 break
-        self.blocks.append(x)
+        self._stored, self._last, self.widths = [*blocks, x], update, [*self.widths, len(fresh)]
         self._loss = max(self._loss, loss)
         return np.concatenate([known, fresh])
 
@@ -71,7 +84,11 @@ class Basis:
 
     def combine(self, coefficients: Array, dtype: Any = None) -> Tall:
         """Return Q @ coefficients; missing rows of the coefficients count as zeros."""
-        return tall.combine(self.blocks, pad_rows(coefficients, self.width), dtype)
+        coefficients = pad_rows(coefficients, self.width)
+        if self._last is not None:
+            earlier, last = np.split(coefficients, [self.width - self.widths[-1]])
+            coefficients = pad_rows(earlier, len(self._last)) + self._last @ last
+        return tall.combine(self._stored, coefficients, dtype)
 
 
 def pad_rows(matrix: Array, rows: int) -> Array:

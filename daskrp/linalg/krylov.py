@@ -7,6 +7,7 @@ import numpy as np
 
 from daskrp.linalg import tall
 from daskrp.linalg.basis import Basis, pad_rows
+from daskrp.linalg.blas import small_algebra
 from daskrp.linalg.products import Array, adjoint, double
 from daskrp.linalg.tall import Tall
 
@@ -20,14 +21,13 @@ class Approximation:
     s: Array
     right: Array
     v: Basis
-    forward: bool = (
-        False  # whether A v = σ u holds exactly for each triplet; in a Krylov space, else Aᴴ u = σ v
-    )
+    forward: bool = False  # whether A v = σ u holds exactly; in a Krylov space, else Aᴴ u = σ v does
 
     @classmethod
     def of(cls, q: Basis, core: Array, v: Basis, *, forward: bool = False) -> "Approximation":
         """Diagonalise A ≈ Q core Vᴴ."""
-        left, s, right = np.linalg.svd(core, full_matrices=False)
+        with small_algebra(max(core.shape)):
+            left, s, right = np.linalg.svd(core, full_matrices=False)
         return cls(q, left, s, adjoint(right), v, forward)
 
     def values(self, rank: int) -> Array:
@@ -81,8 +81,7 @@ class KrylovSpace:
     @property
     def waiting(self) -> int:
         """How many columns the next product has. With none, the bases span singular vectors exactly."""
-        blocks = self.q.blocks[-1:] if self.adjoint_is_next else self.v.blocks[self._multiplied :]
-        return sum(block.shape[-1] for block in blocks)
+        return sum(self.q.widths[-1:] if self.adjoint_is_next else self.v.widths[self._multiplied :])
 
     def widen(self, width: int, seed: int) -> None:
         """Add random columns to next_v(), up to `width`."""
@@ -102,7 +101,7 @@ class KrylovSpace:
         """Take Y = A next_v()."""
         self._newest, self.adjoint_is_next = self.q.extend(y), True
         self._f.append(self._newest)
-        self._multiplied = len(self.v.blocks)
+        self._multiplied = len(self.v.widths)
         return Approximation.of(self.q, _side_by_side(self._f, self.q.width), self.v, forward=True)
 
     def add_adjoint_product(self, w: Tall, *, fused: bool) -> Approximation:
@@ -116,10 +115,11 @@ class KrylovSpace:
         # R⁺ magnifies the rounding error of W, so directions of R below √ε are left out.
         norms = np.linalg.norm(r, axis=0)
         norms[norms == 0] = 1
-        left, strength, right = np.linalg.svd(r / norms, full_matrices=False)
-        keep = strength > self.weakest
-        # In this order, the error of a weak direction stays in its own row.
-        core = left[:, keep] @ (right[keep] @ adjoint(c / norms) / strength[keep, None])
+        with small_algebra(len(r)):
+            left, strength, right = np.linalg.svd(r / norms, full_matrices=False)
+            keep = strength > self.weakest
+            # In this order, the error of a weak direction stays in its own row.
+            core = left[:, keep] @ (right[keep] @ adjoint(c / norms) / strength[keep, None])
         return Approximation.of(self.q, core, self.v)
 
     def skip_adjoint_product(self) -> None:

@@ -23,6 +23,7 @@ _T = TypeVar("_T")
 _Block = TypeVar("_Block", bound=Block)
 
 STRIP = 2**19  # entries in a working strip: a few megabytes, which the last-level cache holds
+_RUN = 512  # squares in one sum; NumPy would keep the GIL for a strip of fewer than 500 sums
 
 
 def double(dtype: DTypeLike) -> np.dtype[Any]:
@@ -40,6 +41,11 @@ def floating(dtype: DTypeLike) -> np.dtype[Any]:
     return double(dtype)
 
 
+def squares_as(squares: Array, dtype: DTypeLike) -> Array:
+    """Return squares as `dtype`, or in double: the square of a small or large float32 has no float32."""
+    return squares.astype(dtype if 1e-30 < (squares.max() or 1) < 1e38 else float)
+
+
 def adjoint(a: Array) -> Array:
     """Return the conjugate transpose; for real `a` it is a view."""
     return a.conj().T
@@ -47,7 +53,8 @@ def adjoint(a: Array) -> Array:
 
 def squared_norm(a: Array) -> float:
     """Return ‖a‖² for a small array."""
-    return float(np.vdot(a, a).real)
+    flat = np.ravel(a, "K")
+    return float(np.vdot(flat, flat).real)
 
 
 def as_matrix(block: _Block, rows: Axes, columns: Axes) -> _Block:
@@ -107,7 +114,14 @@ def _blas_ready(a: Array, dtype: np.dtype[Any]) -> bool:
 
 def _gemm(a: Array, v: Array) -> Array:
     # Unless both operands are row-major, OpenBLAS is a third faster on the transposed problem.
-    product: Array = a @ v if a.strides[1] == v.strides[1] == a.itemsize else (v.T @ a.T).T
+    product: Array
+    if not a.strides[1] == v.strides[1] == a.itemsize:
+        product = (v.T @ a.T).T
+        return product
+    # It packs thousands of rows at once. Beside a thin v, a strip that stays in the cache is a tenth faster.
+    product = np.empty((len(a), v.shape[1]), a.dtype)
+    for rows in spans(len(a), max(512, STRIP // 2 // max(a.shape[1], 1)) if v.shape[1] <= 64 else len(a)):
+        np.matmul(a[rows], v, out=product[rows])
     return product
 
 
@@ -171,7 +185,7 @@ def energy(block: Block, dtype: np.dtype[Any]) -> float:
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
         for _, slab in slabs(block.T if block.flags.f_contiguous else block, STRIP):
             flat = slab.astype(dtype, copy=False).ravel("K")
-            whole = flat.size - flat.size % 4096
-            runs, rest = flat[:whole].reshape(-1, 4096), flat[whole:]
+            whole = flat.size - flat.size % _RUN
+            runs, rest = flat[:whole].reshape(-1, _RUN), flat[whole:]
             total += float(np.vecdot(runs, runs).real.sum(dtype=float)) + float(np.vdot(rest, rest).real)
     return total

@@ -7,14 +7,17 @@ stay on a cluster, and only width x width results ever come home.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial, singledispatch
+from functools import partial, reduce, singledispatch
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from daskrp.linalg.blas import in_parallel
 from daskrp.linalg.products import STRIP, Array, adjoint, double, spans
 
 Tall: TypeAlias = Any
+
+_MOST_SHARES = 16
 
 
 def rows_of(x: Array) -> Array:
@@ -27,8 +30,12 @@ def rowwise(first: Tall, *others: Tall, apply: Callable[..., Array], width: int,
     """Return the tall matrix whose rows are `apply` of the same rows of the arguments."""
     matrices = [rows_of(x) for x in (first, *others)]
     result = np.empty((len(matrices[0]), width), dtype)
-    for span in _strips(matrices):
-        result[span] = apply(*(matrix[span] for matrix in matrices))
+
+    def fill(strips: list[slice]) -> None:
+        for span in strips:
+            result[span] = apply(*(matrix[span] for matrix in matrices))
+
+    in_parallel(fill, _shares(matrices))
     return result.reshape(*first.shape[:-1], width)
 
 
@@ -36,11 +43,11 @@ def rowwise(first: Tall, *others: Tall, apply: Callable[..., Array], width: int,
 def summarize(first: Tall, *others: Tall, apply: Callable[..., Array], merge: Callable[..., Array]) -> Array:
     """Return `apply` of each band of rows of the arguments, combined pairwise, in order, by `merge`."""
     matrices = [rows_of(x) for x in (first, *others)]
-    summaries = (apply(*(matrix[span] for matrix in matrices)) for span in _strips(matrices))
-    total = next(summaries)
-    for summary in summaries:
-        total = merge(total, summary)
-    return total
+
+    def fold(strips: list[slice]) -> Array:
+        return reduce(merge, (apply(*(matrix[span] for matrix in matrices)) for span in strips))
+
+    return reduce(merge, in_parallel(fold, _shares(matrices)))
 
 
 @singledispatch
@@ -49,8 +56,11 @@ def noise(like: Tall, width: int, seed: int) -> Tall:
     return np.random.default_rng(seed).standard_normal((*like.shape[:-1], width))
 
 
-def _strips(matrices: Sequence[Array]) -> list[slice]:
-    return list(spans(len(matrices[0]), max(1024, STRIP // max(1, sum(m.shape[1] for m in matrices)))))
+def _shares(matrices: Sequence[Array]) -> list[list[slice]]:
+    """Cut the rows into strips, and those into shares. Rounding does not depend on the number of threads."""
+    length, width = len(matrices[0]), max(1, sum(matrix.shape[1] for matrix in matrices))
+    strips = list(spans(length, max(1024, STRIP // 2 // width)))
+    return [strips[span] for span in spans(len(strips), -(-len(strips) // _MOST_SHARES))]
 
 
 def inner(blocks: Sequence[Tall], x: Tall) -> Array:

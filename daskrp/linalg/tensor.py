@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from daskrp.linalg.blas import one_thread
+from daskrp.linalg.blas import small_algebra
 from daskrp.linalg.products import (
     STRIP,
     Array,
@@ -171,7 +171,7 @@ def roots(gram: Array, count: int) -> tuple[Array, Array]:
     """Return the `count` leading singular values and right vectors of any A with Aᴴ A = `gram`."""
     n = len(gram)
     if 8 * count <= n:  # a few vectors take less than half the time of all
-        with one_thread(n <= 1024):
+        with small_algebra(n):
             squares, vectors = scipy.linalg.eigh(gram, subset_by_index=(n - count, n - 1), check_finite=False)
     if 8 * count > n or len(squares) < count:  # within a tight cluster, LAPACK may find too few
         squares, vectors = np.linalg.eigh(gram)
@@ -190,6 +190,18 @@ def leading(matrix: Array, count: int) -> Array:
     if columns > rows:
         matrix = adjoint(np.asarray(np.linalg.qr(adjoint(matrix), mode="r")))
     return complete(np.linalg.svd(matrix, full_matrices=False).U[:, :count], count)
+
+
+def nearly_leading(matrix: Array, count: int) -> Array:
+    """Return columns that hold nearly as much of `matrix` as `leading`: by power steps, where those pay."""
+    width = count + 10
+    if 8 * width > min(matrix.shape):
+        return leading(matrix, count)
+    basis = np.linalg.qr(matrix @ np.random.default_rng(width).standard_normal((matrix.shape[1], width))).Q
+    for _ in range(2):
+        basis = np.linalg.qr(matrix @ np.linalg.qr(adjoint(adjoint(basis) @ matrix)).Q).Q
+    rotated: Array = basis @ leading(adjoint(basis) @ matrix, count)
+    return rotated
 
 
 def complete(basis: Array, count: int) -> Array:

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import tensorly
 
-from daskrp.linalg.tensor import all_but_one, leading, roots
-from tests.support import assert_orthonormal, gaussian, orthonormal
+from daskrp.linalg.tensor import all_but_one, leading, nearly_leading, roots
+from tests.support import assert_orthonormal, gaussian, orthonormal, with_spectrum
 
 
 @pytest.mark.parametrize("shape", [(7,), (9, 4), (5, 30, 3), (3, 12, 1, 20)])
@@ -38,3 +38,13 @@ def test_a_tight_cluster_gives_all_the_vectors_asked_for():
             s, vectors = roots(q @ q.T, count)
             np.testing.assert_allclose(s, np.ones(count), strict=True)
             np.testing.assert_allclose(vectors.T @ vectors, np.eye(count), atol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("s", [np.arange(1, 151) ** -0.5, 0.03 ** np.arange(9), np.ones(3), np.zeros(9)])
+def test_power_steps_leave_out_hardly_more_than_the_svd(dtype, s):
+    matrix = with_spectrum(150, 400, s, dtype)
+    basis = nearly_leading(matrix, 7)
+    assert_orthonormal(basis, 1e-13)
+    left_out = np.linalg.norm(matrix - basis @ (basis.conj().T @ matrix))
+    assert left_out <= 1.002 * np.linalg.norm(s[7:]) + 1e-14

@@ -26,9 +26,9 @@ def error(s: np.ndarray) -> float:
     return float(np.abs(s / SPECTRUM[: len(s)] - 1).max())
 
 
-def flops(x: da.Array, passes: int) -> int:
-    """Return what our products with x take: two in each pass."""
-    return passes * 2 * 2 * x.size * block_width(RANK)
+def flops(x: da.Array, passes: int, narrow_copy: bool = False) -> int:
+    """Return what our products with x take: two in each pass, less the three that a narrow copy saves."""
+    return (2 * passes - 3 * narrow_copy) * 2 * x.size * block_width(RANK)
 
 
 def ours(x: Any, **options: Any) -> Callable[[], float]:

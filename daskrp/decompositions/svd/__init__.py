@@ -25,7 +25,7 @@ def svd(
 
     Parameters
     ----------
-    x : NumPy, Dask or xarray array, or an h5py or Zarr array
+    x : NumPy, Dask, xarray or sparse array, or an h5py or Zarr array
         The data, chunked in any way. It is not centred.
     rank : int, optional
         How many triplets to find or, with `tol`, the most that may be used.

@@ -41,7 +41,7 @@ def averaged_range(
 
     Parameters
     ----------
-    x : NumPy, Dask or xarray array, or an h5py or Zarr array
+    x : NumPy, Dask, xarray or sparse array, or an h5py or Zarr array
         The data, chunked in any way.
     map_or_k : map or int
         The map Ω₁, or its number of columns. The other runs take the same kind with seeds of their own.

@@ -14,10 +14,13 @@ from daskrp.engine.job import Kernel
 from daskrp.engine.sweep import Output
 from daskrp.linalg import tall
 from daskrp.linalg.moments import CoMoment
-from daskrp.linalg.products import Axes, Block, Offset, double, pick, squared_norm
+from daskrp.linalg.products import Array, Axes, Block, Offset, double, pick, squared_norm
 from daskrp.linalg.tall import Tall
 from daskrp.maps import RandomMap
+from daskrp.maps.comb import Comb
 from daskrp.sketches.matrix import ErrorProbe, LinearRecipe, RangeRecipe, Split, subtract_products
+
+_LARGE_MEAN = 1e8  # times the variation; taking it out afterwards leaves only single precision
 
 
 class CentredMatrix(Matrix):
@@ -58,10 +61,8 @@ class CentredMatrix(Matrix):
         if not self.energy:  # only the rounding error of the subtraction is left
             return {name: tall.scale(x, 0.0, x.dtype) for name, x in sums.items()}
 
-        statistics = self.sweeper.statistics
-        mean = math.sqrt(statistics.samples * squared_norm(statistics.cells.mean * statistics.cells.scale))
-        ratio = mean / math.sqrt(self.energy)
-        if ratio > 1e8 and self._may_repeat:
+        ratio = self._mean_over_variation()
+        if ratio > _LARGE_MEAN and self._may_repeat:
             return super()._sweep_sketch(recipe, outputs)
         if ratio > 1e10:
             warnings.warn(
@@ -72,6 +73,26 @@ class CentredMatrix(Matrix):
             )
         self.noise = 2e-16 * ratio
         return sums
+
+    def _sweep_surrogate(self, kernel: Kernel, comb: Comb) -> Array:
+        if not self._mean_is_at_hand:
+            whole, outputs = (
+                partial(_band_surrogate, kernel, self.split, comb),
+                {"b": Output(self.split.rows)},
+            )
+            b: Array = self.sweeper.first_sweep("sketch", whole, outputs, bands=True)["b"]
+            if self.energy and self._mean_over_variation() <= _LARGE_MEAN:
+                statistics = self.sweeper.statistics
+                mean = comb.apply((statistics.cells.mean * statistics.cells.scale).reshape(1, -1), b.dtype)
+                present = True if statistics.present is None else statistics.present[..., None]
+                np.subtract(b, mean[0], out=b, where=present)
+                return b
+        return super()._sweep_surrogate(kernel, comb)
+
+    def _mean_over_variation(self) -> float:
+        statistics = self.sweeper.statistics
+        mean = statistics.cells.mean * statistics.cells.scale
+        return math.sqrt(statistics.samples * squared_norm(mean) / self.energy)
 
     def _by_bands(
         self, label: str, kernel: Kernel, outputs: dict[str, Output], maps: dict[str, RandomMap]
@@ -94,6 +115,15 @@ class CentredMatrix(Matrix):
             policy.columns: statistics.cells.mean * statistics.cells.scale,
         }
         return [self.place(sides[axes][..., None], axes) for axes in (self.split.rows, self.split.columns)]
+
+
+def _band_surrogate(
+    kernel: Kernel, split: Split, comb: Comb, block: Block, offset: Offset, dtype: Any, band: Band
+) -> dict[str, Array]:
+    """Put the band's own mean back, in double."""
+    b = split.by_rows(np.outer(band.present, comb.apply(band.mean.reshape(1, -1), double(dtype))), block)
+    b += kernel(block, offset, dtype)["b"]
+    return {"b": b}
 
 
 def _band_terms(

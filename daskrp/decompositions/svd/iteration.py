@@ -34,8 +34,11 @@ class Iteration:
         self._matrix_rank = min(a.split.m, a.split.n)  # an upper bound
         self._limit = accuracy.iteration_limit(job.passes, job.route.most_passes)
 
-    def start(self, y: Tall, w: Tall | None) -> None:
-        """Take the sums of the first pass: Y = A Ω and, if it was fused, W = Aᴴ Y."""
+    def start(self, y: Tall, w: Tall | None, energy: float | None = None) -> None:
+        """Take the sums of the first pass: Y = A Ω and, if it was fused, W = Aᴴ Y.
+
+        If Y is only the leading part of a sketch, `energy` is that of the whole.
+        """
         s = self.space.start(y)
         if self.space.precise and len(s) < self._width:
             self._matrix_rank = len(s)  # random columns are dependent only if they span the whole range
@@ -43,7 +46,7 @@ class Iteration:
             self._history.append(self.space.add_adjoint_product(w, fused=True))
         elif not self.a.energy:
             self._history.append(self.space.add_adjoint_product(self.a.no_columns(), fused=False))
-        elif not self.space.precise and not self._single_suffices(s, squared_norm(s), margin=2):
+        elif not self.space.precise and not self._single_suffices(s, energy or squared_norm(s), margin=2):
             self._restart(self.space.next_q())
 
     def run(self) -> tuple[Approximation, int, bool]:
@@ -92,7 +95,7 @@ class Iteration:
         """Change level, widen or restart as needed. Return False if no product can help."""
         space, route = self.space, self.job.route
         if not sound:
-            first = len(space.q.blocks) == 1  # then Q has directions that `best` had to leave out
+            first = len(space.q.widths) == 1  # then Q has directions that `best` had to leave out
             self._restart(space.next_q() if first else space.q.combine(best.left[:, : self._width]))
             return True
         if space.adjoint_is_next:
@@ -163,7 +166,8 @@ class Iteration:
         if not self.space.waiting:
             return True
         # A lone value just above a wide plateau shows first in V, and in the values only a pass later.
-        on_plateau = best.values(self._width)[-1] > 0.99 * s[-1]
+        # Power steps settle on any part of a cluster wider than the block, and the same pause follows.
+        on_plateau = best.values(self._width)[-1] > (0.75 if self.job.route.surrogate else 0.95) * s[-1]
         if len(self._history) < (5 if on_plateau else 3):
             return False
         noise = eps * (a.split.m**-0.5 + a.split.n**-0.5)  # the largest σ that rounding the data adds

@@ -13,6 +13,7 @@ from daskrp.linalg import products
 from daskrp.linalg.products import Array, Axes, Block, Offset, adjoint_times, pick, times
 from daskrp.linalg.sparse import dense
 from daskrp.linalg.tall import Tall, rows_of
+from daskrp.maps.comb import Comb
 from daskrp.sketches.estimate import Estimate
 from daskrp.sketches.matrix import ErrorProbe, LinearRecipe, RangeRecipe, Split
 
@@ -56,6 +57,15 @@ class Matrix:
         sums = self._sweep_sketch(recipe, outputs)
         self._probe = (recipe.probe, sums.pop("p")) if recipe.probe else None
         return sums
+
+    def surrogate(self, comb: Comb) -> Array:
+        """Return A S, which has nearly the left vectors and the values of A. The tiles must be bands."""
+        return rows_of(self._sweep_surrogate(partial(_combed, self.split, comb), comb))
+
+    def _sweep_surrogate(self, kernel: Kernel, comb: Comb) -> Array:
+        outputs = {"b": Output(self.split.rows, dtype=self.sweeper.dtype)}
+        b: Array = self.sweeper.sweep("sketch", kernel, outputs)["b"]
+        return b
 
     def _sweep_gram(
         self, kernel: Kernel, outputs: dict[str, Output], probe: ErrorProbe | None
@@ -135,6 +145,10 @@ def _gram(
 ) -> dict[str, Array]:
     a = split.matrix(block)
     return {"g": products.gram(a)} | ({"p": probe.term(a, block, offset, dtype)} if probe else {})
+
+
+def _combed(split: Split, comb: Comb, block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:
+    return {"b": split.by_rows(comb.apply(dense(split.matrix(block)), dtype), block)}
 
 
 def _times(split: Split, fused: bool, block: Block, offset: Offset, dtype: Any, v: Array) -> dict[str, Array]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,11 +11,15 @@ from daskrp.decompositions import accuracy
 from daskrp.decompositions.svd.iteration import Iteration
 from daskrp.decompositions.svd.job import Job
 from daskrp.decompositions.svd.matrix import Matrix
+from daskrp.decompositions.svd.routes import POWER_STEPS
 from daskrp.linalg import tall
+from daskrp.linalg.blas import small_algebra
 from daskrp.linalg.krylov import Approximation, KrylovSpace
-from daskrp.linalg.products import Array, floating, squared_norm
+from daskrp.linalg.products import Array, adjoint_times, double, energy, floating, squared_norm, times
 from daskrp.linalg.tall import Tall
 from daskrp.linalg.tensor import roots
+from daskrp.maps import DenseMap, derive_seed
+from daskrp.maps.comb import Comb
 from daskrp.sketches.matrix import ErrorProbe, LinearRecipe, RangeRecipe
 
 
@@ -69,6 +74,8 @@ def gram(a: Matrix, job: Job) -> Triplets:
 
 def krylov(a: Matrix, job: Job) -> Triplets:
     """Sketch the range of A with a Khatri-Rao map, and refine it by block Krylov steps."""
+    if job.route.surrogate:
+        return _from_surrogate(a, job)
     fused = job.route.name == "krylov"
     sums = a.sketch(RangeRecipe(a.split, job.route.width, job.seed, fused, _probe(a, job)))
     space = KrylovSpace(a.sweeper.was_precise)
@@ -76,6 +83,34 @@ def krylov(a: Matrix, job: Job) -> Triplets:
     iteration = Iteration(a, job, space, fused)
     iteration.start(sums.pop("y"), sums.pop("w", None))
     return _iterate(a, job, iteration)
+
+
+def _from_surrogate(a: Matrix, job: Job) -> Triplets:
+    """Start the iteration from power steps on a narrow copy B = A S, in place of products with A.
+
+    Cutting B to its leading vectors would drop for good one that S happens to weaken. Power steps from a
+    random start only give it less weight, so the iteration on A can still find it.
+    """
+    b = a.surrogate(Comb(a.split.n, job.route.surrogate, derive_seed(job.seed, "surrogate")))
+    space = KrylovSpace(a.sweeper.was_precise)
+    dtype = double(b.dtype) if space.precise else floating(job.source.dtype)
+    b = b if b.dtype == dtype else tall.scale(b, 1.0, dtype)
+    omega = DenseMap(b.shape[1], job.route.width, seed=derive_seed(job.seed, "range"), entries="gaussian")
+    z = omega.matrix()
+    for _ in range(POWER_STEPS):
+        w = tall.summarize(b, apply=partial(_power_step, z.astype(dtype)), merge=np.add)
+        with small_algebra(job.route.width):
+            z = np.linalg.qr(w).Q
+    y = tall.rowwise(b, apply=partial(times, v=z, dtype=dtype), width=z.shape[1], dtype=dtype)
+    squares = energy(b, dtype)
+    del b
+    iteration = Iteration(a, job, space, fused=True)
+    iteration.start(a.split.unflatten(y), None, squares)
+    return _iterate(a, job, iteration)
+
+
+def _power_step(z: Array, rows: Array) -> Array:
+    return adjoint_times(rows, times(rows, z, z.dtype), z.dtype)
 
 
 def sketch(a: Matrix, job: Job) -> Triplets:

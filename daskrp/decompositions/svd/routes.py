@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from daskrp.checks import byte_size
 from daskrp.decompositions.accuracy import MOST_PASSES
@@ -13,6 +15,12 @@ from daskrp.sketches.matrix import PROBES, Split, one_pass_width
 
 NAMES = ("direct", "gram", "krylov", "alternating", "sketch")
 
+POWER_STEPS = 3  # on a surrogate
+
+# A surrogate's columns for each of a block. With these, the error that the map leaves is as small as that
+# which the power steps leave.
+_SURROGATE = 36
+_COMB_SECONDS = 0.8e-9  # for each entry of the array
 _BAND_ROWS = 128  # with fewer, adding up each band's Aᴴ Y costs more than the product
 _ENTRY_SECONDS = 1.5e-9  # to add one entry to a sum
 _SPARSE_BLOCKS = 4
@@ -24,6 +32,7 @@ class MatrixRoute(Route):
     split: Split  # the user's matrix or its transpose, whichever has the bands as rows
     away: frozenset[Axes] = frozenset()  # the sides whose tall matrices stay on the workers
     width: int = 0  # of a block
+    surrogate: int = 0  # about how many columns the narrow copy has that gives the start, if one does
     most_width: int = 0  # of a basis
     most_passes: int = MOST_PASSES  # where the user sets no limit
     lead: int = 0  # how many of its passes are spent on statistics, before any product
@@ -104,11 +113,12 @@ class _Costs:
                 width = max(width, 4 * rank + 1)
             width = min(width, min(self.split.m, self.split.n) + 8)
             if bands:
-                yield self._krylov(bands, width, expected, passes, fused=True)
                 # Each band makes a whole Aᴴ Y. Where that is the larger, a band may as well match it.
                 taller = self._bands(self.split.n * width * self.itemsize)
-                if taller and count(taller) < count(bands):
-                    yield self._krylov(taller, width, expected, passes, fused=True)
+                for tiles in (bands, taller) if taller and count(taller) < count(bands) else (bands,):
+                    yield (route := self._krylov(tiles, width, expected, passes, fused=True))
+                    if expected == 3 and passes is None and not self.by_tol:
+                        yield from self._with_surrogate(route)
             yield self._krylov(boxes, width, 2 * expected, passes, fused=False)
         if passes == 1:
             yield self._sketch(boxes, rank)
@@ -234,6 +244,26 @@ class _Costs:
             width=width,
             most_width=max(blocks * width, self._widest(home // width, bool(away)) if self.by_tol else 0),
             most_passes=MOST_PASSES * (3 if self._passes_are_cheap(passes) else 1),
+        )
+
+    def _with_surrogate(self, route: MatrixRoute) -> Iterator[MatrixRoute]:
+        """Yield a fused route with half its products taken on a narrow copy of the array, if that may serve.
+
+        An easy spectrum then takes three passes in place of two, so the array must be cheap to read again.
+        """
+        source, m, columns = self.source, self.split.m, _SURROGATE * route.width
+        nbytes = m * columns * self.itemsize
+        at_hand = source.nbytes <= self.budget.nbytes or type(source.array) is np.ndarray
+        if not at_hand or nbytes > self.budget.nbytes // 8 or self.split.rows in route.away:
+            return
+        saved = 3 * source.stored - (2 * POWER_STEPS + 1) * m * columns  # entries, each met by one product
+        yield replace(
+            route,
+            summary=f"{route.summary}, from a narrow copy of the array",
+            seconds=route.seconds - 2 * saved * route.width / self.rate + source.stored * _COMB_SECONDS,
+            task_bytes=route.task_bytes + 2 * nbytes,
+            client_bytes=max(route.client_bytes, 2 * nbytes + self._small_bytes(route.width)),
+            surrogate=columns,
         )
 
     def _sketch(self, tiles: Chunks, rank: int) -> MatrixRoute:

@@ -36,8 +36,8 @@ def run() -> bool:
     x = cube(512)
     lazy, mine, default = da.from_array(x, chunks=(64, -1, -1), name=False), "daskrp, 2 passes", "TensorLy"
     peers = {f"TensorLy, n_iter_max={n}": peer(x, n_iter_max=n) for n in (1, 2)} | {default: peer(x)}
-    # The sketch multiplies the cube twice by 43 columns, and the second pass once by 21.
-    limits = {GEMM: gemm(2 * x.size * (2 * 43 + 21)), READS: reads(lazy, 2)}
+    # The sketch multiplies the cube by 40 columns, and the second pass by 21.
+    limits = {GEMM: gemm(2 * x.size * (40 + 21)), READS: reads(lazy, 2)}
     scores = race({mine: lambda: rp.tucker(lazy, RANKS, passes=2).error} | peers | limits, rounds=5)
     excess = scores[mine].error / scores[default].error - 1
     best = min((name for name in peers if scores[name].error <= scores[mine].error), key=scores.__getitem__)

@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from daskrp.linalg.blas import one_thread
+from daskrp.linalg.blas import in_parallel
 from daskrp.linalg.products import Array, Axes, Block, Offset, squared_norm
-from daskrp.linalg.tensor import all_but_one, contiguous, leading, multi_mode_dot, unfold
+from daskrp.linalg.tensor import all_but_one, contiguous, multi_mode_dot, nearly_leading, unfold
 from daskrp.maps import KhatriRaoMap, derive_seed
 from daskrp.maps.entries import Table
 from daskrp.maps.factors import factor_rows
@@ -72,11 +71,15 @@ class TuckerRecipe:
         return cls(shape, seed, k, g, khatri_rao, s if core else None, q if probe else None)
 
     @property
+    def modes(self) -> Sequence[int]:
+        """Those that have a sketch Yₙ."""
+        return range(len(self.shape))
+
+    @property
     def outputs(self) -> dict[str, tuple[Axes, int]]:
         """The axes that each sum keeps, and how many numbers it has for each index of them."""
         outputs: dict[str, tuple[Axes, int]] = {
-            f"y{n}": ((n,), columns or math.prod(self.g) // self.g[n])
-            for n, columns in enumerate(self.khatri_rao)
+            f"y{n}": ((n,), self.khatri_rao[n] or math.prod(self.g) // self.g[n]) for n in self.modes
         }
         for name, widths in (("core", self.s), ("error", self.q)):
             if widths:
@@ -85,32 +88,37 @@ class TuckerRecipe:
 
     def __call__(self, block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:
         block, terms = contiguous(block), {}
-        kronecker = [n for n, columns in enumerate(self.khatri_rao) if not columns]
+        kronecker = [n for n in self.modes if not self.khatri_rao[n]]
         if kronecker:
             for n, y in all_but_one(
                 block, self._maps("factor", self.g, offset, block.shape), kronecker, dtype
             ):
                 terms[f"y{n}"] = unfold(y, n or 0)
-        for n, columns in enumerate(self.khatri_rao):
-            if columns:
+        for n in self.modes:
+            if columns := self.khatri_rao[n]:
                 others = self.shape[:n] + self.shape[n + 1 :]
                 seed = derive_seed(self.seed, f"mode {n}")
                 omega = KhatriRaoMap(others, columns, seed=seed, entries=self.entries, modes=others)
                 slices = block.transpose((n, *range(n), *range(n + 1, block.ndim)))
                 terms[f"y{n}"] = omega._apply(slices, offset[:n] + offset[n + 1 :], dtype)
-        for name, widths in (("core", self.s), ("error", self.q)):
-            if widths:
-                terms[name] = multi_mode_dot(block, self._maps(name, widths, offset, block.shape), dtype)
-        return terms
+        return terms | self.small_terms(block, offset, dtype)
+
+    def small_terms(self, block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:
+        """Return a contiguous block's terms of H and E, as far as the recipe has these."""
+        return {
+            name: multi_mode_dot(block, self._maps(name, widths, offset, block.shape), dtype)
+            for name, widths in (("core", self.s), ("error", self.q))
+            if widths
+        }
 
     def bases(self, sums: dict[str, Array]) -> list[Array]:
-        """Return the Qₙ: the leading left singular vectors of the Yₙ."""
-        sketches = [sums[f"y{n}"] for n in range(len(self.k))]
-        widths = map(min, self.k, map(len, sketches))
-        if max(y.size for y in sketches) > _SMALL_SKETCH:
-            return list(map(leading, sketches, widths))
-        with one_thread(), ThreadPoolExecutor() as pool:
-            return list(pool.map(leading, sketches, widths))
+        """Return the Qₙ of `modes`: the leading left singular vectors of the Yₙ."""
+
+        def basis(n: int) -> Array:
+            return nearly_leading(sums[f"y{n}"], min(self.k[n], len(sums[f"y{n}"])))
+
+        small = all(sums[f"y{n}"].size <= _SMALL_SKETCH for n in self.modes)
+        return in_parallel(basis, self.modes) if small else list(map(basis, self.modes))
 
     def core(self, sums: dict[str, Array], bases: Sequence[Array]) -> Array:
         """Return the core H ×ₙ (Φₙᵀ Qₙ)⁺ that goes with the bases."""
@@ -151,6 +159,17 @@ class TuckerRecipe:
                 kind = "gaussian" if purpose == "error" else self.entries
                 maps.append(factor_rows(replace(table, kind=kind), index) / math.sqrt(width))
         return maps
+
+
+@dataclass(frozen=True, kw_only=True)
+class AllButOne(TuckerRecipe):
+    """The same without the sketch of the mode `whole`."""
+
+    whole: int
+
+    @property
+    def modes(self) -> Sequence[int]:
+        return [n for n in range(len(self.shape)) if n != self.whole]
 
 
 def too_wide(shape: Sequence[int], widths: Sequence[int], entries: int) -> list[int]:

@@ -179,3 +179,21 @@ def test_a_missed_tol_warns(options):
 
 def test_compression_counts_core_and_factors():
     assert rp.tucker(gaussian((10, 20, 30)), (2, 3, 4)).compression == 6000 / (24 + 20 + 60 + 120)
+
+
+def test_in_two_passes_the_whole_axis_gets_its_best_factor(tensors):
+    x = tensors["anomalies"]
+    result = rp.tucker(x, 5, passes=2)
+    assert "but for axis 2" in str(result.plan)
+    first, second, _ = map(exact, result.factors)
+    s = np.linalg.svd(np.einsum("ijk,ia,jb->kab", exact(x), first, second, optimize=True).reshape(-1, 25))[1]
+    assert np.linalg.norm(result.core) == pytest.approx(np.linalg.norm(s[:5]), rel=1e-6)
+
+
+@pytest.mark.parametrize("passes", [2, 3])
+@pytest.mark.parametrize("options", [{"ranks": 4}, {"tol": 0.1}])
+@pytest.mark.parametrize(("dtype", "noise"), [("f4", 0.02), ("f4", 0.01), ("f4", 1e-4), ("f8", 1e-9)])
+def test_small_errors_are_found_within_the_passes(passes, options, dtype, noise):
+    x = low_rank_tensor((50, 60, 70), (4, 4, 4), noise, dtype)
+    result = rp.tucker(x, passes=passes, **options)
+    assert result.error == pytest.approx(true_error(x, result), rel=0.1 if result.error_is_estimate else 0.01)

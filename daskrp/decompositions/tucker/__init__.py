@@ -8,9 +8,11 @@ from daskrp.decompositions.tucker.job import Job
 from daskrp.decompositions.tucker.one_pass import one_pass
 from daskrp.decompositions.tucker.refine import refine
 from daskrp.decompositions.tucker.tensor import Tensor
+from daskrp.decompositions.tucker.two_passes import two_passes
 from daskrp.engine.sweep import Sweeper
 from daskrp.results import Layout, Report, TuckerResult
 from daskrp.results.tucker import round_off
+from daskrp.sketches.tucker import AllButOne
 
 
 def tucker(
@@ -26,7 +28,7 @@ def tucker(
 
     Parameters
     ----------
-    x : NumPy, Dask or xarray array, or an h5py or Zarr array
+    x : NumPy, Dask, xarray or sparse array, or an h5py or Zarr array
         The data, of any order and chunked in any way.
     ranks : int, sequence of int or mapping, optional
         The shape of the core: one rank for all axes, one for each, or a mapping from dimensions to ranks
@@ -62,7 +64,10 @@ def tucker(
 
     with Sweeper(job.source, job.route.tiles, cache=plan.cached, precise=job.starts_precise) as sweeper:
         tensor = Tensor(sweeper, job.recipe, job.entries)
-        found = one_pass(tensor, job) if job.passes == 1 else refine(tensor, job)
+        if isinstance(job.recipe, AllButOne):
+            found = two_passes(tensor, job, job.recipe.whole)
+        else:
+            found = one_pass(tensor, job) if job.passes == 1 else refine(tensor, job)
         core, factors = round_off(found.core, found.factors, job.source.dtype)
         squared_error, estimated = found.squared_error, False
         if squared_error is None:

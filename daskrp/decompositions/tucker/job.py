@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from daskrp import checks
@@ -13,7 +13,7 @@ from daskrp.engine.plan import Budget, Memory, Plan, Route, choose
 from daskrp.engine.source import Side, Source, largest
 from daskrp.linalg.products import STRIP, double
 from daskrp.results.tucker import mode_names
-from daskrp.sketches.tucker import TuckerRecipe, too_wide
+from daskrp.sketches.tucker import AllButOne, TuckerRecipe, too_wide
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,8 @@ class Job:
         recipe = TuckerRecipe.sized(
             source.shape, sized_for, seed, entries, core=passes == 1, probe=bool(passes)
         )
+        if passes == 2:
+            recipe = _leaving_one_whole(recipe, entries)
         route = choose(
             source, [_route(source, recipe, sized_for, entries, budget)], passes, budget, remedy="lower ranks"
         )
@@ -80,6 +82,22 @@ def _guess(shape: tuple[int, ...], most: tuple[int, ...], entries: int, passes: 
     return ranks
 
 
+def _leaving_one_whole(recipe: TuckerRecipe, entries: int) -> TuckerRecipe:
+    """Drop the sketch of one mode, if the second pass can bring that mode home whole.
+
+    Best is the one by which a tile is multiplied first. The result must not depend on the chunks, so this
+    takes it that they cut the first axis short.
+    """
+    shape, k, g = recipe.shape, recipe.k, list(recipe.g)
+    modes = [n for n in range(len(shape)) if k[n] < shape[n] and n not in too_wide(shape, k, entries)]
+    if len(shape) < 2 or not modes:
+        return recipe
+    whole = min(modes, key=lambda n: (n == 0, 1 / shape[n] - 1 / g[n], -n))
+    if max(k[whole], 16) + 4 <= g[whole] < shape[whole]:
+        g[whole] -= g[whole] % 4  # BLAS takes four columns at a time, and is slow with those left over
+    return AllButOne(**asdict(replace(recipe, g=tuple(g))), whole=whole)
+
+
 def _route(source: Source, recipe: TuckerRecipe, ranks: Sequence[int], entries: int, budget: Budget) -> Route:
     tiles = source.tiles(nbytes=min(source.tile_bytes, budget.nbytes // 16))
     itemsize, tile = double(source.dtype).itemsize, largest(tiles)
@@ -94,12 +112,14 @@ def _route(source: Source, recipe: TuckerRecipe, ranks: Sequence[int], entries: 
     product = itemsize * max(first, math.prod(recipe.s or recipe.k))
     if source.sparse:  # which is made dense only in small pieces
         product = min(product, itemsize * 2 * STRIP)
-    kinds = {"Khatri-Rao" if columns else "Kronecker" for columns in recipe.khatri_rao}
+    kinds = {"Khatri-Rao" if recipe.khatri_rao[n] else "Kronecker" for n in recipe.modes}
     sketches = f"{' and '.join(sorted(kinds, reverse=True))} sketches give bases of {recipe.k} columns"
+    later_use = ", which later passes refine"
+    if isinstance(recipe, AllButOne):
+        later_use = f", but for axis {recipe.whole}, which the second pass keeps whole"
     return Route(
         name="sketch" if recipe.s else "refine",
-        summary=sketches
-        + (f", with a core sketch of {recipe.s}" if recipe.s else ", which later passes refine"),
+        summary=sketches + (f", with a core sketch of {recipe.s}" if recipe.s else later_use),
         tiles=tiles,
         passes=1 if recipe.s else 3,
         least_passes=1,

@@ -23,16 +23,18 @@ def refine(x: Tensor, job: Job) -> Found:
     """Sketch the bases, then compress X by them, fit the small core and improve them, until it settles."""
     sweeper, sums = x.sweeper, x.sketch()
     bases = x.recipe.bases(sums)
-    sweeper.precise = sweeper.precise or _looks_exact(sums, bases, job)
+    exact = looks_exact(sums, bases, x, job)
+    sweeper.precise = sweeper.precise or exact
     del sums
     mixers = {n: _random_mixer(bases, n, job.recipe.seed) for n in x.too_wide(bases)}
     best: Found | None = None
 
     while True:
         last = sweeper.passes + 1 == accuracy.iteration_limit(job.passes)
-        core, images = x.compress(bases, None if last else mixers)
+        probe = last and (exact or job.tol is not None or (best is not None and best.squared_error is None))
+        core, images = x.compress(bases, None if last else mixers, probe=probe)
         outside = accuracy.outside(x.energy, squared_norm(core))
-        fit = _truncate(core, outside, x, job)
+        fit = truncate(core, core.shape, outside, x, job)
         found = Found(
             fit.core, fit.lift(bases), accuracy.if_trusted(outside + fit.loss, x.energy, sweeper.was_precise)
         )
@@ -64,24 +66,26 @@ def _gain(before: Found | None, now: Found) -> float:
     return before.squared_error - now.squared_error if before.core.shape == now.core.shape else math.inf
 
 
-def _looks_exact(sums: dict[str, Array], bases: Sequence[Array], job: Job) -> bool:
+def looks_exact(sums: dict[str, Array], bases: Sequence[Array], x: Tensor, job: Job) -> bool:
     """Tell from the sketches whether the error will be too small for single precision to find."""
     if job.tol is not None and job.tol < 2 * accuracy.SINGLE_ERROR:
         return True
-    kept = []
-    for n, (basis, rank) in enumerate(zip(bases, job.ranks, strict=True)):
+    for n, basis in zip(x.recipe.modes, bases, strict=True):
         y = sums[f"y{n}"]
         with one_thread():  # a pass follows at once
-            kept.append(squared_norm(adjoint(basis[:, :rank]) @ y) / (squared_norm(y) or 1))
-    return 1 - min(kept) < (2 * accuracy.SINGLE_ERROR) ** 2
+            total, kept = squared_norm(y), squared_norm(adjoint(basis[:, : job.ranks[n]]) @ y)
+        # A narrow map may happen to shrink the leading part, so the sketch's energy alone is no measure.
+        if total - kept > (2 * accuracy.SINGLE_ERROR) ** 2 * max(total, x.energy):
+            return False
+    return True
 
 
-def _truncate(core: Array, outside: float, x: Tensor, job: Job) -> Fit:
-    """Fit the core at the job's ranks, or at its `tol`. Where that cannot be met, all of the core is kept."""
+def truncate(core: Array, most: Sequence[int], outside: float, x: Tensor, job: Job) -> Fit:
+    """Fit the core at the job's ranks, or at its `tol`. Where that cannot be met, the ranks are `most`."""
     if job.tol is None:
         return fit_ranks(core, job.ranks, outside)
     allowed = accuracy.allowance(job.tol, x.energy, job.source.dtype) - outside
-    return fit_loss(core, allowed, list(map(min, job.ranks, core.shape)), job.source.shape, outside)
+    return fit_loss(core, allowed, list(map(min, job.ranks, most)), job.source.shape, outside)
 
 
 def _next_widths(bases: Sequence[Array], fit: Fit, job: Job) -> list[int]:

@@ -3,7 +3,7 @@
 import itertools
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,10 +14,13 @@ from daskrp.engine.scheduler import Scheduler
 from daskrp.engine.signals import uninterrupted
 from daskrp.engine.source import Source, starts
 from daskrp.extras import require
+from daskrp.records.netcdf import alone
 from daskrp.records.plain import plain_attrs
 
 BATCH_BYTES = 2**27
 _STORED_BYTES = 2**22  # in a Zarr chunk
+
+_Write = Callable[[tuple[slice, ...], Any], None]
 
 
 def stream(
@@ -37,24 +40,34 @@ def stream(
     ]
     boxes = list(itertools.product(*edges))
     scheduler = Scheduler(lazy=True)
-    with (_netcdf if target.is_named_netcdf else _zarr)(y, labels, own, target) as stored:
+    with (_netcdf if target.is_named_netcdf else _zarr)(y, labels, own, target) as write:
         for i, box in enumerate(boxes, 1):
             label = "project" if len(boxes) == 1 else f"project, batch {i} of {len(boxes)}"
             values = scheduler.compute(y.data[box], label)
             with uninterrupted():  # Zarr's own threads would go on writing, after the cleaning up
-                stored[box] = values
+                write(box, values)
 
 
 @contextmanager
-def _netcdf(y: xr.DataArray, labels: xr.Dataset, attrs: dict[Any, Any], target: Location) -> Iterator[Any]:
+def _netcdf(y: xr.DataArray, labels: xr.Dataset, attrs: dict[Any, Any], target: Location) -> Iterator[_Write]:
+    def write(box: tuple[slice, ...], values: Any) -> None:
+        with alone():
+            variable[box] = values
+
     with on_disk(target) as path:
         labels.to_netcdf(path, engine="netcdf4")
-        with require("netCDF4", "netcdf").Dataset(path, "a", auto_complex=True) as file:
-            for dim in (dim for dim in y.dims if dim not in file.dimensions):
-                file.createDimension(dim, y.sizes[dim])
-            variable = file.createVariable(y.name, y.dtype, y.dims, fill_value=False)
-            variable.setncatts(attrs)
-            yield variable
+        with alone():
+            file = require("netCDF4", "netcdf").Dataset(path, "a", auto_complex=True)
+        try:
+            with alone():
+                for dim in (dim for dim in y.dims if dim not in file.dimensions):
+                    file.createDimension(dim, y.sizes[dim])
+                variable = file.createVariable(y.name, y.dtype, y.dims, fill_value=False)
+                variable.setncatts(attrs)
+            yield write
+        finally:
+            with alone():  # when a task fails, the others may still be reading
+                file.close()
 
 
 @contextmanager
@@ -69,7 +82,7 @@ def on_disk(target: Location) -> Iterator[str]:
 
 
 @contextmanager
-def _zarr(y: xr.DataArray, labels: xr.Dataset, attrs: dict[Any, Any], target: Location) -> Iterator[Any]:
+def _zarr(y: xr.DataArray, labels: xr.Dataset, attrs: dict[Any, Any], target: Location) -> Iterator[_Write]:
     zarr = require("zarr", "zarr")
     # Text coordinates and consolidated metadata, which xarray expects, are extensions of Zarr 3.
     with warnings.catch_warnings(action="ignore"), uninterrupted():
@@ -85,7 +98,7 @@ def _zarr(y: xr.DataArray, labels: xr.Dataset, attrs: dict[Any, Any], target: Lo
             config={"write_empty_chunks": True},
         )
         zarr.consolidate_metadata(target.url)
-    yield array
+    yield array.__setitem__
 
 
 def _stored_chunks(y: xr.DataArray) -> tuple[int, ...]:

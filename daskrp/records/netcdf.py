@@ -23,7 +23,7 @@ def write(place: Place, record: Record) -> None:
     netcdf = require("netCDF4", "netcdf")
     if place.exists():
         _check_replaceable(place)
-    with place.draft() as draft, _alone(), netcdf.Dataset(draft, "w", auto_complex=True) as file:
+    with place.draft() as draft, alone(), netcdf.Dataset(draft, "w", auto_complex=True) as file:
         checksums = {name: _add(file, name, variable) for name, variable in record.variables.items()}
         file.setncatts(record.header(checksums))
 
@@ -44,7 +44,7 @@ def _check_replaceable(place: Place) -> None:
 
 
 @contextlib.contextmanager
-def _alone() -> Iterator[None]:
+def alone() -> Iterator[None]:
     """The netCDF library crashes if two threads use it, and xarray's may be reading."""
     with (
         _LOCK,
@@ -99,7 +99,7 @@ def _opened(place: Place) -> Iterator[Any]:
     netcdf = require("netCDF4", "netcdf")
     source = {"filename": place.path} if place.local else {"filename": "saved.nc", "memory": place.get()}
     try:
-        with _alone(), netcdf.Dataset(**source, auto_complex=True) as file:
+        with alone(), netcdf.Dataset(**source, auto_complex=True) as file:
             yield file
     except (OSError, RuntimeError, UnicodeError, AttributeError) as error:
         raise damaged(place, f"it is cut short or garbled ({error})") from error

@@ -42,7 +42,7 @@ class Budget:
     given: bool
 
     @classmethod
-    def of(cls, memory: Memory) -> "Budget":
+    def of(cls, memory: Memory, name: str = "memory") -> "Budget":
         if memory is None:
             return cls(DEFAULT_MEMORY, given=False)
         if isinstance(memory, float) and math.isfinite(memory):
@@ -51,8 +51,8 @@ class Budget:
             try:
                 memory = parse_bytes(memory if any(map(str.isdigit, memory)) else "?")
             except ValueError:
-                raise ValueError(f"memory must be bytes, or a size such as '500MB', not {memory!r}") from None
-        return cls(checks.integer("memory", memory), given=True)
+                raise ValueError(f"{name} must be bytes, or a size such as '500MB', not {memory!r}") from None
+        return cls(checks.integer(name, memory), given=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -161,6 +161,7 @@ class Plan(Displayed):
         and also holds sums that wait to be added, and its share of the factors that are too long to gather.
     """
 
+    # Saved results hold these fields by name, so none may be renamed, and a new one needs a default.
     title: str
     route: str
     passes: int

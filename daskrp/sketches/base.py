@@ -172,7 +172,8 @@ class Sketch(Saveable, display.Displayed):
 
     def _blank(self, *, grid: bool = False) -> Self:
         """Return an empty sketch with the same settings and names. With `grid`, also coordinates and mask."""
-        blank = copy.copy(self)
+        blank = object.__new__(type(self))
+        vars(blank).update(vars(self))
         blank._clear()
         blank._labels.absorb(self._labels if grid else self._labels.names_only())
         if grid:
@@ -180,6 +181,10 @@ class Sketch(Saveable, display.Displayed):
                 side: copy.deepcopy(self._sums[side]) for side in presence.SIDES if side in self._sums
             }
         return blank
+
+    def __copy__(self) -> Self:
+        """A sketch changes in place, so a copy must not share its sums."""
+        return self._combine(1)
 
     def _check_alike(self, other: "Sketch") -> None:
         mine, theirs = ({"kind": sketch._kind(), **sketch._settings()} for sketch in (self, other))

@@ -30,7 +30,7 @@ class Cut:
         view = like._view(x)
         source, start, _ = like._placed(view, offset)
         default = min(source.nbytes // _PARTS, _LARGEST[source.lazy])
-        nbytes = default if size is None else Budget.of(size).nbytes
+        nbytes = default if size is None else Budget.of(size, "part_size").nbytes
         grid = source.tiles(whole=like._whole(source), nbytes=max(nbytes, 1))
         return cls(like, View(source.array, view.labels), start, grid)
 

@@ -110,8 +110,7 @@ class SketchStore:
         if self._shelf.is_claimed(key):
             raise ValueError(f"the key {key!r} is a sweep's; resume that with sweep, or give another key")
         if not isinstance(x, Sketch):
-            if offset is None and self._start.shape[0] is None and np.ndim(x) < len(self._start.shape):
-                raise ValueError("a store cannot know where a step belongs; give its offset, such as (17, 0)")
+            self._check_placed(x, offset)
             part = self._start._blank()
             part.update(x, offset)
         elif offset is None:
@@ -119,6 +118,10 @@ class SketchStore:
         else:
             raise ValueError("a sketch knows where its data lies; leave offset out")
         return self._add(key, part)
+
+    def _check_placed(self, x: Any, offset: Sequence[int] | None) -> None:
+        if offset is None and self._start.shape[0] is None and np.ndim(x) < len(self._start.shape):
+            raise ValueError("a store cannot know where a step belongs; give its offset, such as (17, 0)")
 
     def _add(self, key: str, part: Sketch) -> bool:
         self._start._check_alike(part)
@@ -183,6 +186,7 @@ class SketchStore:
             and at most 64 GB. A sweep that is resumed keeps the parts that it began with.
         """
         _check_key(key)
+        self._check_placed(x, offset)
         cut = portions.Cut.of(self._start, x, offset, part_size)
         if key in self:
             raise ValueError(f"the key {key!r} was added in one piece; give other data a key of its own")

@@ -1,5 +1,6 @@
 """What every sketch object must do, and what each kind adds."""
 
+import copy
 import operator
 import pickle
 from functools import partial
@@ -247,3 +248,13 @@ def test_tucker_sizes_follow_the_budget():
         rp.TuckerSketch((1000,) * 6, 20, factors="kronecker")
     with pytest.raises(ValueError, match="whole length"):
         rp.TuckerSketch((None, 5, 5), 2, entries="spherical")
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_a_copy_goes_its_own_way(duplicate):
+    sketch = rp.MatrixSketch((None, 3), 2)
+    sketch.append(np.diag([1.0, 5, 3]))
+    other = duplicate(sketch)
+    other.append(np.diag([0.0, 0, 4]))
+    np.testing.assert_allclose(sketch.svd().s, [5, 3])
+    np.testing.assert_allclose(other.svd().s, [5, 5])

@@ -272,3 +272,12 @@ def test_workers_add_to_a_store(client, tmp_path):
     assert sum(client.gather(jobs)) == 6
     assert len(store.sweep(da.from_array(X[24:], chunks=6), (24, 0, 0), key="rest", part_size="7kB")) == 2
     assert_holds(store, KINDS["rows"])
+
+
+@pytest.mark.parametrize("method", ["add", "sweep"])
+def test_a_single_step_needs_an_offset(tmp_path, method):
+    store = rp.SketchStore.create(tmp_path / "steps", rp.TuckerSketch((None, 3, 3), 1))
+    with pytest.raises(ValueError, match="where a step belongs"):
+        getattr(store, method)(np.eye(3), key="a")
+    assert getattr(store, method)(np.eye(3), (4, 0, 0), key="a")
+    assert store.read().length == 5

@@ -44,9 +44,8 @@ def recommend_k(
     (not its square) is kept within a factor of 1 ± `distortion`, with at least that `probability`.
     So on average that share of all the distances is kept.
 
-    No formula is trusted. Each k is tried with 20/(1 - probability) real maps, 16 pairs each, and must
-    pass by two standard errors. That takes some thousand small projections, and gives a k up to about
-    half as large again as the least that would do.
+    No formula is trusted: each k is tried with real maps. That takes some thousand small projections, and
+    gives a k up to about half as large again as the least that would do.
 
     Parameters
     ----------

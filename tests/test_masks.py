@@ -126,7 +126,7 @@ def test_a_masked_projection_is_lazy_labelled_and_reads_once():
 )
 @pytest.mark.parametrize("kind", [KINDS["numpy"], KINDS["masked"]])
 def test_without_the_request_the_message_says_what_each_does(call, kind):
-    with pytest.raises(ValueError, match=r'missing="mask" in svd.*Tucker decomposition needs every cell'):
+    with pytest.raises(ValueError, match=r'missing="mask" in svd.*tucker, need every cell'):
         call(kind(X))
 
 

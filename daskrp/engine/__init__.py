@@ -1,3 +1,3 @@
-"""The only place that builds Dask graphs: plans, sweeps over chunks, and lazy results."""
+"""What needs Dask: plans, sweeps over chunks, and lazy results."""
 
 from daskrp.engine import tall  # noqa: F401  (teaches linalg.tall about Dask arrays)

@@ -82,7 +82,9 @@ def _compressor(array: Any) -> str | None:
             and type(metadata.chunk_grid).__name__ in ("RegularChunkGrid", "RegularChunkGridMetadata")
             and not metadata.storage_transformers
         )
-    (name,) = [_class(each) for each in compressors] or [None]
+    if len(compressors) > 1:
+        raise ValueError("not a plain array")
+    name = _class(compressors[0]) if compressors else None
     # Blosc's own threads share one global context. Zarr turns them off, but a user may turn them on.
     safe_blosc = name in _BLOSC and sys.modules["numcodecs"].blosc.use_threads is False
     if not (

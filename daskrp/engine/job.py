@@ -60,7 +60,7 @@ class Job:
         dtype = self.dtype
         if self.survey:
             dtype, squares = values.survey(block, precise=dtype == double(dtype))
-            if not squares < 0.9 * values.NETCDF_FILL**2:
+            if not squares < values.FILL_SQUARES:
                 tile.refuse_bad_values(block)
                 values.check_range(np.inf if np.isnan(squares) else squares)
             precise = dtype == double(dtype)  # a tile of zeros says nothing about the others

@@ -17,8 +17,6 @@ from daskrp.engine.source import starts
 from daskrp.linalg.products import Array, Axes, box, floating, inverse, pick
 from daskrp.linalg.sparse import SparseBlock, dense
 
-Member = Samples
-
 
 def join(members: Sequence[Samples]) -> tuple[Any, list[Array]]:
     """Return the joint array and, for each member, where its cells lie along the last axis.

@@ -24,8 +24,3 @@ def remedy_for_gaps(remedy: str) -> Iterator[None]:
         yield
     except GapError as error:
         raise GapError.of(error.cause, remedy) from None
-    except ValueError as error:  # `statistics.refuse_gaps` raises a plain one
-        cause, found, _ = str(error).partition('. Use missing="drop"')
-        if found:
-            raise GapError.of(cause, remedy) from None
-        raise

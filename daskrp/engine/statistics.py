@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from daskrp.engine.cluster import computed
+from daskrp.engine.remedy import GapError
 from daskrp.engine.source import Chunks, Source, count
 from daskrp.engine.values import first_true, name_index
 from daskrp.linalg.moments import Moments
@@ -111,8 +112,9 @@ def refuse_gaps(
         if policy.centre
         else 'Fill them first (fillna), or use pca with missing="drop" or missing="mean"'
     )
-    raise ValueError(
+    raise GapError.of(
         f"the missing values (NaN) move between samples: {number} gap{'s' * (number > 1)} "
         "in cells that have values at other samples, the first at index "
-        f"{locate(index) if locate else name_index(index, source.names)}. {remedy}"
+        f"{locate(index) if locate else name_index(index, source.names)}",
+        remedy,
     )

@@ -12,9 +12,10 @@ from daskrp.linalg.sparse import SparseBlock
 
 NETCDF_FILL = 9.969209968386869e36
 SUSPECT = 1e-12 * NETCDF_FILL  # a product this large may have met a fill value
+FILL_SQUARES = 0.9 * NETCDF_FILL**2  # and so may a sum of squares that is this large
 _MASK = (
     'Cells that are always missing, such as land, are left out by missing="mask" in svd, project and '
-    "MatrixSketch. A Tucker decomposition needs every cell: fill the anomalies with 0"
+    "MatrixSketch. Other calls, such as tucker, need every cell: fill the anomalies with 0"
 )
 
 

@@ -76,7 +76,7 @@ class Result(Saveable, Displayed):
 
     @property
     def error(self) -> float:
-        """The relative Frobenius error ‖x - reconstruct()‖ / ‖x‖."""
+        """The relative Frobenius error ‖x - reconstruct()‖ / ‖x‖; for a PCA, that of the anomalies."""
         return self._report.error
 
     @property

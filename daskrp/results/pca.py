@@ -13,7 +13,7 @@ from daskrp.data.variables import as_dataset, is_dataset
 from daskrp.engine import masked
 from daskrp.engine.lazy import hold
 from daskrp.engine.source import Source
-from daskrp.linalg.products import Array, pick
+from daskrp.linalg.products import Array, pick, squares_as
 from daskrp.linalg.tall import Tall
 from daskrp.records import Packer, Unpacker
 from daskrp.results.base import Report, Result
@@ -96,16 +96,16 @@ class PCAResult(Result):
         errors = self._variance * math.sqrt(2 / (samples or self.n_samples))
         return self._per_mode(errors, "north_errors", **self._squared_units)
 
-    def transform(self, x: Any) -> Any:
-        """Return the scores of new data on the same grid, with its own samples; lazy if x is.
+    def transform(self, new: Any) -> Any:
+        """Return the scores of new data on the same grid, with its own samples; lazy if it is.
 
         Parameters
         ----------
-        x : array, or a Dataset with the fitted variables
+        new : array, or a Dataset with the fitted variables
             It is centred and scaled as the fitted data was. A sample that is missing everywhere gets NaN.
             Other gaps in cells that the PCA uses are refused, unless it was fitted with ``missing="mean"``.
         """
-        terms = [field.score_terms(self._variable(x, field)) for field in self._fields]
+        terms = [field.score_terms(self._variable(new, field)) for field in self._fields]
         total, labels, rows, _ = terms[0]
         dims = labels.dims and pick(labels.dims, rows)
         for other, theirs, their_rows, _ in terms[1:]:
@@ -150,9 +150,7 @@ class PCAResult(Result):
     @property
     def _variance(self) -> Array:
         variance: Array = np.square(self._s, dtype=float) / (self._fit.samples - 1)
-        # The square of a small or large float32 may have no float32.
-        fits = 1e-30 < (variance[0] or 1) < 1e38
-        return variance.astype(self._s.dtype) if fits else variance
+        return squares_as(variance, self._s.dtype)
 
     @property
     def _ratio(self) -> Array:

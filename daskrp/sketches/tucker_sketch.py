@@ -40,7 +40,8 @@ class TuckerSketch(Sketch):
         How each axis is sketched. Khatri-Rao sketches are the smallest, and Kronecker ones far more
         accurate. "auto" takes the latter for each axis where `memory` allows.
     k, s : int or sequence of int, optional
-        The sizes of the bases and of the core sketch, by default 2 ranks + 1 and up to 4 k + 1.
+        The sizes of the bases and of the core sketch, by default 2 ranks + 1 and up to 4 k + 1. If `k` is
+        given, or `factors` is "khatri-rao", the default `s` is 2 k + 1.
     entries : str
         The kind of random entries, as for `KhatriRaoMap`.
     memory : int or str, optional

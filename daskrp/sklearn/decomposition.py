@@ -8,7 +8,7 @@ import numpy as np
 from daskrp import checks
 from daskrp.engine.remedy import remedy_for_gaps
 from daskrp.engine.source import Source
-from daskrp.linalg.products import Array, floating
+from daskrp.linalg.products import Array, floating, squares_as
 from daskrp.sklearn.base import Transformer
 from daskrp.sklearn.randomness import seed_from
 from daskrp.sklearn.scatter import Scatter, extended
@@ -64,7 +64,6 @@ class Decomposition(Transformer):
     def _keep(self, scatter: Scatter, s: Array, vt: Array, variances: Array, total: float) -> None:
         """Set the attributes that both estimators have, in the precision of `vt`."""
         self._scatter, self.components_, self.singular_values_ = scatter, vt, s.astype(vt.dtype)
-        fits = 1e-30 < (variances.max() or 1) < 1e38  # the square of a float32 may have no float32
-        self.explained_variance_ = variances.astype(vt.dtype if fits else float)
+        self.explained_variance_ = squares_as(variances, vt.dtype)
         self.explained_variance_ratio_ = (variances / (total or 1)).astype(vt.dtype)
         self.n_components_, self.n_samples_seen_ = len(s), scatter.count

@@ -76,7 +76,7 @@ class _Kernel:
         terms: dict[str, Term] = {}
         steps, channels = block.shape[self.time], pick(block.shape, self.others)
         # All is in double precision. That costs time, but thresholds then fall alike on every chunking.
-        if not (squares := values.survey(block, precise=True)[1]) < 0.9 * values.NETCDF_FILL**2:
+        if not (squares := values.survey(block, precise=True)[1]) < values.FILL_SQUARES:
             place = values.Place(tuple(map(operator.add, self.origin, offset)), None, self.names)
             block, absent = self._without_absent(block, place)
             terms["gaps"] = steps * absent.reshape(*channels, 1)

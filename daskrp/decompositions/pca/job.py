@@ -13,8 +13,9 @@ from daskrp.data.view import Dims
 from daskrp.data.weights import weights_of
 from daskrp.decompositions import accuracy
 from daskrp.decompositions.svd.job import Job as SVDJob
-from daskrp.engine.joining import Member, join
+from daskrp.engine.joining import join
 from daskrp.engine.plan import Memory, Plan
+from daskrp.engine.samples import Samples
 from daskrp.engine.source import Source
 from daskrp.engine.statistics import Cells, Policy
 from daskrp.engine.values import first_true, name_index
@@ -29,7 +30,7 @@ from daskrp.sketches.matrix import Split
 class Job:
     svd: SVDJob
     variables: list[Variable]
-    members: list[Member]
+    members: list[Samples]
     places: (
         list[Array] | None
     )  # of each variable's cells in the joint array; None if there is no need for one
@@ -61,7 +62,7 @@ class Job:
         variables, members = variables_of(x, sample_dims), []
         for view, rows, columns in variables:
             view.labels.reserve("mode", rows + columns)
-            members.append(Member(Source.of(view.array, view.labels.names, gaps=True), rows, columns))
+            members.append(Samples(Source.of(view.array, view.labels.names, gaps=True), rows, columns))
         (source, rows, columns), labels, places = members[0], variables[0].view.labels, None
         # A mean can be subtracted from a sparse block without filling it only if the block is a matrix.
         if len(members) > 1 or not columns or (source.sparse and len(columns) > 1):

@@ -32,6 +32,7 @@ BENCHMARKS = {
     "project": project.run,
     "svd": svd.large,
     "small-svd": svd.small,
+    "sparse-svd": svd.sparse,
     "tucker": tucker.run,
     "passes": passes.run,
     "pca": pca.run,

@@ -1,9 +1,11 @@
-"""`svd` in memory: of 1 GB beside Dask's own, and of a small matrix beside scikit-learn's."""
+"""`svd` in memory: of 1 GB beside Dask's own, and of a small and a sparse matrix beside scikit-learn's."""
 
 from functools import partial
 
 import dask.array as da
 import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import svds
 from sklearn.utils.extmath import randomized_svd
 
 import daskrp as rp
@@ -19,6 +21,7 @@ SETTINGS = (
     (4, 40, "QR"),
     (7, 30, "QR"),
 )
+CALLS = {"daskrp": rp.svd, "randomized_svd": partial(randomized_svd, random_state=0)}
 
 
 def large() -> bool:
@@ -46,15 +49,28 @@ def large() -> bool:
 
 def small() -> bool:
     left, right = matrices.factors(2000, 500)
-    calls = {"daskrp": rp.svd, "randomized_svd": partial(randomized_svd, random_state=0)}
 
     def ten_times(name: str, x: np.ndarray) -> float:
-        return max(matrices.error(tuple(calls[name](x, 10))[1]) for _ in range(10))
+        return max(matrices.error(tuple(CALLS[name](x, 10))[1]) for _ in range(10))
 
     arrays = {dtype: (left @ right).astype(dtype) for dtype in ("float32", "float64")}
     contenders = {
-        f"{name}, {dtype}": partial(ten_times, name, x) for dtype, x in arrays.items() for name in calls
+        f"{name}, {dtype}": partial(ten_times, name, x) for dtype, x in arrays.items() for name in CALLS
     }
     scores = race(contenders, rounds=7)
     met = [faster(f"daskrp, {dtype}", f"randomized_svd, {dtype}", scores, 1) for dtype in arrays]
     return all(met)
+
+
+def sparse() -> bool:
+    flat = scipy.sparse.random_array((200_000, 50_000), density=1e-4, rng=0, format="csr")
+    arrays = {"falling": flat @ scipy.sparse.diags_array(np.arange(1, 50_001) ** -0.5), "flat": flat}
+    true = {kind: np.sort(svds(x, 10, tol=1e-6, rng=0)[1])[::-1] for kind, x in arrays.items()}
+
+    def error(name: str, kind: str) -> float:
+        return float(np.abs(tuple(CALLS[name](arrays[kind], 10))[1] / true[kind] - 1).max())
+
+    scores = race(
+        {f"{name}, {kind}": partial(error, name, kind) for kind in arrays for name in CALLS}, rounds=3
+    )
+    return target("ours are within 1e-3", all(scores[f"daskrp, {kind}"].error <= 1e-3 for kind in arrays))

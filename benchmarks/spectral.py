@@ -14,7 +14,7 @@ from benchmarks.out_of_core import race_within_memory
 from daskrp.cli.cluster import local_cluster
 
 STEPS, CHANNELS, ROWS = 10**6, 500, 20_000
-FS, HERTZ, WINDOW = 1000, (6, 10, 20, 40), 101
+FS, HERTZ, WINDOW = 1000, [6, 10, 20, 40], 101
 CHECKED = [0, 1, 2, CHANNELS - 1]
 
 

@@ -32,6 +32,10 @@ def replace(cluster, pid):
     cluster.add()
 
 
+# What the workers keep of a first pass: its sums as they are, or less the mean.
+KEPT = {"tall svd": "sketch-tall", "tall pca": "combine"}
+
+
 def holder(cluster, step):
     """Return the process of a worker that holds a result of `step`, if there is one."""
 
@@ -63,7 +67,7 @@ def test_every_worker_is_killed_in_a_later_pass(pair, gate, name, cached):
 
     def kill_the_first(progress):
         if (progress.number, progress.done) == (2, 0):
-            victim = until(lambda: holder(pair, "combine")) if name.startswith("tall") else min(before)
+            victim = until(lambda: holder(pair, KEPT[name])) if name in KEPT else min(before)
             assert bool(holder(pair, "read")) == cached
             gate.close(after=1)
             pair.kill(holder(pair, "read") or victim)

@@ -106,7 +106,7 @@ def test_a_loop_does_not_flood_and_a_failure_ends_the_bar():
     (line, seconds), (stopped, error) = (cell.outputs for cell in kernel.nb.cells[1:])
     assert line.data["text/plain"].startswith("daskrp: 30 passes")
     assert len(kernel.drawn) < 2 * (13 + 10 * float(seconds.text))
-    assert (stopped.data["text/plain"], error.ename) == ("daskrp: stopped in pass 1", "ValueError")
+    assert (stopped.data["text/plain"], error.ename) == ("daskrp: stopped in pass 1", "GapError")
 
 
 def test_an_interrupt_as_the_bar_appears_leaves_one_line():

@@ -7,6 +7,11 @@ from collections import Counter
 import dask.array as da
 import numpy as np
 from hypothesis import strategies as st
+from threadpoolctl import threadpool_info
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
 
 def gaussian(shape, seed=0, dtype=float):

@@ -19,10 +19,15 @@ class Basis:
 
     def __init__(self, accuracy: float = 1e-14) -> None:
         self.accuracy = accuracy
-        self.widths: list[int] = []  # of the blocks
         self._stored: list[Tall] = []
         self._last: Array | None = None  # if there is one, the last block is still `_stored` times this
         self._loss = 0.0  # a bound on ‖QᴴQ - I‖
+
+    @property
+    def widths(self) -> list[int]:
+        """Those of the blocks, without forming the last."""
+        blocks = self._stored if self._last is None else [*self._stored[:-1], self._last]
+        return [block.shape[-1] for block in blocks]
 
     @property
     def width(self) -> int:
@@ -72,7 +77,7 @@ class Basis:
             loss = rounding / shortest**2 + self._loss * overlap / shortest
             if not keep.any() or loss <= self.accuracy or (shortest > 0.9 and overlap < 0.1):
                 break
-        self._stored, self._last, self.widths = [*blocks, x], update, [*self.widths, len(fresh)]
+        self._stored, self._last = [*blocks, x], update
         self._loss = max(self._loss, loss)
         return np.concatenate([known, fresh])
 

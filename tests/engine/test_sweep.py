@@ -9,15 +9,10 @@ from dask.callbacks import Callback
 from dask.sizeof import sizeof
 from hypothesis import given
 from hypothesis import strategies as st
-from threadpoolctl import threadpool_info
 
 from daskrp.engine.source import Source
 from daskrp.engine.sweep import Operand, Output, Sweeper
-from tests.support import chunked_arrays, exact
-
-
-def blas_threads():
-    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+from tests.support import blas_threads, chunked_arrays, exact
 
 
 @given(chunked_arrays(), st.integers(1, 2000), st.booleans(), st.booleans())

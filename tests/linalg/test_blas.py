@@ -2,15 +2,11 @@ import threading
 
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_limits
 
 from daskrp.linalg import tall
 from daskrp.linalg.blas import in_parallel
-from tests.support import gaussian
-
-
-def blas_threads():
-    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+from tests.support import blas_threads, gaussian
 
 
 def test_threads_take_the_place_of_those_of_blas():

@@ -76,23 +76,24 @@ class CentredMatrix(Matrix):
 
     def _sweep_surrogate(self, kernel: Kernel, comb: Comb) -> Array:
         if not self._mean_is_at_hand:
-            whole, outputs = (
-                partial(_band_surrogate, kernel, self.split, comb),
-                {"b": Output(self.split.rows)},
-            )
+            whole = partial(_band_surrogate, kernel, self.split, comb)
+            outputs = {"b": Output(self.split.rows)}
             b: Array = self.sweeper.first_sweep("sketch", whole, outputs, bands=True)["b"]
             if self.energy and self._mean_over_variation() <= _LARGE_MEAN:
-                statistics = self.sweeper.statistics
-                mean = comb.apply((statistics.cells.mean * statistics.cells.scale).reshape(1, -1), b.dtype)
-                present = True if statistics.present is None else statistics.present[..., None]
-                np.subtract(b, mean[0], out=b, where=present)
+                present, mean = self._present_and_mean()
+                np.subtract(b, comb.apply(mean.reshape(1, -1), b.dtype)[0], out=b, where=present[..., None])
                 return b
         return super()._sweep_surrogate(kernel, comb)
 
+    def _present_and_mean(self) -> tuple[Array, Array]:
+        """Return r and μ."""
+        statistics, shape = self.sweeper.statistics, pick(self.split.shape, self.sweeper.policy.rows)
+        present = np.ones(shape, bool) if statistics.present is None else statistics.present
+        return present, statistics.cells.mean * statistics.cells.scale
+
     def _mean_over_variation(self) -> float:
-        statistics = self.sweeper.statistics
-        mean = statistics.cells.mean * statistics.cells.scale
-        return math.sqrt(statistics.samples * squared_norm(mean) / self.energy)
+        _, mean = self._present_and_mean()
+        return math.sqrt(self.sweeper.statistics.samples * squared_norm(mean) / self.energy)
 
     def _by_bands(
         self, label: str, kernel: Kernel, outputs: dict[str, Output], maps: dict[str, RandomMap]
@@ -104,16 +105,8 @@ class CentredMatrix(Matrix):
 
     def _outer(self) -> list[Tall]:
         """Return r and μ as tall matrices, in the order of this matrix's rows and columns."""
-        policy, statistics = self.sweeper.policy, self.sweeper.statistics
-        present = (
-            np.ones(pick(self.split.shape, policy.rows), bool)
-            if statistics.present is None
-            else statistics.present
-        )
-        sides: dict[Axes, Any] = {
-            policy.rows: present,
-            policy.columns: statistics.cells.mean * statistics.cells.scale,
-        }
+        policy = self.sweeper.policy
+        sides = dict(zip((policy.rows, policy.columns), self._present_and_mean(), strict=True))
         return [self.place(sides[axes][..., None], axes) for axes in (self.split.rows, self.split.columns)]
 
 

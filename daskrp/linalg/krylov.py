@@ -140,14 +140,26 @@ class KrylovSpace:
         space.v.extend(v)
         return space
 
-    def shrunk(self, best: Approximation, width: int) -> "KrylovSpace":
-        """Keep only the leading triplets of a result of `add_adjoint_product`, for which Aᴴ U = V S."""
-        width = min(width, len(best.s))
-        u, v = best.vectors(width, double(self.q.blocks[0].dtype))
-        space = KrylovSpace(self.precise)
-        space.squared = self.squared
-        space._r.append(space.q.extend(u))
-        space._c.append(space.v.extend(v) * best.s[:width])
+    def restarted(self, best: Approximation, width: int) -> "KrylovSpace":
+        """Return a space of `width` columns that keeps the leading part of this one: a thick restart.
+
+        `best` is the last result of `add_adjoint_product`. What is kept must be an orthonormal combination
+        of the products that were taken. For fused ones, Aᴴ U = V S is not: it has come through R⁺, and each
+        restart would magnify its error by about σ over the gap to the next value. So they keep X, A X and
+        Aᴴ A X for the Ritz vectors X of Aᴴ A, as in the thick-restart Lanczos method of Wu and Simon.
+        """
+        space, dtype = KrylovSpace(self.precise), double(self.q.blocks[0].dtype)
+        if not self.squared:
+            u, v = best.vectors(min(width, len(best.s)), dtype)
+            space._r.append(space.q.extend(u))
+            space._c.append(space.v.extend(v) * best.s[:width])
+            return space
+        f, c = _side_by_side(self._f, self.q.width), _side_by_side(self._c[-len(self._f) :], self.v.width)
+        with small_algebra(len(f)):
+            z = adjoint(np.linalg.svd(f, full_matrices=False).Vh[:width])
+        z = z @ np.linalg.inv(space.v.extend(self.v.combine(z, dtype)))
+        space.add_product(self.q.combine(f @ z, dtype))
+        space.add_adjoint_product(self.v.combine(c @ z, dtype), fused=True)
         return space
 
 

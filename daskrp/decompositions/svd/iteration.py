@@ -108,7 +108,7 @@ class Iteration:
         if space.q.width + self._width > route.most_width and route.most_width < self._matrix_rank:
             if rank is None or rank > self._width:
                 return False
-            self.space, self._history = space.shrunk(best, self._width), []
+            self.space, self._history = space.restarted(best, self._width), []
         if self.job.goal.tol is not None:
             self.space.widen(self._width, self.job.seed)
         return self.space.waiting > 0

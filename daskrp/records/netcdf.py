@@ -11,6 +11,7 @@ import numpy as np
 
 from daskrp.extras import require
 from daskrp.records import grid
+from daskrp.records.hdf5 import crashes_netcdf
 from daskrp.records.place import Place
 from daskrp.records.record import NewerFormat, Record, Variable, contents, damaged, foreign, not_ours
 
@@ -97,10 +98,13 @@ def _opened(place: Place) -> Iterator[Any]:
         if not _SIGNATURE.startswith(file.read(len(_SIGNATURE))):
             raise not_ours(place)
     netcdf = require("netCDF4", "netcdf")
-    source = {"filename": place.path} if place.local else {"filename": "saved.nc", "memory": place.get()}
+    name, memory = (place.path, None) if place.local else ("saved.nc", place.get())
     try:
-        with alone(), netcdf.Dataset(**source, auto_complex=True) as file:
-            yield file
+        with alone():
+            if crashes_netcdf(name if memory is None else memory):
+                raise not_ours(place)
+            with netcdf.Dataset(name, memory=memory, auto_complex=True) as file:
+                yield file
     except (OSError, RuntimeError, UnicodeError, AttributeError) as error:
         raise damaged(place, f"it is cut short or garbled ({error})") from error
 

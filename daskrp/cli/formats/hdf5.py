@@ -12,9 +12,13 @@ import xarray as xr
 from daskrp.cli.formats.stored import Box, Contents, Stored
 from daskrp.cli.location import Location
 from daskrp.extras import require
+from daskrp.records.hdf5 import crashes_netcdf, is_hazard
 
 # Each is switched off by name, as open_groups does not heed decode_cf=False.
 _DECODERS = ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords", "concat_characters")
+# The attributes in which HDF5 and netCDF keep track of dimensions.
+_BOOKKEEPING = ("DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4Dimid", "_Netcdf4Coordinates")
+_NO_VARIABLE = b"This is a netCDF dimension but not a netCDF variable"
 
 
 def recognises(head: bytes) -> bool:
@@ -25,14 +29,38 @@ def recognises(head: bytes) -> bool:
 def read(location: Location) -> Contents:
     if location.is_local and location.is_named_netcdf and not find_spec("h5py"):
         require("netCDF4", "netcdf")
-        return _read_netcdf(location)
+        if not crashes_netcdf(location.path):
+            return _read_netcdf(location)
     with _opened(location) as file:
-        if "_NCProperties" not in file.attrs:
-            datasets = _datasets(file)
-            if not any("DIMENSION_LIST" in dataset.attrs for dataset in datasets.values()):
-                arrays = {path: _stored(location, dataset) for path, dataset in datasets.items()}
-                return Contents("HDF5", _attrs(file), arrays)
+        datasets = _datasets(file)
+        marked = "_NCProperties" in file.attrs
+        scaled = any("DIMENSION_LIST" in dataset.attrs for dataset in datasets.values())
+        if not (marked or scaled) or is_hazard(file) or not all(map(_suits_netcdf, datasets.values())):
+            lengths: dict[str, int] = {}
+            arrays = {
+                path: _stored(location, dataset, _dims(dataset, lengths))
+                for path, dataset in datasets.items()
+                if not _scale_name(dataset).startswith(_NO_VARIABLE)
+            }
+            return Contents("netCDF" if marked else "HDF5", _attrs(file), arrays)
     return _read_netcdf(location)
+
+
+def _suits_netcdf(dataset: Any) -> bool:
+    """Tell whether netCDF can read a dataset: it lacks LZF, and wants fitting scales on all axes or none."""
+    if dataset.compression == "lzf":
+        return False
+    if "DIMENSION_LIST" not in dataset.attrs or "_Netcdf4Coordinates" in dataset.attrs:
+        return True
+    return all(
+        len(axis) and (axis[0].shape == (length,) or _is_netcdf_dimension(axis[0]))
+        for axis, length in zip(dataset.dims, dataset.shape, strict=True)
+    )
+
+
+def _is_netcdf_dimension(scale: Any) -> bool:
+    """Tell whether netCDF may have made a scale. An unlimited one need not be as long as its variables."""
+    return "_Netcdf4Dimid" in scale.attrs or scale.maxshape == (None,)
 
 
 def _read_netcdf(location: Location) -> Contents:
@@ -71,11 +99,34 @@ def _datasets(file: Any) -> dict[str, Any]:
     return {path: item for path, item in found.items() if getattr(item, "shape", None) is not None}
 
 
-def _stored(location: Location, dataset: Any) -> Stored:
-    labels = tuple(dim.label for dim in dataset.dims)
-    dims = labels if all(labels) and len(set(labels)) == len(labels) else None
+def _stored(location: Location, dataset: Any, dims: tuple[str, ...] | None) -> Stored:
+    hidden = (*_BOOKKEEPING, "CLASS", "NAME") if dataset.is_scale else _BOOKKEEPING
     read = partial(_read_box, location, dataset.name)
-    return Stored(read, dataset.shape, dataset.dtype, dims, _attrs(dataset), dataset.chunks)
+    return Stored(read, dataset.shape, dataset.dtype, dims, _attrs(dataset, hidden), dataset.chunks)
+
+
+def _dims(dataset: Any, lengths: dict[str, int]) -> tuple[str, ...] | None:
+    """Name the axes after their scales, or else their labels. `lengths` has the file's names so far."""
+    scales = [
+        [scale for scale in axis.values() if scale.shape == (length,)]
+        for axis, length in zip(dataset.dims, dataset.shape, strict=True)
+    ]
+    if dataset.is_scale and dataset.ndim == 1:
+        scales = [[dataset]]
+    labels = tuple(axis.label for axis in dataset.dims)
+    if not any(scales):
+        return labels if all(labels) and len(set(labels)) == len(labels) else None
+    dims: list[str] = []
+    for axis, (found, label, length) in enumerate(zip(scales, labels, dataset.shape, strict=True)):
+        name = found[0].name.rpartition("/")[2] if found else label or f"dim_{axis}"
+        taken = name in dims or (not found and lengths.setdefault(name, length) != length)
+        dims.append(f"{name}_{length}" if taken else name)
+    return tuple(dims)
+
+
+def _scale_name(dataset: Any) -> bytes:
+    name = dataset.attrs.get("NAME") if dataset.is_scale else None
+    return name if isinstance(name, bytes) else b""
 
 
 def _read_box(location: Location, path: str, box: Box) -> Any:
@@ -83,10 +134,11 @@ def _read_box(location: Location, path: str, box: Box) -> Any:
         return file[path][box]
 
 
-def _attrs(item: Any) -> dict[str, Any]:
+def _attrs(item: Any, hidden: tuple[str, ...] = ()) -> dict[str, Any]:
     """Return attributes as netCDF has them: text as str, and a single number as a scalar."""
     attrs = {}
-    for name, value in item.attrs.items():
+    for name in (name for name in item.attrs if name not in hidden):
+        value = item.attrs[name]
         single = value[0] if getattr(value, "shape", None) == (1,) else value
         attrs[name] = single.decode(errors="replace") if isinstance(single, bytes) else single
     return attrs

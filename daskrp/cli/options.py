@@ -12,13 +12,19 @@ from daskrp.cli.parameters import Integers, dimension, split
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
 inputs = click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
-variable = click.option(
+_variable = click.option(
     "--var",
     "--variable",
     "variables",
     metavar="NAME",
     multiple=True,
     help="The variable to read, if there are several; group/name in a group.",
+)
+_stack = click.option(
+    "--stack",
+    metavar="NAME",
+    help="Join the files along this dimension: a new first one, unless they have it.  "
+    "[default: their time, or else their first]",
 )
 sample_dims = click.option(
     "--sample-dims",
@@ -77,6 +83,11 @@ ranks = partial(
         ranks[0] if isinstance(ranks, tuple) and len(ranks) == 1 else ranks
     ),
 )
+
+
+def variable(command: _Command) -> _Command:
+    """Add --var, and the options that say how to read it."""
+    return _variable(_stack(command))
 
 
 def scheduler(command: _Command) -> _Command:

@@ -1,20 +1,22 @@
 """Many files as one array."""
 
+import h5py
 import iris_sample_data
 import numpy as np
 import pytest
 import xarray as xr
 
+import daskrp as rp
 from daskrp.cli.files.datafile import DataFile
 from daskrp.cli.files.inputs import Inputs
 from daskrp.cli.location import expand
 from daskrp.engine.reading import prepare
 from daskrp.engine.source import Source
-from tests.cli.support import assert_projects
+from tests.cli.support import WRITERS, assert_projects
 
 
-def joined(pattern):
-    inputs = Inputs(list(map(DataFile.open, expand([pattern]))))
+def joined(pattern, stack=None):
+    inputs = Inputs(list(map(DataFile.open, expand([pattern]))), stack=stack)
     return inputs.array(*inputs.choose(()))
 
 
@@ -45,11 +47,96 @@ def test_a_series_is_read_inside_the_sweeps_tasks(daskrp, field):
     assert not prepare(source, source.tiles()).inputs
 
 
-def test_one_step_in_each_file(daskrp, field):
+@pytest.mark.parametrize("form", ["NETCDF4", "NETCDF3_CLASSIC", 2, 3])
+@pytest.mark.parametrize("declared", [True, False])
+def test_one_step_in_each_file(daskrp, field, form, declared):
     field = field[:4].assign_coords(lead=("time", [0, 6, 12, 18]), height=2.0)
     for i, name in enumerate("cadb"):
+        step = field[i].to_dataset().reset_coords([] if declared else "time")
+        if form in (2, 3):
+            step.to_zarr(name, zarr_format=form, consolidated=False)
+        else:
+            step.to_netcdf(name, format=form)
+    xr.testing.assert_identical(joined("?").compute(), field)
+
+
+@pytest.mark.parametrize(("name", "shape"), [("time", ()), ("Time", (1,))])
+def test_snapshots_in_plain_hdf5_are_stacked_by_the_time_beside_them(daskrp, field, name, shape):
+    for i, letter in enumerate("cadb"):
+        with h5py.File(f"{letter}.h5", "w") as file:
+            file["rho"], file[name] = field[i].values, np.full(shape, 0.5 * i)
+    assert assert_projects(daskrp, field[:4], "*.h5")[name].values.tolist() == [0, 0.5, 1, 1.5]
+    assert_projects(daskrp, np.concatenate(field[:4]), "*.h5", "--stack", "dim_0")
+
+
+@pytest.mark.parametrize("starts", [[0, 0, 0, 0], [0, 0, 2, 2]])
+@pytest.mark.parametrize("axis", [False, True])
+def test_forecast_steps_are_ordered_by_the_time_that_moves(daskrp, field, starts, axis):
+    times = field.time.values
+    for i, name in enumerate("cadb"):
+        step = field[i].assign_coords(time=times[starts[i]], valid_time=times[i])
+        if axis:
+            step = step.expand_dims("time").assign_coords(valid_time=("time", times[[i]]))
+        step.to_netcdf(f"{name}.nc")
+    np.testing.assert_array_equal(assert_projects(daskrp, field[:4], "?.nc").valid_time, times[:4])
+
+
+def test_the_same_step_twice_is_refused(daskrp, field):
+    field[0].to_netcdf("a.nc"), field[0].to_netcdf("b.nc")
+    assert "overlap in 'time'" in daskrp.error("svd", "*.nc", "-r", 1)
+
+
+@pytest.mark.parametrize("name", ["c.npy", "plain.h5"])
+def test_fields_with_no_time_are_glued_with_a_warning_unless_stacked(daskrp, field, name):
+    for i in range(12):
+        np.save(f"{i}.npy", field[i]) if name == "c.npy" else WRITERS[name](field[:6] + i, f"{i}.h5")
+    pattern = f"*.{name.partition('.')[2]}"
+    fields = field[:12].values if name == "c.npy" else np.stack([field[:6] + i for i in range(12)])
+    assert_projects(daskrp, np.concatenate(fields), pattern, warns=True)
+    assert "--stack step" in daskrp("svd", pattern, "-r", 1).stderr
+    assert_projects(daskrp, np.concatenate(fields), pattern, "--stack", "dim_0")
+    assert assert_projects(daskrp, fields, pattern, "--stack", "step").dims == ("step", "component")
+
+
+def test_tall_tables_are_glued_in_silence(daskrp, field):
+    table = field.values.reshape(-1, 8)
+    for i, part in enumerate(np.split(table, 4)):
+        np.save(f"{i}.npy", part)
+    assert_projects(daskrp, table, "*.npy")
+
+
+@pytest.mark.parametrize(
+    "command", ["svd -r 2", "pca -r 2", "tucker --ranks 2", "sketch -r 2", "spectrum -w 3", "project -k 2"]
+)
+def test_every_command_stacks(daskrp, field, command):
+    for i, step in enumerate(field):
+        np.save(f"{i}.npy", step)
+    summary = daskrp.json(*command.split(), "*.npy", "--stack", "step", "-o", "out.nc")
+    assert list(summary["dims"].items()) == [("step", 24), ("dim_0", 6), ("dim_1", 8)]
+
+
+def test_jobs_of_one_field_each_add_up(daskrp, field):
+    for i in range(3):
+        np.save("x.npy", field[i])
+        daskrp.json("sketch", "x.npy", "--stack", "step", "-r", 3, "--offset", i, "-o", f"{i}.nc")
+    daskrp.json("svd", "?.nc", "-o", "svd.zarr")
+    np.testing.assert_allclose(rp.load("svd.zarr").reconstruct(), field[:3], atol=1e-8)
+
+
+def test_members_are_stacked_in_the_order_of_their_number(daskrp, field):
+    members = xr.concat([field * n for n in (1, 2, 3)], "member").assign_coords(member=[1, 2, 3])
+    for name, member in zip("cab", members, strict=True):
+        member.to_netcdf(f"{name}.nc")
+    xr.testing.assert_equal(joined("*.nc", "member").compute(), members)
+    assert joined("*.nc", "run").member.values.tolist() == [2, 3, 1]
+
+
+def test_stacked_steps_keep_the_order_of_their_times_and_need_one_grid(daskrp, field):
+    for i, name in enumerate("cab"):
         field[i].to_netcdf(f"{name}.nc")
-    xr.testing.assert_identical(joined("*.nc").compute(), field)
+    xr.testing.assert_equal(joined("*.nc", "step").swap_dims(step="time").compute(), field[:3])
+    field[3, 1:].to_netcdf("d.nc")
+    assert "'lat' has length 6 and 5" in daskrp.error("svd", "*.nc", "--stack", "step", "-r", 1)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from typing import Self
 import xarray as xr
 
 from daskrp.cli import formats
-from daskrp.cli.files.times import is_time
+from daskrp.cli.files.times import is_named_time, is_time
 from daskrp.cli.formats.stored import Contents, reading
 from daskrp.cli.formats.table.settings import Settings
 from daskrp.cli.location import Location
@@ -56,7 +56,7 @@ class DataFile:
         with reading(self.location):
             for path, stored in self.contents.arrays.items():
                 group, _, name = path.rpartition("/")
-                if stored.dims is None:  # it shares no dimension with the others
+                if stored.dims is None and stored.shape:  # it shares no dimension with the others
                     found[path] = _decode({name: stored.variable(self.location)})[name]
                 else:
                     groups[group][name] = stored.variable(self.location)
@@ -64,6 +64,16 @@ class DataFile:
                 dataset = _decode(_inherited(group, groups) | own)
                 found |= {f"{group}/{name}".lstrip("/"): dataset[name] for name in own}
         return {path: found[path] for path in self.contents.arrays}
+
+    def lone_times(self, path: str) -> dict[str, xr.Variable]:
+        """Return the single times in a variable's group, whether or not it names them as coordinates."""
+        group = path.rpartition("/")[0]
+        return {
+            str(x.name): x.variable.to_base_variable().squeeze()
+            for other, x in self.variables.items()
+            if other.rpartition("/")[0] in (group, "") and x.size == 1 and x.dtype.kind in "iufM"
+            if is_time(x.variable) or is_named_time(x.name)
+        }
 
     @cached_property
     def data(self) -> list[str]:

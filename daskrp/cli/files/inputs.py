@@ -9,18 +9,19 @@ import xarray as xr
 from daskrp.cli.files.chunks import CHUNK_BYTES, chunked
 from daskrp.cli.files.datafile import DataFile
 from daskrp.cli.files.series import Part, join
-from daskrp.cli.files.times import with_dates
+from daskrp.cli.files.times import is_named_time, is_time, with_dates
 from daskrp.cli.parameters import PerAxis
 from daskrp.engine.plan import Budget
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """Data files, and how to chunk them."""
+    """Data files, and how to chunk and join them."""
 
     files: Sequence[DataFile]
     chunks: PerAxis | None = None
     memory: str | None = None
+    stack: str | None = None
 
     @property
     def choices(self) -> list[str]:
@@ -58,7 +59,7 @@ class Inputs:
         files = [file for file in self.files if path in file.variables]
         nbytes = min(CHUNK_BYTES, Budget.of(self.memory).nbytes // 16)
         parts = []
-        for file, x in zip(files, with_dates([file.variables[path] for file in files]), strict=True):
+        for file, x in zip(files, with_dates(_timed(files, path)), strict=True):
             stored = file.contents.arrays[path]
             if not x.ndim or x.dtype.kind not in "biufc":
                 raise TypeError(
@@ -66,7 +67,7 @@ class Inputs:
                 )
             stored.check()
             parts.append(Part(file.location, chunked(x, stored, self._lengths(x.dims), nbytes)))
-        return join(parts)
+        return join(parts, self.stack)
 
     def _lengths(self, dims: tuple[Hashable, ...]) -> Mapping[int, int]:
         if self.chunks is None:
@@ -84,3 +85,23 @@ class Inputs:
     @property
     def _where(self) -> str:
         return str(self.files[0].location) if len(self.files) == 1 else "the input"
+
+
+def _timed(files: Sequence[DataFile], path: str) -> list[xr.DataArray]:
+    """Return each file's variable. Fields that name no time get the one beside them, if that moves."""
+    arrays = [file.variables[path] for file in files]
+    first = arrays[0]
+    timed = any(is_time(first[name].variable) or is_named_time(name) for name in (*first.coords, *first.dims))
+    if timed or len(files) == 1 or any(x.shape != first.shape for x in arrays):
+        return arrays
+    beside = [file.lone_times(path) for file in files]
+    moving = [
+        name
+        for name, time in beside[0].items()
+        if name not in first.dims and all(name in times for times in beside)
+        if not all(time.identical(times[name]) for times in beside)
+    ]
+    return [
+        x.assign_coords({name: times[name] for name in moving})
+        for x, times in zip(arrays, beside, strict=True)
+    ]

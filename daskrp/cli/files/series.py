@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from daskrp.cli.files.times import is_time
+from daskrp.cli.files.times import is_named_time, is_time
 from daskrp.cli.location import Location, natural_order
 
 
@@ -17,11 +17,14 @@ class Part(NamedTuple):
     x: xr.DataArray
 
 
-def join(parts: Sequence[Part]) -> xr.DataArray:
-    """Return the parts as one array, in the order of their times, whatever that of their names."""
+def join(parts: Sequence[Part], stack: str | None = None) -> xr.DataArray:
+    """Return the parts as one array, in the order of their times, whatever that of their names.
+
+    They are joined along the dimension `stack`, if given. Unless they have it, that is a new first axis.
+    """
     parts = [part for part in parts if part.x.size] or parts[:1]  # a model may have just begun a file
     first = parts[0]
-    if len(parts) == 1:
+    if len(parts) == 1 and stack in (None, *first.x.dims):
         return first.x
     for part in parts[1:]:
         if sorted(map(str, part.x.dims)) != sorted(map(str, first.x.dims)):
@@ -29,36 +32,74 @@ def join(parts: Sequence[Part]) -> xr.DataArray:
     parts = [Part(location, x.transpose(*first.x.dims)) for location, x in parts]
     shared = [name for name in first.x.coords if all(name in part.x.coords for part in parts)]
     varying = [name for name in shared if not all(_same(first.x[name], part.x[name]) for part in parts[1:])]
-    key = _ordering(parts, shared, varying)
+    dim, key = _axis(parts, shared, varying, stack)
 
-    steps = key is not None and not first.x[key].dims  # each file is one step, and has no axis for it
-    dim = _first_dim(first.x) if key is None else key if steps else first.x[key].dims[0]
+    steps = dim not in first.x.dims  # each file is one step, and has no axis for it
     scalars = [
-        name for name in varying if not first.x[name].dims and (steps or is_time(first.x[name].variable))
+        name
+        for name in varying
+        if not first.x[name].dims and (steps or name == key or is_time(first.x[name].variable))
     ]
-    along = [name for name in shared if name in scalars or dim in first.x[name].dims]
+    along = [name for name in shared if name in (dim, *scalars) or dim in first.x[name].dims]
     for part in parts[1:]:
         _check_grid(first, part, dim, along)
     ordered = _as_given(parts) if key is None else _sorted(parts, key)
+    if key is None and stack is None and _look_like_fields(parts, dim):
+        warnings.warn(
+            f"the {len(parts)} files have no time, and are joined along their axis {dim!r}, though each may "
+            f"be one field of shape {first.x.shape}. If so, stack='step' gives them a new first axis; if "
+            f"not, stack={dim!r} says so",
+            stacklevel=1,
+        )
     arrays = [x.drop_vars([name for name in x.coords if name not in shared]) for _, x in ordered]
     return xr.concat(arrays, dim, coords=along or "minimal", compat="override", join="exact")
 
 
-def _ordering(parts: Sequence[Part], shared: list[Hashable], varying: list[Hashable]) -> Hashable | None:
-    """Return the coordinate that orders the parts: a time, or else that of the first axis."""
-    x = parts[0].x
-    axes = sorted((name for name in shared if x[name].ndim == 1), key=lambda name: name not in x.dims)
-    scalars = sorted((name for name in shared if not x[name].ndim), key=lambda name: name != "time")
-    # A scalar time that never changes, such as the start of a forecast, orders nothing.
-    candidates = axes + [name for name in scalars if name in varying or name == "time"]
-    dated = [name for name in candidates if is_time(x[name].variable)]
-    if times := dated + [name for name in candidates if name == "time"]:
-        return times[0]
-    dim = _first_dim(x)
+def _axis(
+    parts: Sequence[Part], shared: list[Hashable], varying: list[Hashable], stack: str | None
+) -> tuple[Hashable, Hashable | None]:
+    """Return the dimension to join along, and the coordinate that orders the parts, if one does."""
+    x, times = parts[0].x, _times(parts, shared, varying)
+    if stack is None and times:
+        return (*x[times[0]].dims, times[0])[0], times[0]
+    dim = _first_dim(x) if stack is None else stack
     labelled, bare = ([part for part in parts if (dim in part.x.coords) is has] for has in (True, False))
     if labelled and bare:
         raise _differ(labelled[0], bare[0], f"that only the first has the coordinate {dim!r}")
-    return dim if labelled else None
+    dims = (dim,) if dim in x.dims else ()
+    if labelled and x[dim].dims != dims:
+        raise ValueError(f"stack={dim!r} names a coordinate along {x[dim].dims}; choose another name")
+    ordering = (name for name in times if x[name].dims in (dims, ()) and not _repeats(parts, name))
+    return dim, dim if labelled else next(ordering, None)
+
+
+def _times(parts: Sequence[Part], shared: list[Hashable], varying: list[Hashable]) -> list[Hashable]:
+    """Return the times that may order the parts, the likeliest first."""
+    x = parts[0].x
+    axes = sorted((name for name in shared if x[name].ndim == 1), key=lambda name: name not in x.dims)
+    scalars = sorted((name for name in shared if not x[name].ndim), key=lambda name: name != "time")
+    candidates = axes + [name for name in scalars if name in varying or name == "time"]
+    dated = [name for name in candidates if is_time(x[name].variable)]
+    named = [name for name in candidates if name == "time" or (name in scalars and is_named_time(name))]
+    # A time that several steps share, such as the start of a forecast, yields to one that moves.
+    return sorted(dated + named, key=lambda name: _repeats(parts, name))
+
+
+def _repeats(parts: Sequence[Part], name: Hashable) -> bool:
+    """Tell whether a coordinate has one value in each part, and the same in two."""
+    values = [part.x[name].values for part in parts]
+    return all(each.size == 1 for each in values) and len({each.flat[0] for each in values}) < len(values)
+
+
+def _look_like_fields(parts: Sequence[Part], dim: Hashable) -> bool:
+    """Tell whether `dim` seems to be an axis of a grid, and not to count samples.
+
+    A table of samples is tall. A few blocks of three axes or more are likelier films than volumes.
+    """
+    shape = parts[0].x.shape
+    if is_named_time(dim) or any(part.x.shape != shape for part in parts):
+        return False
+    return len(shape) == 1 or (1 < shape[0] <= 4 * max(shape[1:]) and (len(shape) == 2 or len(parts) > 3))
 
 
 def _first_dim(x: xr.DataArray) -> Hashable:
@@ -98,7 +139,8 @@ def _sorted(parts: Sequence[Part], key: Hashable) -> list[Part]:
         if not before.max() < after.min():
             raise ValueError(
                 f"{a.location} and {b.location} overlap in {key!r}: one runs from {_range(before)}, and "
-                f"the other from {_range(after)}; give files that continue each other"
+                f"the other from {_range(after)}; give files that continue each other, or stack them along "
+                "a new first axis, as with stack='member'"
             )
     descending = any(values[0] > values[-1] for values, _ in labelled)
     return [part for _, part in labelled][:: -1 if descending else 1]

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import xarray as xr
 
@@ -11,6 +11,11 @@ def is_time(variable: xr.Variable) -> bool:
     """Tell whether a variable holds dates, decoded or not."""
     units = variable.attrs.get("units", variable.encoding.get("units", ""))
     return variable.dtype.kind == "M" or " since " in str(units)
+
+
+def is_named_time(name: Hashable) -> bool:
+    """Tell whether a name is that of a time, which in a simulation need have no units."""
+    return str(name).lower() == "time"
 
 
 def with_dates(parts: Sequence[xr.DataArray]) -> list[xr.DataArray]:

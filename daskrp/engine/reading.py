@@ -23,13 +23,14 @@ import numpy as np
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.sizeof import sizeof
-from dask.task_spec import DataNode, GraphNode, Task
+from dask.task_spec import Alias, DataNode, GraphNode, Task
 from dask.typing import Key
 
-from daskrp.engine.direct import direct
+from daskrp.engine.names import unique
 from daskrp.engine.scheduler import Graph
 from daskrp.engine.source import Chunks, Source, starts
 from daskrp.engine.values import Place, as_block, refuse_bad_values
+from daskrp.engine.zarr_arrays import is_original
 from daskrp.linalg.formats import join
 from daskrp.linalg.products import Block, Offset, box, double, floating
 from daskrp.linalg.sparse import SparseBlock, dense
@@ -50,11 +51,6 @@ class Part(NamedTuple):
     def read(self, supplied: Mapping[Key, Any]) -> Any:
         values: ChainMap[Key, Any] = ChainMap({}, supplied)  # type: ignore[arg-type]
         for key, step in self.steps:
-            # This is Dask's name for what `from_array` slices. It is swapped here, and not in the graph,
-            # where the user's own computations share that key.
-            for used in step.dependencies:
-                if isinstance(used, str) and used.startswith("original-"):
-                    values[used] = direct(values[used])
             values[key] = step(values)
         return values[self.key]
 
@@ -109,7 +105,7 @@ class Tile:
 
     def _chunk(self, part: Part, supplied: Mapping[Key, Any]) -> Any:
         for _ in range(self.retries):
-            with contextlib.suppress(Exception):
+            with contextlib.suppress(Exception):  # as in Dask, any failure is tried again; the last is raised
                 return part.read(supplied)
         return part.read(supplied)
 
@@ -151,7 +147,7 @@ def prepare(source: Source, grid: Chunks) -> Reading:
                 map(part, itertools.product(*map(chunks_within, itertools.count(), offset, extent)))
             )
         else:
-            step = Task("tile", operator.getitem, DataNode(None, direct(source.array)), box(offset, extent))
+            step = Task("tile", operator.getitem, DataNode(None, source.array), box(offset, extent))
             parts = (Part(Place(offset, None, source.names), extent, "tile", (("tile", step),)),)
         tiles.append(Tile(index, offset, extent, source.dtype, parts, source.sparse, source.gaps, retries))
     return Reading(tiles, shared, inputs)
@@ -179,7 +175,7 @@ def _recipes(array: da.Array) -> tuple[dict[Key, Any], Graph, list[da.Array]]:
     keys = list(flatten(array.__dask_keys__()))
     graph = dict(array.__dask_optimize__(array.__dask_graph__(), keys))
     uses = Counter(itertools.chain(keys, *(getattr(node, "dependencies", ()) for node in graph.values())))
-    recipes, shared = {}, {}
+    recipes, shared, own = {}, Graph(), unique("original")
     for chunk in keys:
         steps: list[tuple[Key, GraphNode]] = []
         waiting = [chunk]
@@ -189,6 +185,10 @@ def _recipes(array: da.Array) -> tuple[dict[Key, Any], Graph, list[da.Array]]:
             if isinstance(node, GraphNode) and uses[key] == 1 and len(steps) < _LONGEST_RECIPE:
                 steps.append((key, node))
                 waiting.extend(node.dependencies)
+            elif isinstance(node, DataNode) and is_original(key):
+                # Under Dask's key, a cluster may already hold the user's array, whose reads are not checked.
+                shared[own, key] = DataNode((own, key), node.value)
+                steps.append((key, Alias(key, (own, key))))
             elif isinstance(node, DataNode):
                 shared[key] = node
             elif annotations:  # which the optimized graph has lost

@@ -12,6 +12,7 @@ import numpy as np
 
 from daskrp.engine.capacity import Capacity, active
 from daskrp.engine.cluster import connected
+from daskrp.engine.zarr_arrays import checked
 from daskrp.linalg.formats import is_sparse
 from daskrp.linalg.products import Axes, double, floating, pick, spans
 
@@ -48,6 +49,7 @@ class Source:
     @classmethod
     def of(cls, array: Any, names: tuple[str, ...] | None = None, *, gaps: bool = False) -> "Source":
         """Wrap an array. Unknown chunk sizes are computed here, which reads it."""
+        array = checked(array)
         if isinstance(array, da.Array) and any(math.isnan(length) for length in array.shape):
             with connected():
                 array = array.copy().compute_chunk_sizes()  # which works in place

@@ -18,9 +18,10 @@ from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, Transpos
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 import daskrp as rp
-from daskrp.engine.direct import direct
+from daskrp.data.view import View
 from daskrp.engine.reading import prepare
 from daskrp.engine.source import Source
+from daskrp.engine.zarr_arrays import checked
 from tests.support import gaussian
 
 X = 20 * gaussian((21, 10, 7))
@@ -86,7 +87,7 @@ def outcome(array, key):
 def assert_same(array, keys, *, directly):
     for key in keys:
         with zarr_reads() as calls:
-            found = outcome(direct(array), key)
+            found = outcome(checked(array), key)
         assert found == outcome(array, key)
         assert bool(calls) != directly
 
@@ -130,7 +131,7 @@ def test_other_stores_are_left_to_zarr(tmp_path):
         zarr.open_array(WrapperStore(LocalStore(tmp_path))),
         write({}),
     ):
-        assert direct(array) is array
+        assert_same(array, WHOLE[:1], directly=False)
 
 
 def test_other_file_systems_are_left_to_zarr(tmp_path):
@@ -146,7 +147,7 @@ def test_other_file_systems_are_left_to_zarr(tmp_path):
 def test_blosc_with_its_own_threads_is_left_to_zarr(tmp_path, monkeypatch):
     array = write(tmp_path, **PLAIN["blosc"])
     monkeypatch.setattr(numcodecs.blosc, "use_threads", True)
-    assert direct(array) is array
+    assert_same(array, WHOLE[:1], directly=False)
 
 
 def test_other_selections_are_left_to_zarr(tmp_path):
@@ -156,12 +157,13 @@ def test_other_selections_are_left_to_zarr(tmp_path):
     assert_same(write(tmp_path), keys, directly=False)
 
 
+@pytest.mark.filterwarnings("ignore:1 of the 12 chunks")
 def test_a_missing_chunk_is_the_fill_value(tmp_path):
     array = write(tmp_path, fill_value=7)
     (tmp_path / "c/1/1/0").unlink()
     assert_same(array, WHOLE[:2], directly=False)
     assert_same(array, WHOLE[2:], directly=True)
-    assert (direct(array)[WHOLE[1]] == 7).all()
+    assert (checked(array)[WHOLE[1]] == 7).all()
 
 
 @pytest.mark.parametrize("name", ["zstd", "blosc", "raw", "zstd-2", "blosc-2", "raw-2"])
@@ -176,7 +178,7 @@ def test_chunks_of_another_size_raise_as_in_zarr(tmp_path, name):
 
 
 DAMAGE = {
-    "empty": lambda data: b"",
+    "magic": lambda data: data[:3],
     "header": lambda data: data[:6],
     "cut": lambda data: data[:-4],
     "doubled": lambda data: 2 * data,
@@ -203,18 +205,10 @@ def test_a_flipped_bit_fails_the_zstd_checksum(tmp_path):
     assert_same(array, WHOLE[1:2], directly=False)
 
 
-def test_a_cut_blosc_chunk_is_left_to_zarr(tmp_path):
-    array, file = write(tmp_path, **PLAIN["blosc"]), tmp_path / "c/1/1/0"
-    file.write_bytes(file.read_bytes()[:-4])
-    with zarr_reads() as calls:
-        outcome(direct(array), WHOLE[1])  # whose last values are whatever memory follows
-    assert calls
-
-
 def test_the_stand_in_pickles(tmp_path):
     array = write(tmp_path)
     with zarr_reads() as calls:
-        found = pickle.loads(pickle.dumps(direct(array)))[WHOLE[0]]
+        found = pickle.loads(pickle.dumps(checked(array)))[WHOLE[0]]
     assert not calls
     np.testing.assert_array_equal(found, array[...])
 
@@ -245,21 +239,24 @@ INPUTS = {
     "elementwise": lambda path: 2 * da.from_zarr(zarr.open_array(path / "x0"))[8:],
     "open_zarr": lambda path: xr.open_zarr(path, consolidated=False)["x0"],
     "packed": lambda path: open_dataset(path, chunks={"t": 16})["packed"],
+    "inline": lambda path: open_dataset(path, chunks={}, inline_array=True)["packed"],
+    "unchunked": lambda path: open_dataset(path)["packed"],
     "chunked later": lambda path: open_dataset(path)["packed"].isel(t=slice(8, None)).chunk(t=8),
 }
 
 
 @pytest.mark.parametrize("make", INPUTS.values(), ids=INPUTS)
-def test_sweeps_read_directly_and_leave_their_input_alone(path, make):
+def test_calls_read_directly_and_leave_their_input_alone(path, make):
     x = make(path)
-    array = x.data if isinstance(x, xr.DataArray) else x
+    array = View.of(x).array
     with dask.config.set(scheduler="sync"):
         with zarr_reads() as calls:
             rp.pca(x, 2)
+            np.asarray(rp.project(x, 2, missing="mask"))
             found = swept(array)
         assert not calls
         with zarr_reads() as calls:
-            expected = np.asarray(array)
+            expected = np.asarray(x)
         assert calls
     np.testing.assert_array_equal(found, expected, strict=True)
 

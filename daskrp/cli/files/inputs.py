@@ -65,7 +65,6 @@ class Inputs:
                 raise TypeError(
                     f"{path!r} is not an array of numbers: it has shape {x.shape} and dtype {x.dtype}"
                 )
-            stored.check()
             parts.append(Part(file.location, chunked(x, stored, self._lengths(x.dims), nbytes)))
         return join(parts, self.stack)
 

@@ -46,7 +46,6 @@ class Stored:
     attrs: Mapping[Any, Any] = field(default_factory=dict)
     chunks: tuple[int, ...] | None = None
     fortran: bool = False
-    check: Callable[[], None] = lambda: None  # too slow to do for the arrays that are not used
 
     def variable(self, location: Location) -> xr.Variable:
         """Return the array as xarray's backends do: reading only what is sliced, when it is needed."""

@@ -126,7 +126,7 @@ class BalancedPair(Saveable, display.Displayed):
                 while own in dims:
                     own += "_"
                 values = array.reshape(*self.base.shape, *array.shape[1:])
-                return packer.add(name, [*dims, own][: values.ndim], values)
+                return packer.add(name, [*dims, own][: values.ndim], values, long_name=f"balance: {name}")
 
             state[name] = {
                 "weights": add(name, weights, "component"),

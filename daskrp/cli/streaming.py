@@ -14,8 +14,9 @@ from daskrp.engine.scheduler import Scheduler
 from daskrp.engine.signals import uninterrupted
 from daskrp.engine.source import Source, starts
 from daskrp.extras import require
+from daskrp.records import times
 from daskrp.records.netcdf import alone
-from daskrp.records.plain import plain_attrs
+from daskrp.records.plain import CONVENTIONS, plain_attrs
 
 BATCH_BYTES = 2**27
 _STORED_BYTES = 2**22  # in a Zarr chunk
@@ -27,11 +28,8 @@ def stream(
     y: xr.DataArray, target: Location, attrs: Mapping[str, Any], batch_bytes: int = BATCH_BYTES
 ) -> None:
     """Write y with its labels and the global `attrs`, as netCDF if the name ends in .nc and else as Zarr."""
-    labels = y.coords.to_dataset().compute().reset_coords().assign_attrs(plain_attrs(attrs))
-    for variable in labels.variables.values():
-        variable.attrs = plain_attrs(variable.attrs)
-        variable.encoding.pop("units", None)  # the first file's may be too coarse for the others' times
-    own = plain_attrs(y.attrs)
+    labels = as_cf(y.coords.to_dataset().compute().reset_coords().assign_attrs(attrs))
+    own = plain_attrs(y.attrs) | {"long_name": f"random projection of {y.name}"}
     if auxiliary := [str(name) for name in y.coords if name not in y.dims]:
         own["coordinates"] = " ".join(auxiliary)
     edges = [
@@ -46,6 +44,16 @@ def stream(
             values = scheduler.compute(y.data[box], label)
             with uninterrupted():  # Zarr's own threads would go on writing, after the cleaning up
                 write(box, values)
+
+
+def as_cf(dataset: xr.Dataset) -> xr.Dataset:
+    """Return a dataset for xarray to write, with times and attributes as `save` writes them."""
+    variables = {}
+    for name, variable in dataset.variables.items():
+        values, _, units = times.encode(variable.values) or (variable.values, None, {})
+        variables[name] = xr.Variable(variable.dims, values, plain_attrs(variable.attrs) | units)
+    attrs = CONVENTIONS | plain_attrs(dataset.attrs)
+    return xr.Dataset(variables, attrs=attrs).set_coords(list(dataset.coords))
 
 
 @contextmanager

@@ -125,7 +125,8 @@ class Channels:
 
     def pack(self, packer: Packer) -> dict[str, Any]:
         labels = self.labels.pack(packer)
-        return {"labels": labels, "numbers": packer.add("position", [self.dim], self.numbers)}
+        numbers = packer.add("position", [self.dim], self.numbers, long_name="channel number")
+        return {"labels": labels, "numbers": numbers}
 
     @classmethod
     def unpack(cls, state: Mapping[str, Any], unpacker: Unpacker) -> "Channels":

@@ -33,6 +33,7 @@ class Packer:
         values: Any,
         attrs: Mapping[Any, Any] | None = None,
         *,
+        long_name: str | None = None,
         coordinate: bool = False,
     ) -> dict[str, Any]:
         """Add an array, and return the JSON by which `Unpacker.array` finds it.
@@ -44,11 +45,16 @@ class Packer:
         stored_dims, plain = self.dims(dims), simplify(values)
         is_index = tuple(dims) == (name,) and stored_dims[0] not in self._variables
         stored = stored_dims[0] if is_index else self._free(name, self._taken())
-        self._variables[stored] = Variable(stored_dims, plain.values, plain_attrs(attrs or {}) | plain.attrs)
+        described = plain_attrs({"long_name": long_name, **(attrs or {})}) | plain.attrs
+        self._variables[stored] = Variable(stored_dims, plain.values, described)
         reference = {"variable": stored, **plain.form}
         if coordinate:
             self._coordinates[name] = reference
         return reference
+
+    def add_modes(self, dim: str, rank: int) -> None:
+        """Add the coordinate that numbers the modes of a result."""
+        self.add(dim, [dim], np.arange(rank), long_name="mode number")
 
     def record(self, kind: str, state: Any) -> Record:
         variables = dict(self._variables)

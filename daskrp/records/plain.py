@@ -3,27 +3,21 @@
 import json
 import math
 import re
-import sys
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from daskrp.extras import require
+from daskrp.records import times
 from daskrp.records.tagged import objects, tag, untag
+from daskrp.records.times import Plain
 
-_TICKS = {"D": "days", "h": "hours", "m": "minutes", "s": "seconds"}
-_TICKS |= {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
-_NOT_A_TIME = np.iinfo(np.int64).min
+CONVENTIONS = {"Conventions": "CF-1.11"}
 # A reader would act on these, though the values are already unpacked and the variables named may be absent.
 _ACTIVE = {"scale_factor", "add_offset", "missing_value", "coordinates", "dtype", "bounds", "grid_mapping"}
+_ACTIVE |= {"valid_range", "valid_min", "valid_max"}  # in packed units, or those that times once had
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
-
-
-class Plain(NamedTuple):
-    values: Any
-    form: dict[str, Any]  # what `restore` needs
-    attrs: dict[str, Any]  # what xarray needs
 
 
 def simplify(values: Any) -> Plain:
@@ -36,34 +30,12 @@ def simplify(values: Any) -> Plain:
     if dtype.name in ("bool", "float16"):
         wider, attrs = ("i1", {"dtype": "bool"}) if dtype.kind == "b" else ("f4", {})
         return Plain(values.astype(wider), form, attrs)
-    if dtype.kind in "mM":
-        tick, attrs = _TICKS.get(np.datetime_data(dtype)[0]), {}
-        if tick and dtype.kind == "M":
-            attrs = {"units": f"{tick} since 1970-01-01", "calendar": "proleptic_gregorian"}
-        elif tick:
-            attrs = {"units": tick, "dtype": dtype.name}
-        missing = {"missing_value": _NOT_A_TIME} if np.isnat(values).any() else {}
-        return Plain(values.astype(np.int64), form, attrs | missing)
-
+    if encoded := times.encode(values):
+        return encoded
     items = list(values.flat)
     if all(isinstance(item, str) and not _UNSTORABLE.search(item) for item in items):
         return Plain(objects(list(map(str, items)), values.shape), form, {})
-    if calendar := _calendar(items):
-        first = items[0]
-        attrs = {"units": f"microseconds since {first.year:04d}-01-01", "calendar": first.calendar}
-        ticks = sys.modules["cftime"].date2num(items, has_year_zero=first.has_year_zero, **attrs)
-        form |= {"cftime": [attrs["units"], *calendar]}
-        return Plain(np.asarray(ticks, np.int64).reshape(values.shape), form, attrs)
     return Plain(objects([json.dumps(tag(item)) for item in items], values.shape), form | {"json": True}, {})
-
-
-def _calendar(items: list[Any]) -> tuple[str, bool] | None:
-    """Return the one calendar of cftime dates, if they lie near enough to count in microseconds."""
-    cftime = sys.modules.get("cftime")
-    if not cftime or not all(isinstance(item, cftime.datetime) and 0 < item.year < 10**4 for item in items):
-        return None
-    calendars = {(item.calendar, item.has_year_zero) for item in items}
-    return calendars.pop() if len(calendars) == 1 else None
 
 
 def restore(values: Any, form: Mapping[str, Any]) -> Any:
@@ -75,7 +47,7 @@ def restore(values: Any, form: Mapping[str, Any]) -> Any:
         return objects(list(dates), values.shape)
     if "json" in form:
         values = objects([untag(json.loads(item)) for item in items], values.shape)
-    return values.astype(form["dtype"], copy=False)
+    return values.astype(form["dtype"], copy=False).astype(form.get("cast", form["dtype"]), copy=False)
 
 
 def plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:

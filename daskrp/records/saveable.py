@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self, TypeVar
 from daskrp.records import folder, netcdf
 from daskrp.records.packing import Packer, Unpacker
 from daskrp.records.place import Place, Url
+from daskrp.records.plain import CONVENTIONS
 from daskrp.records.record import Record, newer
 
 _T = TypeVar("_T")
@@ -47,7 +48,7 @@ class Saveable(ABC):
         place, packer = Place.of(path, storage_options), Packer()
         state = self._pack(packer)
         packer.attrs |= {name: value for name, value in (attrs or {}).items() if str(name)[:7] != "daskrp_"}
-        packer.attrs.setdefault("source", f"daskrp {_VERSION}")
+        packer.attrs = CONVENTIONS | {"source": f"daskrp {_VERSION}"} | packer.attrs
         container = netcdf if place.path.lower().endswith(netcdf.SUFFIXES) else folder
         container.write(place, packer.record(self._kind(), state))
 

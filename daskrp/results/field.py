@@ -73,13 +73,15 @@ class Field:
 
     def pack(self, packer: Packer, layout: dict[str, Any], prefix: str) -> dict[str, Any]:
         dims, (mean, scale, kept) = self.labels.stored_dims(self.columns), self.cells
+        patterns, mean = np.moveaxis(self.w, -1, 0), np.where(kept, mean, np.nan)
+        of = "" if self.labels.name is None else f" of {self.labels.name}"
         return {
             "layout": layout,
             "rows": self.rows,
             "columns": self.columns,
-            "components": packer.add(f"{prefix}components", ["mode", *dims], np.moveaxis(self.w, -1, 0)),
-            "mean": packer.add(f"{prefix}mean", dims, np.where(kept, mean, np.nan), self.labels.units),
-            "scale": packer.add(f"{prefix}scale", dims, scale),
+            "components": packer.add(f"{prefix}components", ["mode", *dims], patterns, long_name=f"EOFs{of}"),
+            "mean": packer.add(f"{prefix}mean", dims, mean, self.labels.units, long_name=f"mean{of}"),
+            "scale": packer.add(f"{prefix}scale", dims, scale, long_name=f"factor on the anomalies{of}"),
         }
 
     @classmethod

@@ -185,16 +185,19 @@ class PCAResult(Result):
 
     def _pack(self, packer: Packer) -> dict[str, Any]:
         layouts = [field.layout.pack(packer) for field in self._fields]
-        packer.add("mode", ["mode"], np.arange(self.rank))
-        packer.add("explained_variance", ["mode"], self._variance, self._squared_units)
-        packer.add("explained_variance_ratio", ["mode"], self._ratio)
+        packer.add_modes("mode", self.rank)
+        for name, values, units, long_name in (
+            ("explained_variance", self._variance, self._squared_units, "explained variance"),
+            ("explained_variance_ratio", self._ratio, {}, "fraction of the total variance"),
+        ):
+            packer.add(name, ["mode"], values, units, long_name=long_name)
         packer.attrs |= {name: value for name, value in self._fit._asdict().items() if name != "dataset"}
         dims = self._layout.labels.stored_dims((*self._fields[0].rows, "mode"))
         return {
             "report": self._report.pack(packer),
             "fit": self._fit._asdict(),
-            "scores": packer.add("scores", dims, self._scores, self._units),
-            "s": packer.add("singular_values", ["mode"], self._s, self._units),
+            "scores": packer.add("scores", dims, self._scores, self._units, long_name="principal components"),
+            "s": packer.add("singular_values", ["mode"], self._s, self._units, long_name="singular values"),
             "fields": [
                 field.pack(packer, layout, f"{field.labels.name}_" if self._fit.dataset else "")
                 for field, layout in zip(self._fields, layouts, strict=True)

@@ -60,13 +60,15 @@ class SVDResult(Result):
 
     def _pack(self, packer: Packer) -> dict[str, Any]:
         state, labels = self._pack_frame(packer), self._layout.labels
-        packer.add("mode", ["mode"], np.arange(self.rank))
+        packer.add_modes("mode", self.rank)
+        rows, columns = labels.stored_dims(self._rows), labels.stored_dims(self._columns)
+        vt = np.moveaxis(self._w, -1, 0)
         return state | {
             "rows": self._rows,
             "columns": self._columns,
-            "u": packer.add("u", labels.stored_dims((*self._rows, "mode")), self._u),
-            "s": packer.add("s", ["mode"], self._s, labels.units),
-            "vt": packer.add("vt", labels.stored_dims(("mode", *self._columns)), np.moveaxis(self._w, -1, 0)),
+            "u": packer.add("u", [*rows, "mode"], self._u, long_name="left singular vectors"),
+            "s": packer.add("s", ["mode"], self._s, labels.units, long_name="singular values"),
+            "vt": packer.add("vt", ["mode", *columns], vt, long_name="right singular vectors"),
         }
 
     @classmethod

@@ -57,12 +57,13 @@ class TuckerResult(Result):
         dims = labels.stored_dims(range(self._core.ndim))
         modes = mode_names(list(map(str, dims)))
         for mode, rank in zip(modes, self.ranks, strict=True):
-            packer.add(mode, [mode], np.arange(rank))
+            packer.add_modes(mode, rank)
         factors = [
-            packer.add(f"{dim}_factor", (dim, mode), factor)
+            packer.add(f"{dim}_factor", (dim, mode), factor, long_name=f"Tucker factor along {dim}")
             for dim, mode, factor in zip(dims, modes, self._factors, strict=True)
         ]
-        return state | {"core": packer.add("core", modes, self._core, labels.units), "factors": factors}
+        core = packer.add("core", modes, self._core, labels.units, long_name="Tucker core")
+        return state | {"core": core, "factors": factors}
 
     @classmethod
     def _unpack(cls, state: Mapping[str, Any], unpacker: Unpacker) -> Self:

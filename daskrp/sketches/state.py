@@ -74,8 +74,8 @@ class Sum:
         index, rows = self.filled()
         dims = [f"sum_{name}_{axis}" for axis in range(len(self.shape))]
         arrays = {
-            "rows": packer.add(dims[0], dims[:1], index),
-            "values": packer.add(f"sum_{name}", dims, rows),
+            "rows": packer.add(dims[0], dims[:1], index, long_name="row number"),
+            "values": packer.add(f"sum_{name}", dims, rows, long_name=f"rows of the sketch's sum {name}"),
         }
         return {"shape": self.shape, **arrays}
 

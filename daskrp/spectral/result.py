@@ -217,19 +217,16 @@ class SpectralResult(Saveable, display.Displayed):
         arguments = {"window": self.window, "fs": self.fs, "threshold": self.threshold}
         packer.attrs |= {name: value for name, value in arguments.items() if value is not None}
         dim, along = self._channels.dim, ["frequency"]
-        state["frequency"] = packer.add("frequency", along, self.frequencies, {"units": self._grid.unit})
-        for name, dims, array in (
-            ("start", along, source.starts),
-            ("level", along, self.level),
-            (
-                "coefficients",
-                ["fourier_bin", dim if source.loadings is None else "mode"],
-                source.coefficients,
-            ),
-            ("loadings", [dim, "mode"], source.loadings),
+        units, columns = {"units": self._grid.unit}, dim if source.loadings is None else "mode"
+        state["frequency"] = packer.add("frequency", along, self.frequencies, units, long_name="frequency")
+        for name, dims, array, long_name in (
+            ("start", along, source.starts, "first Fourier bin of the window"),
+            ("level", along, self.level, "level of the threshold"),
+            ("coefficients", ["fourier_bin", columns], source.coefficients, "Fourier coefficients"),
+            ("loadings", [dim, "mode"], source.loadings, "loadings of the channels on the modes"),
         ):
             if array is not None:
-                state[name] = packer.add(name, dims, array)
+                state[name] = packer.add(name, dims, array, long_name=long_name)
         settings = {name: tag(value) for name, value in asdict(self._settings).items()}
         return state | {"grid": asdict(self._grid), "settings": settings}
 

@@ -227,7 +227,7 @@ def test_what_a_user_derived_from_a_save_is_not_replaced(suffix, tmp_path):
 
 
 def test_a_time_zone_without_a_name_is_saved_as_utc(tmp_path):
-    times = pd.date_range("2020-06", periods=12, tz="dateutil/Europe/London")
+    times = pd.date_range("2020-06", periods=12, tz=datetime.timezone(datetime.timedelta(hours=1), "ours"))
     with pytest.warns(UserWarning, match="UTC"):
         rp.svd(DATA.assign_coords(time=times), 2).save(tmp_path)
     assert list(rp.load(tmp_path).u.indexes["time"]) == list(times)

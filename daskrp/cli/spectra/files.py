@@ -15,11 +15,10 @@ from daskrp.cli.location import Location
 from daskrp.cli.output import Output
 from daskrp.cli.run import Run
 from daskrp.cli.spectra import name_of
-from daskrp.cli.streaming import on_disk
+from daskrp.cli.streaming import as_cf, on_disk
 from daskrp.display import printable
 from daskrp.engine.signals import uninterrupted
 from daskrp.extras import require
-from daskrp.records.plain import plain_attrs
 from daskrp.spectral import SpectralResult
 
 _FILES = {"edges": (".csv", ".tsv"), "picture": (".png", ".pdf", ".svg"), "matrices": ()}
@@ -92,13 +91,13 @@ def write_matrices(result: SpectralResult, psd: bool, attrs: Mapping[str, str], 
         coherence = np.minimum(abs(density.values) / root[:, :, None] / root[:, None, :], 1) ** 2
     else:
         coherence = np.asarray(result.coherence)
-    dataset = xr.Dataset(
-        {"density_real": density.real, "density_imag": density.imag, "coherence": (density.dims, coherence)},
-        attrs=attrs,
-    )
-    dataset = dataset.reset_index([dim for dim in density.dims if density.get_index(dim).nlevels > 1])
-    for variable in dataset.variables.values():
-        variable.attrs = plain_attrs(variable.attrs)
+    variables = {
+        "density_real": density.real.assign_attrs(long_name="real part of the spectral density"),
+        "density_imag": density.imag.assign_attrs(long_name="imaginary part of the spectral density"),
+        "coherence": (density.dims, coherence, {"long_name": "squared coherence"}),
+    }
+    stacked = [dim for dim in density.dims if density.get_index(dim).nlevels > 1]
+    dataset = as_cf(xr.Dataset(variables, attrs=attrs).reset_index(stacked))
     if target.is_named_netcdf:
         with on_disk(target) as path:
             dataset.to_netcdf(path, engine="netcdf4")

@@ -3,6 +3,8 @@
 import numbers
 import operator
 import secrets
+import sys
+import warnings
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -12,6 +14,14 @@ import psutil
 
 class AccuracyWarning(UserWarning):
     """A result misses the accuracy that was asked for, or its iteration did not converge."""
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called daskrp, from any depth."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("daskrp."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def integer(name: str, value: Any, least: int | None = 1) -> int:

@@ -1,7 +1,7 @@
 """Which parts of an array went into a sketch.
 
-A sketch cannot tell zeros from a part that never came, nor a sum from two parts at one offset. In a batch of
-jobs those are the likely mistakes, so the commands keep a record.
+In a batch of jobs, the likely mistakes are a part that never came and two parts at one offset. A sketch knows
+only the union of its parts, so the commands record each one, and where it came from.
 """
 
 import json
@@ -64,18 +64,20 @@ class Coverage:
         """The global attributes that keep this record with a saved sketch."""
         return {_ATTRIBUTE: json.dumps([part.box for part in self.parts])} if self.complete else {}
 
-    def warn_of_overlap(self) -> None:
+    def settled(self, sketch: Any) -> "Coverage":
+        """Return the record of a sketch in which the overlaps were meant, or skipped."""
+        boxes = ([[span.start, span.stop] for span in box] for box in sketch._region.boxes())
+        return Coverage([Part(box, "the inputs") for box in boxes], self.complete)
+
+    def overlapping(self) -> str | None:
+        """Name the origins of two parts that overlap."""
         reaching: list[Part] = []  # the earlier parts that reach this one on the first axis
         for part in sorted(self.parts):
             reaching = [earlier for earlier in reaching if earlier.box[0][1] > part.box[0][0]]
             if other := next(filter(part.meets, reaching), None):
-                warnings.warn(
-                    f"parts of {' and '.join(dict.fromkeys([other.origin, part.origin]))} overlap, so their "
-                    "values are added there; to set them side by side, give each its own --offset",
-                    stacklevel=1,
-                )
-                return
+                return " and ".join(dict.fromkeys([other.origin, part.origin]))
             reaching.append(part)
+        return None
 
     def warn_of_gaps(self, sketch: Any) -> None:
         whole = math.prod(sketch.length if length is None else length for length in sketch.shape)

@@ -33,6 +33,13 @@ sample_dims = click.option(
     callback=lambda context, option, texts: tuple(map(dimension, split(texts))) or None,
     help="The dimensions that count samples, by name or number, as in member,time.  [default: the first]",
 )
+overlap = click.option(
+    "--overlap",
+    type=click.Choice(["warn", "add", "skip"]),
+    default="warn",
+    show_default=True,
+    help="Where parts cover the same entries: add them, with or without a warning, or keep what came first.",
+)
 tol = click.option(
     "--tol", type=float, metavar="ERROR", help="Use the lowest rank whose relative error is at most this."
 )

@@ -35,9 +35,10 @@ def single_pass(x: Any) -> Summary:
 def finish(run: Run, method: str, rank: Any) -> Summary:
     """Merge the inputs, which are saved sketches, and get the result `method` from their sum."""
     run.refuse(
-        *run.settings.keys() - {"rank", "ranks", "to"}, why="to a saved sketch, whose data is not read again"
+        *run.settings.keys() - {"rank", "ranks", "to", "overlap"},
+        why="to a saved sketch, whose data is not read again",
     )
-    sketch, coverage = saved.merge(run.inputs.files)
+    sketch, coverage = saved.merge(run.inputs.files, run.options.get("overlap", "warn"))
     if not hasattr(sketch, method):
         fitting = "tucker" if hasattr(sketch, "tucker") else "svd or pca"
         raise ValueError(f"the input is a {type(sketch).__name__}, which gives {fitting}, not {method}")

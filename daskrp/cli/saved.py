@@ -1,5 +1,6 @@
 """Saved sketches and stores as inputs."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,20 +20,33 @@ def are_sketches(files: Sequence[DataFile]) -> bool:
     return bool(sketches)
 
 
-def merge(files: Sequence[DataFile]) -> tuple[Any, Coverage]:
+def merge(files: Sequence[DataFile], overlap: str = "warn") -> tuple[Any, Coverage]:
     """Add up saved sketches and stores, loading one at a time. Return their sum, and what went into it."""
     if others := [file for file in files if not file.is_sketch]:
         raise ValueError(f"{others[0].location} is not a saved sketch; make one with 'daskrp sketch'")
     # Before the loading, so that a part that a running job adds meanwhile cannot hide a gap.
     total, coverage = None, Coverage.of(files)
+    # The record of the parts names the files and keys, and also sees an overlap within one input.
+    origins = coverage.overlapping()
     for file in files:
         sketch = rp.load(file.location.url)
         try:
-            total = sketch if total is None else total + sketch
+            if total is None:
+                total = sketch
+            else:
+                total.update(sketch, overlap="add" if origins and overlap == "warn" else overlap)
         except ValueError as error:
             raise ValueError(f"{file.location} does not fit the sketches before it: {error}") from error
-    coverage.warn_of_overlap()
-    return total, coverage
+    if overlap == "skip":  # which cannot undo a sum within one input
+        origins = next(filter(None, (Coverage.of([file]).overlapping() for file in files)), None)
+    if origins and overlap != "add":
+        warnings.warn(
+            f"parts of {origins} overlap, so their values are added there; to set them side by side, give "
+            "each its own --offset, or say what is meant with 'daskrp merge --overlap'",
+            stacklevel=1,
+        )
+        return total, coverage
+    return total, coverage if overlap == "warn" else coverage.settled(total)
 
 
 def describe(sketch: Any) -> Summary:

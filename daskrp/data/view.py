@@ -57,6 +57,15 @@ class View:
     def ndim(self) -> int:
         return len(self.array.shape)
 
+    def select(self, box: tuple[slice, ...]) -> "View":
+        """Return a part. One that is still in its file stays there."""
+        if all(span == slice(0, n) for span, n in zip(box, self.array.shape, strict=True)):
+            return self
+        unread = not (
+            isinstance(self.array, np.ndarray) or is_sparse(self.array) or hasattr(self.array, "compute")
+        )
+        return View(_Part(self.array, box) if unread else self.array[box], self.labels.select(box))
+
     def split(self, sample_dims: Dims, default: int) -> tuple[Axes, Axes]:
         """Return the sample axes, in the order given or else the first `default`, and the feature axes."""
         if sample_dims is None:
@@ -81,6 +90,19 @@ def listed(dims: Dims) -> list[Any]:
 def other_axes(axes: Axes, ndim: int) -> Axes:
     """Return those of `ndim` axes that are not among `axes`."""
     return tuple(axis for axis in range(ndim) if axis not in axes)
+
+
+class _Part:
+    """A box of an array that slicing would read."""
+
+    def __init__(self, array: Any, box: tuple[slice, ...]) -> None:
+        self._array, self._spans = array, [range(n)[span] for n, span in zip(array.shape, box, strict=True)]
+        self.shape, self.dtype, self.ndim = tuple(map(len, self._spans)), array.dtype, len(box)
+        self.chunks = getattr(array, "chunks", None)
+
+    def __getitem__(self, box: tuple[slice, ...]) -> Any:
+        spans = (span[within] for span, within in zip(self._spans, box, strict=True))
+        return self._array[tuple(slice(span.start, span.stop) for span in spans)]
 
 
 class _Unloaded:

@@ -24,9 +24,10 @@ from daskrp.maps import DenseMap, derive_seed
 from daskrp.records import Packer, Saveable, Unpacker
 from daskrp.records.tagged import tag, untag
 from daskrp.results import Layout
+from daskrp.sketches import overlap as overlaps
 from daskrp.sketches import presence
 from daskrp.sketches.matrix import UNBOUNDED
-from daskrp.sketches.runs import Runs
+from daskrp.sketches.region import Box, Region
 from daskrp.sketches.state import Sum
 
 _FINGERPRINT = 8  # numbers; a difference shows at a tenth of its size or more, except once in 1e7
@@ -52,7 +53,7 @@ class Sketch(Saveable, display.Displayed):
     def _clear(self) -> None:
         self._sums: dict[str, Sum] = {}
         self._labels = PiecedLabels(self._shape)
-        self._runs = Runs()
+        self._region = Region()
         self._dtype: np.dtype[Any] | None = None  # of results
         self._reached = 0  # the end of the furthest block along the first axis
 
@@ -76,19 +77,29 @@ class Sketch(Saveable, display.Displayed):
         """The memory that the sums take now."""
         return sum(total.nbytes for total in self._sums.values())
 
-    def update(self, x: Any, offset: Sequence[int] | None = None) -> None:
+    def update(self, x: Any, offset: Sequence[int] | None = None, *, overlap: str = "warn") -> None:
         """Add a block to the array, in place. If anything fails, the sketch is unchanged.
 
         An interrupt that comes after the last read waits until the whole block has been added.
 
         Parameters
         ----------
-        x : NumPy, Dask, xarray or sparse array
-            The block, which is read once.
+        x : NumPy, Dask, xarray or sparse array; or a sketch
+            The block, which is read once; or a sketch with the same arguments, which needs no offset.
         offset : sequence of int, optional
             Where it starts, with one integer per axis; by default all zeros.
+        overlap : {"warn", "add", "skip"}
+            What to do where the sketch already has data. "add" adds to it, and so does "warn". "skip"
+            keeps what came first, as is right for steps that a restarted simulation sends again.
         """
-        self._add_block(self._view(x), offset)
+        if overlaps.checked(overlap) != "skip" and not isinstance(x, Sketch):
+            self._add_block(self._view(x, offset), offset, warn=overlap == "warn")
+            return
+        part = self._part(x, offset, self._region if overlap == "skip" else Region())
+        if overlap == "warn":
+            overlaps.warn_of_sum("the two sketches", self._shared(part._region))
+        with uninterrupted():
+            self._absorb(part)
 
     def append(self, x: Any) -> None:
         """Add steps after all that came before on the first axis, as `update` adds a block.
@@ -107,11 +118,12 @@ class Sketch(Saveable, display.Displayed):
             )
         self._add_block(view, (self._reached,) + (0,) * (len(shape) - 1))
 
-    def _add_block(self, view: View, offset: Sequence[int] | None) -> None:
+    def _add_block(self, view: View, offset: Sequence[int] | None, *, warn: bool = False) -> None:
         source, start, labels = self._placed(view, offset)
-        runs = Runs((start[0], start[0] + source.shape[0]) if self._rows_once else ())
-        tiles = source.tiles(whole=self._whole(source))
-        self._runs.refuse(runs)
+        region, tiles = Region.box(start, source.shape), source.tiles(whole=self._whole(source))
+        shared = self._shared(region)
+        if warn:
+            overlaps.warn_of_sum("the block and earlier ones", shared)
         terms = self._terms(source, tiles, start)
         with uninterrupted():
             for name, term in terms.items():
@@ -119,7 +131,41 @@ class Sketch(Saveable, display.Displayed):
                 shape = pick(self._shape, axes) + term.shape[len(axes) :]
                 self._sums.setdefault(name, Sum(shape)).add(pick(start, axes), term)
             self._note(labels, floating(source.dtype), start[0] + source.shape[0])
-            self._runs.add(runs)
+            self._region.add(region)
+
+    def _shared(self, region: Region) -> Region:
+        """Return the part of a region that is here already, unless that is not allowed."""
+        shared = self._region.common(region)
+        if self._rows_once:
+            overlaps.refuse(shared)
+        return shared
+
+    def _part(self, x: Any, offset: Sequence[int] | None, skipped: Region) -> "Sketch":
+        """Return a sketch like this one of a block, or of another sketch, without the `skipped` entries."""
+        part = self._blank()
+        if isinstance(x, Sketch):
+            if offset is not None:
+                raise ValueError("a sketch knows where its data lies; leave offset out")
+            self._check_alike(x)
+            if (shared := skipped.common(x._region)) and skipped.lacking(x._region):
+                raise ValueError(
+                    f"the sketches overlap at {shared}, and a part of a sketch cannot be skipped, as its "
+                    "data is gone; sketch that data again without the overlap"
+                )
+            overlaps.warn_of_doubt(shared)
+            return part if shared else x
+        view = self._view(x, offset)
+        source, start, _ = self._placed(view, offset)
+        region = Region.box(start, source.shape)
+        overlaps.warn_of_doubt(skipped.common(region))
+        for box in skipped.lacking(region).boxes():
+            part._add_part(View(source.array, view.labels), start, box)
+        return part
+
+    def _add_part(self, view: View, start: Offset, box: Box) -> None:
+        """Add what a block at `start` has in a `box` of the whole array."""
+        own = tuple(slice(span.start - at, span.stop - at) for span, at in zip(box, start, strict=True))
+        self._add_block(view.select(own), [span.start for span in box])
 
     def _axes(self, name: str) -> Axes:
         """Return the axes of the array that a sum keeps."""
@@ -153,7 +199,7 @@ class Sketch(Saveable, display.Displayed):
         self._labels.check(labels)
         return source, start, labels
 
-    def _view(self, x: Any) -> View:
+    def _view(self, x: Any, offset: Sequence[int] | None = None) -> View:
         return View.of(arrange(x, self._labels.dims, len(self._shape)))
 
     def _note(self, labels: PiecedLabels, dtype: np.dtype[Any] | None, reached: int) -> None:
@@ -200,14 +246,15 @@ class Sketch(Saveable, display.Displayed):
     def _absorb(self, other: "Sketch", factor: complex = 1) -> None:
         """Add a multiple of another sketch in place, or refuse it and stay unchanged."""
         self._check_alike(other)
-        self._runs.refuse(other._runs)
+        self._shared(other._region)
         for name, total in other._sums.items():
             self._sums.setdefault(name, Sum(total.shape)).add_multiple(total, self._weight(name, factor))
         dtype = other._dtype
         if dtype is not None and isinstance(factor, complex):
             dtype = np.result_type(dtype, np.complex64)
         self._note(other._labels, dtype, other._reached)
-        self._runs.add(other._runs)
+        if factor or self._rows_once:
+            self._region.add(other._region)
 
     def _weight(self, name: str, factor: complex) -> complex:
         """Return what the sum `name` is multiplied by when the array is multiplied by `factor`."""
@@ -224,7 +271,12 @@ class Sketch(Saveable, display.Displayed):
     __array_ufunc__ = None  # so that a NumPy scalar on the left defers to __rmul__
 
     def __add__(self, other: Self) -> Self:
-        return self._combine(1, other, 1) if isinstance(other, Sketch) else NotImplemented
+        if not isinstance(other, Sketch):
+            return NotImplemented
+        total = self._combine(1, other, 1)
+        remedy = f"in place of a + b call a.update(b) with {overlaps.REMEDY}"
+        overlaps.warn_of_sum("the two sketches", self._region.common(other._region), remedy)
+        return total
 
     def __radd__(self, zero: int) -> Self:  # for sum()
         return self._combine(1) if isinstance(zero, int) and zero == 0 else NotImplemented
@@ -303,7 +355,8 @@ class Sketch(Saveable, display.Displayed):
             "sums": {name: total.pack(name, packer) for name, total in self._sums.items()},
             "dtype": None if self._dtype is None else self._dtype.name,
             "length": self._reached,
-            "edges": self._runs.edges,
+            "region": self._region.pack(),
+            "edges": [edge for slab in self._region.slabs for edge in slab[:2]] if self._rows_once else [],
         }
 
     @classmethod
@@ -313,8 +366,29 @@ class Sketch(Saveable, display.Displayed):
         sketch._labels = PiecedLabels.unpack(state["labels"], unpacker, sketch._shape)
         sketch._sums = {name: Sum.unpack(total, unpacker) for name, total in state["sums"].items()}
         sketch._dtype = state["dtype"] and np.dtype(state["dtype"])
-        sketch._reached, sketch._runs = state["length"], Runs(state["edges"])
+        sketch._reached = state["length"]
+        sketch._region = (
+            Region.unpack(state["region"]) if "region" in state else sketch._traced(state["edges"])
+        )
         return sketch
+
+    def _traced(self, edges: Sequence[int]) -> Region:
+        """Return the region of a sketch that was saved without one: its rows, or where it is not 0."""
+        if self._rows_once:
+            region = Region()
+            for start, stop in zip(edges[::2], edges[1::2], strict=True):
+                region.add(
+                    Region.box((start,) + (0,) * len(self._shape[1:]), (stop - start, *self._shape[1:]))
+                )
+            return region
+        found = [[np.zeros(0, int)] for _ in self._shape]
+        for name, total in self._sums.items():
+            if axes := self._axes(name):
+                index, rows = total.filled()
+                first, *others = np.nonzero(rows.any(axis=tuple(range(len(axes), rows.ndim))))
+                for axis, indices in zip(axes, [index[first], *others], strict=True):
+                    found[axis].append(indices)
+        return Region.around([np.concatenate(each) for each in found])
 
 
 def shifted(kernel: Kernel, start: Offset, block: Block, offset: Offset, dtype: Any) -> Any:

@@ -22,8 +22,8 @@ from daskrp.sketches import presence
 from daskrp.sketches.base import Sketch, checked_shape, shifted
 from daskrp.sketches.estimate import warn_if_inflated
 from daskrp.sketches.matrix import UNBOUNDED, ErrorProbe, LinearRecipe, RangeRecipe, Split, one_pass_width
+from daskrp.sketches.overlap import USE_LINEAR
 from daskrp.sketches.recovery import Recovery
-from daskrp.sketches.runs import USE_LINEAR
 
 
 class MatrixSketch(Sketch):
@@ -175,8 +175,8 @@ class MatrixSketch(Sketch):
         whole = source.shape[1:] == self._shape[1:]
         return terms | presence.of_block(self._sums, start, length, sweeper.statistics, source.names, whole)
 
-    def _view(self, x: Any) -> View:
-        view = super()._view(x)
+    def _view(self, x: Any, offset: Sequence[int] | None = None) -> View:
+        view = super()._view(x, offset)
         view.labels.reserve("mode", range(view.ndim))
         return view
 

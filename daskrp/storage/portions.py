@@ -2,6 +2,7 @@
 
 import itertools
 import operator
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,11 +10,18 @@ from typing import Any
 from daskrp.data import View
 from daskrp.engine.plan import Budget, Memory
 from daskrp.engine.source import Chunks, starts
-from daskrp.linalg.products import Offset, box
+from daskrp.linalg.products import Offset
 from daskrp.sketches.base import Sketch
+from daskrp.sketches.region import Box, Region, written
 
+_BOX = re.compile(r"\[\d+:\d+(, \d+:\d+)+\]$")
 _PARTS = 16
 _LARGEST = {True: 64 * 10**9, False: 2**28}  # bytes, by whether x is lazy; if not, a part is read at once
+
+
+def stem(key: str) -> str:
+    """Return the key that was given for a part, without the box that a sweep adds."""
+    return _BOX.sub("", key)
 
 
 @dataclass(frozen=True)
@@ -27,12 +35,16 @@ class Cut:
 
     @classmethod
     def of(cls, like: Sketch, x: Any, offset: Sequence[int] | None, size: Memory) -> "Cut":
-        view = like._view(x)
+        view = like._view(x, offset)
         source, start, _ = like._placed(view, offset)
         default = min(source.nbytes // _PARTS, _LARGEST[source.lazy])
         nbytes = default if size is None else Budget.of(size, "part_size").nbytes
         grid = source.tiles(whole=like._whole(source), nbytes=max(nbytes, 1))
         return cls(like, View(source.array, view.labels), start, grid)
+
+    @property
+    def region(self) -> Region:
+        return Region.box(self.start, self.view.array.shape)
 
     @property
     def claim(self) -> dict[str, Any]:
@@ -50,17 +62,19 @@ class Cut:
             )
         return replace(self, grid=tuple(map(tuple, first["grid"])))
 
-    def boxes(self, key: str) -> Iterator[tuple[str, tuple[slice, ...]]]:
-        """Yield the key of each part, and where it lies in the array."""
+    def boxes(self, key: str, skipped: Region) -> Iterator[tuple[str, Box]]:
+        """Yield the key of each part, and where it lies in the sketch. None has `skipped` entries."""
         corners = itertools.product(*(starts(lengths)[:-1] for lengths in self.grid))
         for corner, extent in zip(corners, itertools.product(*self.grid), strict=True):
-            spans = box(tuple(map(operator.add, self.start, corner)), extent)
-            yield f"{key}[{', '.join(f'{span.start}:{span.stop}' for span in spans)}]", box(corner, extent)
+            for box in skipped.lacking(
+                Region.box(tuple(map(operator.add, self.start, corner)), extent)
+            ).boxes():
+                yield f"{key}{written(box)}", box
 
-    def sketch(self, key: str, where: tuple[slice, ...]) -> Sketch:
-        part, view = self.like._blank(), View(self.view.array[where], self.view.labels.select(where))
+    def sketch(self, key: str, box: Box) -> Sketch:
+        part = self.like._blank()
         try:
-            part._add_block(view, [at + span.start for at, span in zip(self.start, where, strict=True)])
+            part._add_part(self.view, self.start, box)
         except ValueError as error:
             raise ValueError(f"in the part {key!r}, from whose corner indices count: {error}") from error
         return part

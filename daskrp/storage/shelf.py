@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 from daskrp.records import Packer, Place, Unpacker, archive, saveable
 from daskrp.records.record import damaged, digest
 from daskrp.sketches.base import Sketch
+from daskrp.sketches.region import Region
 from daskrp.storage import ledger
 from daskrp.storage.ledger import Ledger
 
@@ -29,7 +30,7 @@ class Summary(NamedTuple):
     """All that is read from a file without its sums."""
 
     ledger: Ledger
-    edges: list[int]  # of the runs of rows, if each may come only once
+    region: Any  # as it is saved; None if it is not
 
 
 class Changed(Exception):
@@ -60,10 +61,16 @@ class Shelf:
             try:
                 with archive.opened(self.place / name) as record:
                     keys = self._checked(name, ledger.unpack(record.state["ledger"], Unpacker(record)))
-                    self._summaries[name] = Summary(keys, record.state["sketch"].get("edges", []))
+                    self._summaries[name] = Summary(keys, record.state["sketch"].get("region"))
             except FileNotFoundError:
                 raise Changed from None
         return self._summaries[name]
+
+    def region(self, name: str) -> Region:
+        summary = self.summary(name)
+        if summary.region is None:
+            summary = self._summaries[name] = summary._replace(region=self.get(name)[0]._region.pack())
+        return Region.unpack(summary.region)
 
     def _checked(self, name: str, keys: Ledger) -> Ledger:
         if name.startswith("parts/") and [name] != list(map(part_name, keys)):

@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -12,8 +12,9 @@ from daskrp.engine.plan import Memory
 from daskrp.records import Place
 from daskrp.records.place import Url
 from daskrp.records.record import damaged
+from daskrp.sketches import overlap as overlaps
 from daskrp.sketches.base import Sketch
-from daskrp.sketches.runs import Runs
+from daskrp.sketches.region import Region
 from daskrp.storage import portions
 from daskrp.storage.ledger import Entry, Ledger
 from daskrp.storage.shelf import START, Changed, Shelf, part_name
@@ -100,24 +101,28 @@ class SketchStore:
         """Where the store is."""
         return self._shelf.place.url
 
-    def add(self, x: Any, offset: Sequence[int] | None = None, *, key: str) -> bool:
+    def add(self, x: Any, offset: Sequence[int] | None = None, *, key: str, overlap: str = "warn") -> bool:
         """Add the block x at `offset`, or a whole sketch, unless `key` is there. Return whether it was new.
 
         A retry may differ by rounding. Other content under a known key raises ValueError. So x is read in
         any case: to skip finished work, ask ``key in store`` first.
+
+        `overlap` is as for a sketch's `update`, and concerns the other keys. With "skip", a known key is
+        neither read nor compared.
         """
         _check_key(key)
+        overlaps.checked(overlap)
         if self._shelf.is_claimed(key):
             raise ValueError(f"the key {key!r} is a sweep's; resume that with sweep, or give another key")
         if not isinstance(x, Sketch):
             self._check_placed(x, offset)
-            part = self._start._blank()
-            part.update(x, offset)
-        elif offset is None:
-            part = x
-        else:
-            raise ValueError("a sketch knows where its data lies; leave offset out")
-        return self._add(key, part)
+        if overlap == "skip" and key in self:
+            return False
+        part = self._start._part(x, offset, self._skipped(overlap))
+        new = self._add(key, part)
+        if new and overlap != "add":
+            self._warn_of_overlap(key, part._region, {key})
+        return new
 
     def _check_placed(self, x: Any, offset: Sequence[int] | None) -> None:
         if offset is None and self._start.shape[0] is None and np.ndim(x) < len(self._start.shape):
@@ -158,17 +163,23 @@ class SketchStore:
                 self._example = self._shelf.get(names[0])[0]._blank(grid=True)
             if self._example is not None:
                 self._example._check_alike(part)
-        if part._runs.edges:
+        if part._rows_once:
             try:
                 for name in (START, *self._shelf.cover()):
-                    Runs(self._shelf.summary(name).edges).refuse(part._runs)
+                    overlaps.refuse(self._shelf.region(name).common(part._region))
             except ValueError:
                 if (known := self._entry(key)) is None:  # else a twin of this writer got in between
                     raise
         return known
 
     def sweep(
-        self, x: Any, offset: Sequence[int] | None = None, *, key: str, part_size: Memory = None
+        self,
+        x: Any,
+        offset: Sequence[int] | None = None,
+        *,
+        key: str,
+        part_size: Memory = None,
+        overlap: str = "warn",
     ) -> list[str]:
         """Add a large array in parts, skipping those that are there, and return the keys that were added.
 
@@ -184,14 +195,19 @@ class SketchStore:
         part_size : int or str, optional
             The bytes of x in a part, which is the work that a failure can lose. By default a sixteenth of x,
             and at most 64 GB. A sweep that is resumed keeps the parts that it began with.
+        overlap : {"warn", "add", "skip"}
+            What to do where other keys have data, as for a sketch's `update`.
         """
         _check_key(key)
+        overlaps.checked(overlap)
         self._check_placed(x, offset)
         cut = portions.Cut.of(self._start, x, offset, part_size)
         if key in self:
             raise ValueError(f"the key {key!r} was added in one piece; give other data a key of its own")
         cut = cut.following(self._shelf.claim(key, cut.claim), key)
-        boxes, added = dict(cut.boxes(key)), []
+        skipped = self._skipped(overlap)
+        overlaps.warn_of_doubt(skipped.common(cut.region))
+        boxes, added = dict(cut.boxes(key, skipped)), []
         for done, (name, box) in enumerate(boxes.items()):
             try:
                 if name not in self and self._add(name, cut.sketch(name, box)):
@@ -201,7 +217,31 @@ class SketchStore:
                     f"{error}. The store has the first {done} of the {len(boxes)} parts of {key!r}, and only "
                     "those that it lacks will be read"
                 ) from error.__cause__
+        if added and overlap != "add":
+            self._warn_of_overlap(key, skipped.lacking(cut.region), boxes.keys())
         return added
+
+    def _skipped(self, overlap: str) -> Region:
+        """Return all that the store has, if that is to be skipped."""
+        region = Region()
+        if overlap == "skip":
+            for each in self._settled(lambda: list(map(self._shelf.region, (START, *self._shelf.cover())))):
+                region.add(each)
+        return region
+
+    def _warn_of_overlap(self, key: str, region: Region, own: Collection[str]) -> None:
+        """Look for other keys in a region. After writing, at least one of two racing writers sees them."""
+
+        def look() -> tuple[str, Region]:
+            for name in (START, *self._shelf.cover()):
+                keys = self._shelf.summary(name).ledger
+                if keys.keys().isdisjoint(own) and (shared := self._shelf.region(name).common(region)):
+                    stems = sorted(set(map(portions.stem, keys)))
+                    return f"the key {stems[0]!r}" if len(stems) == 1 else "the store's earlier data", shared
+            return "", Region()
+
+        other, shared = self._settled(look)
+        overlaps.warn_of_sum(f"parts of {other} and the key {key!r}", shared)
 
     def keys(self) -> list[str]:
         """Return the keys of all parts, sorted."""
@@ -215,7 +255,7 @@ class SketchStore:
 
     def read(self) -> Any:
         """Return the sketch of all parts so far. Changing it does not change the store."""
-        sketch: Sketch = self._start + self._settled(self._gather)[0]
+        sketch: Sketch = self._start._combine(1, self._settled(self._gather)[0], 1)
         return sketch
 
     def _gather(self) -> tuple[Sketch, Ledger]:

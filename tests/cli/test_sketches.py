@@ -97,6 +97,25 @@ def test_forgotten_offsets_and_parts_do_not_pass_in_silence(daskrp, field):
     assert daskrp("svd", "late.nc").stderr.count("count as zeros") == 1
 
 
+def test_a_restarted_job_says_what_its_overlap_means(daskrp, field):
+    for name, (start, stop) in {"a": (0, 16), "b": (10, 24), "c": (4, 8)}.items():
+        np.save(name, field[start:stop])
+        job = ("sketch", f"{name}.npy", "-r", 4, "--shape=24", f"--offset={start}")
+        daskrp.json(*job, "-o", f"{name}.nc")
+        assert "Warning" not in daskrp(*job, "--key", name, "--overlap=skip", "-o", "store").stderr
+    assert "Warning" not in daskrp("svd", "store", "-o", "svd.nc").stderr
+    whole = rp.MatrixSketch(field.shape, 4)
+    whole.update(field)
+    np.testing.assert_allclose(rp.load("svd.nc").s, whole.svd().s, rtol=1e-5)
+    assert "--overlap skip" in daskrp(*job, "--key", "d", "-o", "store").stderr
+
+    assert "Warning" not in daskrp("merge", "a.nc", "b.nc", "--overlap=add", "-o", "sum.nc").stderr
+    assert "Warning" not in daskrp("svd", "sum.nc").stderr
+    assert "cannot be skipped" in daskrp.error("merge", "a.nc", "b.nc", "--overlap=skip", "--to=svd")
+    daskrp.json("merge", "a.nc", "c.nc", "--overlap=skip", "-o", "first.nc")
+    np.testing.assert_allclose(rp.load("first.nc").svd().s, rp.load("a.nc").svd().s)
+
+
 def test_what_python_saved(daskrp, field):
     sketch = rp.MatrixSketch(field.shape, 4)
     sketch.update(field)

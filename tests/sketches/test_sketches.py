@@ -72,9 +72,10 @@ def test_sums_differences_and_multiples(make):
     y = gaussian(SHAPE) / 100
     a, b = sketch_of(make, X), sketch_of(make, y)
     assert_same(np.float64(0.9) * a - b * 2j, sketch_of(make, 0.9 * X - 2j * y))
-    assert_same(sum([a, b]), sketch_of(make, X + y))
+    with pytest.warns(UserWarning, match="overlap"):
+        assert_same(sum([a, b]), sketch_of(make, X + y))
     assert_same(a, sketch_of(make, X))  # untouched by the above
-    a.update(y)
+    a.update(y, overlap="add")
     assert_same(a, sketch_of(make, X + y))
 
 

@@ -93,7 +93,7 @@ def test_a_key_is_text_and_never_a_path(tmp_path):
     store = rp.SketchStore.create(tmp_path / "a" / "store", KINDS["linear"]())
     keys = ["../../out", "/etc/x", "a", "A", "é", "e\u0301", "*", "x" * 5000, "nul\0", "\ud800", "."]
     for key in keys:
-        assert store.add(X / len(keys), key=key)
+        assert store.add(X / len(keys), key=key, overlap="add")
     assert store.keys() == sorted(keys)
     store.compact()
     assert store.keys() == sorted(keys)
@@ -249,7 +249,7 @@ def test_sweeps_and_parts_do_not_share_a_key(tmp_path):
     store = rp.SketchStore.create(tmp_path, KINDS["linear"]())
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(lambda rows: store.sweep(da.from_array(X / 2, rows), key="sweep"), (5, 7, 16)))
-    store.add(X / 2, key="part")
+    store.add(X / 2, key="part", overlap="add")
     for attempt in (partial(store.add, X, key="sweep"), partial(store.sweep, X, key="part")):
         with pytest.raises(ValueError, match=r"give .*key"):
             attempt()

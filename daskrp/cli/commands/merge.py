@@ -19,6 +19,7 @@ from daskrp.cli.terminal import Summary
 )
 @options.rank(help="The rank of the svd or pca.  [default: the sketch's]")
 @options.ranks(help="The ranks of the tucker, as in 10,8,8.  [default: the sketch's]")
+@options.overlap
 def merge(run: Run, to: str, rank: int | None, ranks: Any) -> Summary:
     """Add up saved sketches or stores.
 
@@ -34,7 +35,7 @@ def merge(run: Run, to: str, rank: int | None, ranks: Any) -> Summary:
     if to != "sketch":
         return results.finish(run, to, ranks if to == "tucker" else rank)
     run.needs_output()
-    sketch, coverage = saved.merge(run.inputs.files)
+    sketch, coverage = saved.merge(run.inputs.files, run.options["overlap"])
     if not run.planning:
         run.save(sketch, **coverage.attrs)
     return saved.describe(sketch)

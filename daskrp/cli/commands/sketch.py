@@ -44,6 +44,7 @@ from daskrp.data import View
     help="Of a matrix sketch. rows is more accurate, but takes only whole samples, each once. "
     "auto is rows if the first axis grows.",
 )
+@options.overlap
 @options.variable
 @options.missing
 @options.seed
@@ -68,7 +69,9 @@ def sketch(run: Run, rank: int | None, ranks: Any, offset: Any, shape: Any, key:
     run.needs_output()
     if (rank is None) == (ranks is None):
         raise click.UsageError("Give either --rank, for svd and pca, or --ranks, for tucker")
-    if key is not None:
+    if key is None:
+        run.refuse("overlap", why="without --key; give it to merge")
+    else:
         run.refuse("overwrite", why="with --key, as other jobs may be adding to the store")
         if not key or (run.output and run.output.location.is_named_netcdf):
             raise click.UsageError(
@@ -87,22 +90,22 @@ def sketch(run: Run, rank: int | None, ranks: Any, offset: Any, shape: Any, key:
     if run.planning or not run.output:
         return {"kind": type(made).__name__, "shape": whole, "offset": start, "plan": results.single_pass(x)}
     if key is not None:
-        return _add_to_store(
-            rp.SketchStore.create(run.output.location.url, made, exist_ok=True), x, start, key
-        )
+        store = rp.SketchStore.create(run.output.location.url, made, exist_ok=True)
+        return _add_to_store(store, x, start, key, run.options["overlap"])
     made.update(x, start)
     run.save(made, **Coverage([Part(box, "the input")]).attrs)
     return saved.describe(made) | {"offset": start}
 
 
-def _add_to_store(store: rp.SketchStore, x: xr.DataArray, start: tuple[int, ...], key: str) -> Summary:
-    added, keys = store.sweep(x, offset=start, key=key), store.keys()
-    if not added:
+def _add_to_store(
+    store: rp.SketchStore, x: xr.DataArray, start: tuple[int, ...], key: str, overlap: str
+) -> Summary:
+    added, keys = store.sweep(x, offset=start, key=key, overlap=overlap), store.keys()
+    if not added and overlap != "skip":
         warnings.warn(
             f"the store already has all of {key!r}, so the input was not read; other data needs a new --key",
             stacklevel=1,
         )
-    Coverage.of_keys(keys).warn_of_overlap()
     return {
         "kind": type(store).__name__,
         "offset": start,

@@ -30,9 +30,9 @@ def spectra(draw):
         st.sampled_from(
             [
                 flat,
-                np.where(INDEX < draw(st.integers(3, 200)), 1 - INDEX / 1e4, flat / 3),  # a cluster
+                np.where(draw(st.integers(3, 200)) > INDEX, 1 - INDEX / 1e4, flat / 3),  # a cluster
                 np.sqrt(10 + np.floor((N - INDEX) * levels / N)),  # each value many times
-                np.where(INDEX < draw(st.integers(1, 4)), 30, flat),  # spikes over a floor
+                np.where(draw(st.integers(1, 4)) > INDEX, 30, flat),  # spikes over a floor
             ]
         )
     )

@@ -32,6 +32,7 @@ pytestmark = pytest.mark.usefixtures("small_tiles")
 
 ROUTES = ["direct", "gram", "krylov", "alternating"]
 CHUNKS = {"samples": (17, -1, -1), "cells": (-1, 3, 7), "both": (40, 5, 4)}
+NEED_STATISTICS = [{"standardize": True}, {"missing": "mean"}, {"missing": "drop"}]
 
 
 def field(dtype=float, mean=288.0, size=1.0):
@@ -132,13 +133,30 @@ def test_any_dtype_chunks_and_sample_axes(arrays, data):
 def test_passes_is_a_hard_limit_that_includes_the_statistics(chunks, passes, options, uncached):
     x = Counted(with_land(field()), chunks)
     route = "sketch" if passes == 1 and chunks == CHUNKS["both"] else "krylov"
-    try:
-        p = rp.pca(x.lazy, 3, weights=2.0, passes=passes, route=route, **options)
-    except ValueError as error:
-        assert (passes, bool(options), "at least 2 passes" in str(error), x.most) == (1, True, True, 0)  # noqa: PT017
+    p = rp.pca(x.lazy, 3, weights=2.0, passes=passes, route=route, **options)
+    assert x.most == p.passes <= passes
+    assert_matches(p, x.values, 1e-3, weights=2.0, **options)
+
+
+@pytest.mark.parametrize(
+    ("chunks", "options", "one_is_enough"),
+    [
+        *(((170, -1, -1), options, False) for options in NEED_STATISTICS),
+        *(((4000, 50, 40), options, False) for options in NEED_STATISTICS),
+        ((-1, 3, 7), {"standardize": True}, True),
+        ((-1, 3, 7), {"missing": "mean"}, True),
+        ((-1, 3, 7), {"missing": "drop"}, False),
+    ],
+    ids=str,
+)
+def test_which_options_allow_one_pass_over_many_tiles(chunks, options, one_is_enough):
+    x = Counted(np.broadcast_to(0.0, (12000, 100, 120)), chunks)
+    if one_is_enough:
+        assert rp.plan(rp.pca, x.lazy, 3, passes=1, **options).passes == 1
     else:
-        assert x.most == p.passes <= passes
-        assert_matches(p, x.values, 1e-3, weights=2.0, **options)
+        with pytest.raises(ValueError, match="at least 2 passes"):
+            rp.pca(x.lazy, 3, passes=1, **options)
+    assert x.most == 0
 
 
 def test_centring_masks_and_weights_take_no_pass_of_their_own():

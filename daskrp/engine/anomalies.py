@@ -95,7 +95,7 @@ class AnomalySweeper(Sweeper):
         policy: Policy,
         weights: Array | None = None,
         locate: Locator | None = None,
-        **options: bool,
+        **options: Any,
     ) -> None:
         super().__init__(source, grid, **options)
         self.policy, self._weights, self._locate = policy, weights, locate

@@ -23,6 +23,7 @@ Kernel: TypeAlias = Callable[..., Mapping[str, Term]]
 
 # An output of every surveying sweep: ‖x‖², and how many tiles took single and double precision.
 SURVEY = "survey"
+FINGERPRINTS = "fingerprints"
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Job:
     dtype: np.dtype[Any]
     survey: bool
     shared: bool  # whether other tasks run beside this one
+    fingerprints: bool
     maps_version: int = field(default_factory=lambda: entries.VERSION)
 
     def __call__(
@@ -50,6 +52,8 @@ class Job:
         with sharing_cores(self.shared):
             for i, (tile, parts) in enumerate(zip(tiles, operands, strict=True)):
                 block = tile.read(supplied) if cached is None else supplied[cached][i]
+                if self.fingerprints:
+                    total.add((FINGERPRINTS, tile.offset), tile.fingerprints(block))
                 self._add(total, tile, block, parts)
                 del block
                 if halt.is_due():

@@ -26,13 +26,14 @@ from dask.sizeof import sizeof
 from dask.task_spec import Alias, DataNode, GraphNode, Task
 from dask.typing import Key
 
+from daskrp.engine.fingerprint import fingerprint
 from daskrp.engine.names import unique
 from daskrp.engine.scheduler import Graph
 from daskrp.engine.source import Chunks, Source, starts
 from daskrp.engine.values import Place, as_block, refuse_bad_values
 from daskrp.engine.zarr_arrays import is_original
 from daskrp.linalg.formats import join
-from daskrp.linalg.products import Block, Offset, box, double, floating
+from daskrp.linalg.products import Array, Block, Offset, box, double, floating
 from daskrp.linalg.sparse import SparseBlock, dense
 
 _LONGEST_RECIPE = 16  # tasks; a longer one is a computation that deserves the scheduler
@@ -99,6 +100,13 @@ class Tile:
     def refuse_bad_values(self, block: Block, *, gaps: bool = False) -> None:
         for part in self.parts:
             refuse_bad_values(block[self._within(part)], part.place, gaps=gaps)
+
+    def fingerprints(self, block: Block) -> Array:
+        """Return one for each chunk."""
+        found = np.array([fingerprint(block[self._within(part)], self.gaps) for part in self.parts])
+        if not np.isfinite(found).all():
+            self.refuse_bad_values(block, gaps=self.gaps and not isinstance(block, SparseBlock))
+        return found
 
     def _read(self, part: Part, supplied: Mapping[Key, Any]) -> Block:
         return as_block(self._chunk(part, supplied), part.extent, self.dtype, part.place, self.gaps)

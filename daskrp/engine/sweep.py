@@ -13,15 +13,18 @@ from dask.typing import Key
 
 from daskrp.engine import runs, sums, values
 from daskrp.engine.cluster import owning
+from daskrp.engine.fingerprint import refuse_change
 from daskrp.engine.halt import Halt
-from daskrp.engine.job import SURVEY, Job, Kernel
+from daskrp.engine.job import FINGERPRINTS, SURVEY, Job, Kernel
 from daskrp.engine.names import unique
+from daskrp.engine.plan import Plan
 from daskrp.engine.progress import Tally
 from daskrp.engine.reading import prepare
 from daskrp.engine.scheduler import Graph, Scheduler, add_tree, kept_array
 from daskrp.engine.source import Chunks, Source, starts
 from daskrp.engine.wiring import Beside, Index, Parcel, fill_cache, work
-from daskrp.linalg.products import Axes, Offset, box, double, floating, pick
+from daskrp.linalg.products import Array, Axes, Offset, box, double, floating, pick
+from daskrp.linalg.sparse import SparseBlock
 
 
 class Operand(NamedTuple):
@@ -43,16 +46,25 @@ class Sweeper:
     """Sweeps over `source` by the tiles of `grid`, one compute each, and counts them.
 
     With `survey`, the first sweep also checks the values, sums their squares and chooses the precision.
-    With `cache`, it keeps the tiles for the later ones, until the `with` block ends.
-    If that block fails, whatever else it has kept on the workers goes too.
+    If the `plan` says so, it keeps the tiles for the later ones, until the `with` block ends; tiles that are
+    read again must not have changed. If that block fails, whatever else it has kept on the workers goes too.
     Tall matrices are cut by the attribute `grid`, which on a side of very many tiles is coarser than theirs.
     """
 
     def __init__(
-        self, source: Source, grid: Chunks, *, cache: bool = False, precise: bool = False, survey: bool = True
+        self,
+        source: Source,
+        grid: Chunks,
+        *,
+        plan: Plan | None = None,
+        precise: bool = False,
+        survey: bool = True,
     ) -> None:
         self.source, self.grid = source, runs.blocks(source, grid)
         self.passes = 0
+        cache = plan is not None and plan.cached
+        self._watches = plan is not None and plan.max_passes > 1 and _may_change(source, cache)
+        self._fingerprints: dict[Offset, Array] = {}
         self.energy = 0.0  # ‖x‖²
         self.precise = precise or floating(source.dtype) == double(source.dtype)  # for sweeps to come
         self.was_precise = False  # whether the last sweep was wholly in double precision
@@ -98,7 +110,7 @@ class Sweeper:
     def _job(self, kernel: Kernel, outputs: Mapping[str, Output]) -> Job:
         survey = self._survey and (not self._surveyed or self.precise != self.was_precise)
         axes = {name: output.axes for name, output in outputs.items()}
-        return Job(kernel, axes, self.dtype, survey, shared=len(self._groups) > 1)
+        return Job(kernel, axes, self.dtype, survey, len(self._groups) > 1, self._watches)
 
     def _run(
         self, label: str, job: Job, outputs: Mapping[str, Output], operands: Mapping[str, Operand]
@@ -121,6 +133,12 @@ class Sweeper:
             (home,), kept = self._scheduler.run(graph, inputs, [total], keep=caching + blocks, tally=tally)
         self.passes += 1
         self._cached.update({key: kept[key] for key in caching})
+        for tile in self._reading.tiles if job.fingerprints else ():
+            now = home.pop((FINGERPRINTS, tile.offset))
+            for part, first, last in zip(
+                tile.parts, self._fingerprints.setdefault(tile.offset, now), now, strict=True
+            ):
+                refuse_change(first, last, part.place, part.extent)
         if job.survey:
             self._surveyed = True
             self.energy, singles, doubles = sums.assemble(home, SURVEY, ()).tolist()
@@ -208,6 +226,13 @@ class Sweeper:
             graph[key] = Task(key, sums.block, name, *where, output.dtype, *map(TaskRef, keys))
             blocks.append(key)
         return blocks
+
+
+def _may_change(source: Source, cached: bool) -> bool:
+    """Tell whether a later pass can see other values. The cached tiles of a memory map are views of it."""
+    if isinstance(source.array, np.ndarray | SparseBlock):
+        return isinstance(source.array, np.memmap)
+    return not cached
 
 
 def _add(graph: Graph, key: Key, function: Callable[..., Any], source: Key, *arguments: Any) -> Key:

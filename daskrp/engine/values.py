@@ -33,9 +33,12 @@ class Place(NamedTuple):
         else:
             shape, first = found.shape, first_true(found)
         index = tuple(int(i) + start for i, start in zip(first, self.offset, strict=True))
-        box = ", ".join(f"{start}:{start + n}" for start, n in zip(self.offset, shape, strict=True))
-        within = f"the block [{box}]" if self.chunk is None else f"chunk {self.chunk}, which is [{box}]"
-        return f"{np.count_nonzero(found)} in {within}, the first at index {name_index(index, self.names)}"
+        count, within = np.count_nonzero(found), self.name(shape)
+        return f"{count} in {within}, the first at index {name_index(index, self.names)}"
+
+    def name(self, extent: tuple[int, ...]) -> str:
+        box = ", ".join(f"{start}:{start + n}" for start, n in zip(self.offset, extent, strict=True))
+        return f"the block [{box}]" if self.chunk is None else f"chunk {self.chunk}, which is [{box}]"
 
 
 def first_true(found: Array, offset: Offset | int = 0) -> tuple[int, ...]:

@@ -1,10 +1,12 @@
 """What all results share: a memory of the input's form, and a report on the run."""
 
 import math
+import warnings
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from daskrp.checks import AccuracyWarning
 from daskrp.data import Labels
 from daskrp.display import Displayed
 from daskrp.engine.lazy import detach, hold
@@ -57,6 +59,19 @@ class Report:
         """Report an estimated squared error, beside ‖x‖²."""
         error = math.sqrt(missed / (energy or 1))
         return cls(error, error_is_estimate=True, passes=passes, converged=False, seed=seed, plan=None)
+
+    def as_projection(self, kept: float, energy: float) -> "Report":
+        """Warn of what no projection can do: be worse than zeros, or keep more than ‖x‖², the `energy`."""
+        if self.error <= 1.001 and kept <= 1.001 * energy:
+            return self
+        warnings.warn(
+            f"the result cannot be right: it holds {kept / (energy or math.nan):.1%} of the sum of squares, "
+            f"with an error of {self.error:.3g}. Either the data changed while it was read, or this is a "
+            "fault in daskrp",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+        return replace(self, converged=False)
 
     def pack(self, packer: Packer) -> dict[str, Any]:
         state = asdict(self)

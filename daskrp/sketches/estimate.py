@@ -31,11 +31,11 @@ class Estimate(NamedTuple):
 
 
 def warn_if_inflated(kept: float, error: float, energy: float) -> None:
-    """Warn if the variances of a PCA are twice too large or more, as ⟨x, x̂⟩ / ‖x̂‖² shows."""
-    if kept and (energy * (1 - error**2) + kept) / (2 * kept) < 0.7:
+    """Warn if the variances of a PCA are more than there is, or twice too large as ⟨x, x̂⟩ / ‖x̂‖² shows."""
+    if kept > 1.001 * energy or (kept and (energy * (1 - error**2) + kept) / (2 * kept) < 0.7):
         warnings.warn(
             "the spectrum is too flat for a linear sketch of this size, whose noise has made the explained "
-            "variances far too large; use a higher rank, more passes, or a sketch with method='rows'",
+            "variances too large; use a higher rank, more passes, or a sketch with method='rows'",
             AccuracyWarning,
             stacklevel=3,
         )

@@ -50,6 +50,8 @@ class Recovery:
         missed, energy = probe.squared_errors(self.sums["p"], u, s, w)[-1].knowing(kept)
         if "energy" in self.sums:  # a linear sketch has none, as blocks that overlap do not add their squares
             energy = max(kept, float(self.sums["energy"][0].real))
+            if missed > energy / 2:  # the probe may be off by more than is kept, and this is a projection
+                missed = energy - kept
         return u, s, w, Report.of_sketch(missed, energy, 1, self.recipe.seed), energy
 
     def _approximation(self, rank: int) -> Approximation:
@@ -58,9 +60,10 @@ class Recovery:
         space = KrylovSpace(precise=True)
         space.weakest = min(0.1, space.weakest * max(1.0, self.cancelled / 2))
         seen = space.start(self.sums["y"])[:rank]
-        if self.cancelled > 100 and np.any((seen < 10 * space.weakest * seen[0]) & (seen > 1e-3 * seen[0])):
+        weak = np.any((seen < 10 * space.weakest * seen[:1]) & (seen > 1e-3 * seen[:1]))
+        if self.cancelled > (100 if weak else 3e6):  # the rounding of W is ε times its square
             warnings.warn(
-                f"the mean is {self.cancelled:.1g} times the variation, and method 'rows' has lost weak "
+                f"the mean is {self.cancelled:.1g} times the variation, and method 'rows' has lost "
                 "components to rounding; subtract a rough mean before sketching, or use method='linear'",
                 AccuracyWarning,
                 stacklevel=4,

@@ -2,6 +2,7 @@
 
 import tracemalloc
 import warnings
+from functools import partial
 
 import dask
 import dask.array as da
@@ -133,9 +134,15 @@ def test_any_dtype_chunks_and_sample_axes(arrays, data):
 def test_passes_is_a_hard_limit_that_includes_the_statistics(chunks, passes, options, uncached):
     x = Counted(with_land(field()), chunks)
     route = "sketch" if passes == 1 and chunks == CHUNKS["both"] else "krylov"
-    p = rp.pca(x.lazy, 3, weights=2.0, passes=passes, route=route, **options)
-    assert x.most == p.passes <= passes
-    assert_matches(p, x.values, 1e-3, weights=2.0, **options)
+    call = partial(rp.pca, x.lazy, 3, weights=2.0, passes=passes, route=route, **options)
+    if route == "sketch" and options:  # "krylov" reads so small an array as one tile
+        with pytest.raises(ValueError, match="at least 2 passes"):
+            call()
+        assert x.most == 0
+    else:
+        p = call()
+        assert x.most == p.passes <= passes
+        assert_matches(p, x.values, 1e-3, weights=2.0, **options)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 import threading
 import time
+from dataclasses import replace
 
 import dask
 import dask.array as da
@@ -10,6 +11,7 @@ from dask.sizeof import sizeof
 from hypothesis import given
 from hypothesis import strategies as st
 
+import daskrp as rp
 from daskrp.engine.source import Source
 from daskrp.engine.sweep import Operand, Output, Sweeper
 from tests.support import blas_threads, chunked_arrays, exact
@@ -24,7 +26,8 @@ def test_terms_add_up_for_any_tiles(arrays, nbytes, is_lazy, cache):
         assert weights[0] == offset[0]
         return {"y": np.tensordot(weights, exact(block), 1).reshape(-1, block.shape[-1]).sum(0)}
 
-    with Sweeper(source, source.tiles(nbytes=nbytes), cache=cache) as sweeper:
+    plan = replace(rp.plan(rp.svd, np.eye(2), 1), cached=cache, max_passes=2)
+    with Sweeper(source, source.tiles(nbytes=nbytes), plan=plan) as sweeper:
         for _ in range(2):
             found = sweeper.sweep("test", kernel, {"y": Output((last,))}, weights=Operand(weights, (0,)))
             expected = np.tensordot(weights, x, 1).reshape(-1, x.shape[-1]).sum(0)

@@ -1,6 +1,6 @@
 """Carrying out a job: from the array to its leading triplets, with a report."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from daskrp.decompositions.svd.matrix import Matrix
 from daskrp.engine.anomalies import AnomalySweeper
 from daskrp.engine.statistics import Locator, Statistics
 from daskrp.engine.sweep import Sweeper
-from daskrp.linalg.products import Array
+from daskrp.linalg.products import Array, squared_norm
 from daskrp.linalg.tall import Tall
 from daskrp.results import Layout, Report, SVDResult
 from daskrp.results.masks import confine, mark_missing
@@ -37,7 +37,7 @@ def solve(
 ) -> Solution:
     """Run `method`, or else that of the job's route."""
     plan, route, statistics = job.plan(), job.route, None
-    options = {"cache": plan.cached, "precise": job.starts_precise}
+    options: dict[str, Any] = {"plan": plan, "precise": job.starts_precise}
     if job.policy is None:
         sweeper = Sweeper(job.source, route.tiles, **options)
     else:
@@ -66,7 +66,10 @@ def solve(
             squared_error, estimated = a.measure(left, s, right, may_read=a.passes < job.max_passes)
 
     error = accuracy.relative(squared_error, sweeper.energy)
-    return Solution(u, s, w, Report(error, estimated, a.passes, found.converged, job.seed, plan), statistics)
+    report = Report(error, estimated, a.passes, found.converged, job.seed, plan)
+    if route.name != "sketch":
+        report = report.as_projection(squared_norm(found.s), sweeper.energy)
+    return Solution(u, s, w, report, statistics)
 
 
 def as_result(job: Job, solution: Solution) -> SVDResult:

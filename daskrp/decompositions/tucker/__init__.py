@@ -10,6 +10,7 @@ from daskrp.decompositions.tucker.refine import refine
 from daskrp.decompositions.tucker.tensor import Tensor
 from daskrp.decompositions.tucker.two_passes import two_passes
 from daskrp.engine.sweep import Sweeper
+from daskrp.linalg.products import squared_norm
 from daskrp.results import Layout, Report, TuckerResult
 from daskrp.results.tucker import round_off
 from daskrp.sketches.tucker import AllButOne
@@ -62,7 +63,7 @@ def tucker(
     job = Job.of(x, ranks, tol, passes, seed, memory)
     plan = job.plan()
 
-    with Sweeper(job.source, job.route.tiles, cache=plan.cached, precise=job.starts_precise) as sweeper:
+    with Sweeper(job.source, job.route.tiles, plan=plan, precise=job.starts_precise) as sweeper:
         tensor = Tensor(sweeper, job.recipe, job.entries)
         if isinstance(job.recipe, AllButOne):
             found = two_passes(tensor, job, job.recipe.whole)
@@ -75,6 +76,8 @@ def tucker(
 
     error = accuracy.relative(squared_error, sweeper.energy)
     report = Report(error, estimated, sweeper.passes, found.converged, job.recipe.seed, plan)
+    if job.passes != 1:
+        report = report.as_projection(squared_norm(found.core), sweeper.energy)
     capped = any(r == cap < n for r, cap, n in zip(core.shape, job.ranks, job.source.shape, strict=True))
     accuracy.warn_if_short(report, job.tol, passes, core.dtype, f"ranks {core.shape}", capped=capped)
     return TuckerResult(core, factors, Layout.of(job.source, job.labels), report)

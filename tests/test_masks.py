@@ -233,3 +233,16 @@ def test_variances_that_a_linear_sketch_inflates_come_with_a_warning():
     for attempt in (sketch.pca, partial(rp.pca, x, 3, route="sketch")):
         with pytest.warns(rp.AccuracyWarning, match="too flat"):
             assert attempt().total_variance == pytest.approx(300, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("absent", "part"),
+    [([], np.s_[3:7]), ([4], np.s_[3:7]), ([0], np.s_[3:7]), ([0, 4], np.s_[:]), ([0, 1, 4, 9], np.s_[:])],
+)
+def test_a_mask_that_moves_between_chunks_is_found_past_missing_samples(absent, part):
+    x = np.ones((10, 6))
+    x[:5, 1] = x[5:, 2] = x[absent] = np.nan
+    y = rp.project(da.from_array(x, chunks=(1, 3)), 2, missing="mask")
+    assert np.isfinite(y[2:4].compute()).all()
+    with pytest.raises(ValueError, match=r"move between samples: sample \([56],\) lacks 1 cells"):
+        y[part].compute()

@@ -39,7 +39,8 @@ class Embedding:
         if bands:
             return self._by_bands(source, bands)
         terms = Terms(self._term, self.rows, self.columns, self.omega.k + 2 * self.masks, self.omega)
-        return Samplewise("embed", terms, self._finish, width, dtype, compares=self.masks).apply(source)
+        compare = masked.same_mask if self.masks else None
+        return Samplewise("embed", terms, self._finish, width, dtype, compare).apply(source)
 
     def _term(self, block: Block, place: Place) -> Array:
         """Return a block's share of the projection, which is real."""
@@ -60,21 +61,17 @@ class Embedding:
                 return product(omega, self.rows, self.columns, block.astype(double(block.dtype)), place)
         return term
 
-    def _finish(self, total: Array, place: Place, first: Any) -> tuple[Array, Any]:
-        projected, first = self._checked(total, place, first)
-        return self.features(projected), first
-
-    def _checked(self, total: Array, place: Place, first: Any) -> tuple[Array, Any]:
-        """Return the projection in `total`, if its mask is that of the sample `first`, and that sample."""
+    def _finish(self, total: Array, place: Place) -> tuple[Array, list[masked.Mask]]:
+        """Return the features of the projection in `total`, and the masks of its samples."""
         if not self.masks:
-            return total, None
-        projected, first = masked.same_mask(math.prod(self.omega.shape), total, place, first)
+            return self.features(total), []
+        projected, masks = masked.without_marks(math.prod(self.omega.shape), total, place)
         if self.features.packed and (absent := np.isnan(projected[..., 0])).any():
             raise ValueError(
                 f"sample {name_index(first_true(absent, place.offset), place.names)} is missing everywhere, "
                 "and bits cannot hold NaN; leave it out (dropna), or leave out packed=True"
             )
-        return projected, first
+        return self.features(projected), masks
 
     def _bands(self, source: Source) -> Chunks | None:
         """Return tiles of whole samples, unless they would be too large, or too thin for the map."""
@@ -90,14 +87,16 @@ class Embedding:
     def _by_bands(self, source: Source, bands: Chunks) -> Array:
         """Let each thread write finished features, so that the whole projection never exists."""
         result = np.empty((*pick(source.shape, self.rows), self.features.width), self.features.dtype)
-        names, lock, first = source.names and pick(source.names, self.rows), threading.Lock(), None
+        names, lock = source.names and pick(source.names, self.rows), threading.Lock()
+        first: list[masked.Mask] = []
 
         def write(block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:
             nonlocal first
             total, corner = self._term(block, Place(offset, None, source.names)), pick(offset, self.rows)
+            features, masks = self._finish(total, Place(corner, None, names))
             with lock:
-                projected, first = self._checked(total, Place(corner, None, names), first)
-            result[box(corner, projected.shape[:-1])] = self.features(projected)
+                first = masked.same_mask(first, masks)
+            result[box(corner, features.shape[:-1])] = features
             return {}
 
         Sweeper(source, bands, survey=False).sweep("embed", write, {})

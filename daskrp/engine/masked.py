@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,8 +23,8 @@ from daskrp.maps.boxes import Box
 def project(source: Source, rows: Axes, columns: Axes, omega: RandomMap) -> Any:
     """Return the array times the map with 0 for NaN, which must be in the same cells of every sample."""
     terms = Terms(partial(projected, omega, rows, columns), rows, columns, omega.k + 2, omega)
-    finish = partial(same_mask, math.prod(omega.shape))
-    return Samplewise("project", terms, finish, omega.k, floating(source.dtype), compares=True).apply(source)
+    finish = partial(without_marks, math.prod(omega.shape))
+    return Samplewise("project", terms, finish, omega.k, floating(source.dtype), same_mask).apply(source)
 
 
 def projected(omega: RandomMap, rows: Axes, columns: Axes, block: Block, place: Place) -> Array:
@@ -49,19 +49,34 @@ def _hash(index: Array) -> Array:
     return (z >> np.uint64(42)).astype(float)
 
 
-def same_mask(cells: int, total: Array, place: Place, first: Any) -> tuple[Array, Any]:
-    """`first` is the index and the marks of the first sample that is not missing everywhere."""
+class Mask(NamedTuple):
+    """The cells that a sample lacks, by their number and their hash."""
+
+    sample: str
+    cells: float
+    hash: float
+
+
+def without_marks(cells: int, total: Array, place: Place) -> tuple[Array, list[Mask]]:
+    """Return the projection in the sums of `projected`, and the first two masks among its samples."""
     marks = total[..., -2:].real
     present = marks[..., 0] < cells
-    if first is None and present.any():
-        first = _first(present, place), marks[present][0]
-    if first is not None and (moved := present & np.any(marks != first[1], axis=-1)).any():
-        raise ValueError(
-            f"the missing values (NaN) move between samples: sample {_first(moved, place)} lacks "
-            f"{marks[moved][0, 0]:.0f} cells, and not the same {first[1][0]:.0f} as sample {first[0]}. Fill "
-            'the gaps first (fillna), or use pca with missing="drop" or missing="mean"'
-        )
-    return np.where(present[..., None], total[..., :-2], np.nan), first
+    moved = present & np.any(marks != marks[present][0], axis=-1) if present.any() else present
+    masks = [Mask(_first(found, place), *marks[found][0]) for found in (present, moved) if found.any()]
+    return np.where(present[..., None], total[..., :-2], np.nan), masks
+
+
+def same_mask(*bands: list[Mask]) -> list[Mask]:
+    """Return the one mask of these bands of samples, or none if all their values are missing."""
+    masks = [mask for band in bands for mask in band]
+    for mask in masks:
+        if mask[1:] != (first := masks[0])[1:]:
+            raise ValueError(
+                f"the missing values (NaN) move between samples: sample {mask.sample} lacks {mask.cells:.0f} "
+                f"cells, and not the same {first.cells:.0f} as sample {first.sample}. Fill the gaps first "
+                '(fillna), or use pca with missing="drop" or missing="mean"'
+            )
+    return masks[:1]
 
 
 def _first(found: Array, place: Place) -> str:

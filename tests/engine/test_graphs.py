@@ -161,3 +161,32 @@ def test_a_call_asks_for_the_capacity_once(monkeypatch, function):
     monkeypatch.setattr(capacity.Capacity, "of", lambda get: asked.append(get) or ask(get))
     function(da.from_array(gaussian((40, 30)), chunks=10), 2)
     assert len(asked) == 1
+
+
+def fitted(function):
+    return function(gaussian((20, 8, 8)), 2)
+
+
+LAZY = {
+    "project": lambda x: rp.project(x, 4),
+    "masked": lambda x: rp.project(x, 4, missing="mask"),
+    "embed": lambda x: rp.embed(x, 4, kernel="angular", missing="mask"),
+    "transform": lambda x: fitted(rp.pca).transform(x),
+    "inverse_transform": lambda x: fitted(rp.pca).inverse_transform(x[:, 0, :2]),
+    "svd": lambda x: rp.svd(x, 2, passes=2).reconstruct(),
+    "tucker": lambda x: rp.tucker(x, 2, passes=1).reconstruct(),
+}
+
+
+@pytest.mark.parametrize("call", LAZY.values(), ids=LAZY)
+def test_ordering_a_lazy_result_grows_in_step_with_the_chunks(call):
+    """Before any task runs, Dask finds for each task all the leaves that it stems from."""
+
+    def ancestry(bands):
+        y = call(da.ones((2 * bands, 8, 8), chunks=(2, 4, 8)))
+        graph, leaves = dict(y.__dask_optimize__(y.dask, y.__dask_keys__())), {}
+        for key in dask.core.toposort(graph):
+            leaves[key] = set().union(*map(leaves.get, dask.core.get_dependencies(graph, key))) or {key}
+        return sum(map(len, leaves.values()))
+
+    assert ancestry(100) < 11 * ancestry(10)

@@ -9,7 +9,8 @@ from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
-import psutil
+
+from daskrp import machine
 
 
 class AccuracyWarning(UserWarning):
@@ -100,8 +101,8 @@ def byte_size(count: float) -> str:
 
 
 def fits_machine(what: str, nbytes: float, remedy: str) -> None:
-    """Refuse an allocation that this machine cannot hold, before it is tried."""
-    total = psutil.virtual_memory().total
+    """Refuse an allocation that this machine, or our container or job on it, cannot hold."""
+    total = machine.memory().total
     if nbytes > total:
         raise ValueError(
             f"{what} needs {byte_size(nbytes)} ({int(nbytes):,} bytes), "

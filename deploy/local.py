@@ -21,6 +21,8 @@ import psutil
 import yaml
 from dask.system import CPU_COUNT
 
+from daskrp.machine import memory
+
 HOST = "127.0.0.1"
 SETTINGS = Path(__file__).resolve().with_name("dask.yaml")
 
@@ -225,7 +227,7 @@ def start(
                     identity["address"],
                     f"--nworkers={workers}",
                     f"--nthreads={threads or max(1, CPU_COUNT // workers)}",
-                    f"--memory-limit={memory_limit or 0.75 / workers}",
+                    f"--memory-limit={memory_limit or int(0.75 * memory().total / workers)}",
                     f"--local-directory={cluster.folder}",
                     f"--dashboard-address={HOST}:0",
                     "--no-dashboard",

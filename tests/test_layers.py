@@ -9,7 +9,7 @@ import daskrp
 
 PACKAGE = Path(daskrp.__file__).parent
 LAYERS = [
-    {"checks", "extras", "display"},
+    {"checks", "machine", "extras", "display"},
     {"records"},
     {"maps", "linalg"},
     {"data"},

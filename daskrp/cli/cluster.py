@@ -11,6 +11,7 @@ from typing import Any
 import click
 import dask
 
+from daskrp import machine
 from daskrp.engine.connection import TIMEOUT, configured_address, connect, patience
 
 # The options that say how to connect never reach a command, and so stay out of its provenance. They wait in
@@ -104,13 +105,14 @@ def _unlogged() -> Iterator[None]:
 
 
 @contextmanager
-def local_cluster(workers: int, memory_limit: str = "auto", **options: Any) -> Iterator[Any]:
+def local_cluster(workers: int, memory_limit: str | None = None, **options: Any) -> Iterator[Any]:
     """Yield a client of single-threaded worker processes. Every port is on the loopback interface."""
     from distributed import Client, LocalCluster  # slow to import, and not needed for --help
 
+    each = memory_limit or machine.memory().total // max(workers, 1)
     with (
         LocalCluster(
-            **{"n_workers": workers, "threads_per_worker": 1, "memory_limit": memory_limit, **options},
+            **{"n_workers": workers, "threads_per_worker": 1, "memory_limit": each, **options},
             host="127.0.0.1",
             # Even without a dashboard the scheduler serves HTTP, by default on every interface.
             dashboard_address="127.0.0.1:0",

@@ -8,10 +8,10 @@ import dask.local
 import dask.multiprocessing
 import dask.threaded
 import numpy as np
-import psutil
 from dask.base import get_scheduler
 from dask.system import CPU_COUNT
 
+from daskrp import machine
 from daskrp.engine.cluster import Cluster
 from daskrp.engine.workers import ask
 
@@ -34,7 +34,7 @@ class Capacity:
     @classmethod
     def of(cls, get: Any) -> "Capacity":
         """Ask the scheduler that a Dask scheduler function stands for."""
-        available, cluster = psutil.virtual_memory().available, Cluster.of(get)
+        (total, available), cluster = machine.memory(), Cluster.of(get)
         if cluster is None:
             threads = 1 if get is dask.local.get_sync else dask.config.get("num_workers", 0) or CPU_COUNT
             # A pool of processes keeps nothing between computes.
@@ -48,5 +48,14 @@ class Capacity:
             0.6 * (worker["memory_limit"] or available / len(limits)) - worker["metrics"]["memory"]
             for worker in workers
         )
+        if _is_here(cluster.client):  # Dask may have shared out the host's memory, and not the job's
+            free, memory = min(free, available), min(memory, total)
         # A cluster that has no workers yet should be offered enough tasks to scale up for.
         return cls(sum(threads for _, threads in limits) or 16, max(0.0, free), threads, memory)
+
+
+def _is_here(client: Any) -> bool:
+    """Tell whether the workers are this process or its children, which share its limits."""
+    from distributed import LocalCluster  # slow to import, and not needed without a cluster
+
+    return isinstance(client.cluster, LocalCluster)

@@ -103,7 +103,7 @@ def _scale(a: Block, scale: Array, dtype: np.dtype[Any]) -> Block:
     return product
 
 
-def _finish(width: int, total: Array, place: Place, memory: None) -> tuple[Array, None]:
+def _finish(width: int, total: Array, place: Place) -> tuple[Array, None]:
     if outside(total[..., width:]).any():
         warn(
             "some samples have features or directions in which all the fitted ones were zero. The balance "

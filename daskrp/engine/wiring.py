@@ -33,7 +33,7 @@ class Parcel:
 
         parcels: list[Parcel] = []
         arrays: list[Any] = []
-        with contextlib.suppress(Exception):  # Dask explains what cannot be pickled
+        with contextlib.suppress(pickle.PicklingError, TypeError):  # Dask explains what cannot be pickled
             for run in runs:
                 pickled = dumps(run, buffer_callback=arrays.append)
                 if arrays or len(pickled) > _PARCEL_BYTES * (1 + sum(len(tile.parts) for tile in run) / 8):

@@ -150,6 +150,7 @@ def test_plain_reads_are_pickled_once_and_arrays_are_left_to_the_graph():
 
     table = list(range(10**5))
     assert all(isinstance(run, Parcel) for run in wrapped(da.ones(6, chunks=2) + 1))
+    assert all(isinstance(run, Parcel) for run in wrapped(da.from_zarr(zarr.ones(6, chunks=2))))
     assert not any(isinstance(run, Parcel) for run in wrapped(da.from_array(np.ones(6), chunks=2)))
     holding = da.ones(6, chunks=2).map_blocks(lambda block: block + len(table))
     assert len(cloudpickle.dumps(wrapped(holding))) < 1.1 * len(pickle.dumps(table))

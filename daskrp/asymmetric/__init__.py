@@ -92,7 +92,8 @@ def matmul(
     ----------
     a, b : NumPy, Dask, sparse or xarray arrays
         Matrices or vectors, chunked in any way; `a` may have more axes. If both are labelled, the sum is
-        over the dimensions that they share, as in xarray. Neither is conjugated.
+        over the dimensions that they share, as in xarray. Tables are matched by name, as in
+        pandas. Neither is conjugated.
     k : int or map
         The number of components, or a map for the shared axes.
     balance : {"diagonal", "full", None}
@@ -144,11 +145,13 @@ def _match(
     first: View, rows: Axes, columns: Axes, second: View, sample_dims: Dims, name: str
 ) -> tuple[Features, Samples, Samples]:
     """Find the features of the first array in the second, which is called `name`."""
-    one, other = Source.of(first.array, first.labels.names), Source.of(second.array, second.labels.names)
+    one = Source.of(first.array, first.labels.names)
     features = Features.of(first.labels, one.shape, columns)
-    their_rows, their_columns = features.find(second, other.shape, sample_dims, name)
-    if first.labels.dims is None:
-        features = Features.of(second.labels, other.shape, their_columns)
+    second = View(Source.of(second.array).array, second.labels)  # with its chunk sizes known
+    second, their_rows, their_columns = features.find(second, sample_dims, name)
+    other = Source.of(second.array, second.labels.names)
+    theirs = Features.of(second.labels, other.shape, their_columns)
+    features = theirs.named_like(features) if first.labels.dims is None else features.named_like(theirs)
     return features, Samples(one, rows, columns), Samples(other, their_rows, their_columns)
 
 

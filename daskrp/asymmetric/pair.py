@@ -57,8 +57,9 @@ class BalancedMap(display.Displayed):
         if masks:
             raise ValueError('a balanced map does not take missing="mask"; fill with zeros, as in fillna(0)')
         view = View.of(x)
+        view = View(Source.of(view.array).array, view.labels)  # with its chunk sizes known
+        view, rows, columns = self._features.find(view, sample_dims, "the new data", others=True)
         source = Source.of(view.array, view.labels.names)
-        rows, columns = self._features.find(view, source.shape, sample_dims, "the new data")
         view.labels.reserve("component", rows)
         y = products.balanced(Samples(source, rows, columns), self._omega, self._side, floating(source.dtype))
         return view.labels.attach(y, (*rows, "component"), view.labels.name, seed=self._omega.seed)

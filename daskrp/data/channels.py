@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrp.data import coordinates
+from daskrp.data import coordinates, tables
 from daskrp.data.labels import Labels
 from daskrp.data.view import View
 from daskrp.linalg.products import Array, Axes, pick
@@ -87,6 +87,8 @@ class Channels:
         import pandas as pd
 
         positions = pd.Series(np.arange(len(self.numbers)), self.names)
+        if tables.is_table(wanted) and wanted.ndim == 1 and wanted.dtype.kind == "b":
+            wanted = View.of(wanted).ordered({0: self.names}, "the mask", others=True).array
         if isinstance(wanted, tuple) and positions.index.nlevels == 1:
             wanted = list(wanted)
         try:

@@ -6,6 +6,7 @@ from collections.abc import Hashable
 from typing import Any
 
 from daskrp.data.labels import Labels
+from daskrp.data.times import timed_axes, times_along
 from daskrp.data.view import Dims, listed
 
 _SECONDS = {"s": 1, "ms": 1e-3, "us": 1e-6}
@@ -16,7 +17,7 @@ _SLOWEST = 60  # seconds a step; of slower series, fs usually counts the steps o
 def time_axis(labels: Labels, ndim: int, sample_dims: Dims = None) -> int:
     """Return the axis that is named, or else the one that the labels show to be the time, or the first."""
     if sample_dims is None:
-        return next(iter(_timed_axes(labels)), 0)
+        return next(iter(timed_axes(labels)), 0)
     if len(dims := listed(sample_dims)) != 1:
         raise ValueError(f"a series has one time axis, and sample_dims={sample_dims!r} names {len(dims)}")
     return labels.axis(dims[0], ndim)
@@ -24,21 +25,11 @@ def time_axis(labels: Labels, ndim: int, sample_dims: Dims = None) -> int:
 
 def refuse_other_samples(labels: Labels, axis: int) -> None:
     """Raise if the samples of a decomposition, along `axis`, are not its times."""
-    if labels.dims and (timed := _timed_axes(labels)) and axis not in timed:
+    if labels.dims and (timed := timed_axes(labels)) and axis not in timed:
         raise ValueError(
             f"the samples of this decomposition or sketch run along {labels.dims[axis]!r}, not along the "
             f"time; make it again with {labels.dims[timed[0]]!r} as its first axis, or as sample_dims"
         )
-
-
-def times_along(labels: Labels, axis: int) -> Any:
-    """Return the coordinate that holds the times of `axis`, or None."""
-    if labels.dims is None:
-        return None
-    dim = labels.dims[axis]
-    along = [name for name, each in labels.coords.variables.items() if each.dims == (dim,)]
-    names = [name for name in along if _is_named_time(name)] + [dim] * (dim in along)
-    return labels.coords[names[0]] if names else None
 
 
 def unit_of(name: Hashable) -> str | None:
@@ -75,22 +66,3 @@ def _step_in_seconds(times: Any) -> float | None:
     if unit is None or index.dtype.kind not in "iuf":
         return None
     return _SECONDS[unit] * (float(index[-1]) - float(index[0])) / (len(index) - 1)
-
-
-def _timed_axes(labels: Labels) -> list[int]:
-    """Return the axes that are named time, and then those that have dates or durations."""
-    dims = list(enumerate(labels.dims or ()))
-    named = [axis for axis, dim in dims if _is_named_time(dim)]
-    return named + [axis for axis, _ in dims if _holds_dates(times_along(labels, axis))]
-
-
-def _is_named_time(name: Hashable) -> bool:
-    return str(name).lower() in ("time", "times")
-
-
-def _holds_dates(times: Any) -> bool:
-    if times is None or not times.size:
-        return False
-    if times.dtype.kind == "O":
-        return hasattr(times.values[0], "year")
-    return times.dtype.kind in "mM" or " since " in str(times.attrs.get("units", ""))

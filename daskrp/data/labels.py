@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrp.data import coordinates
+from daskrp.data import coordinates, tables
 from daskrp.data.coordinates import Coordinate
 from daskrp.records import Packer, Unpacker
 from daskrp.records.tagged import tag, untag
@@ -15,12 +15,16 @@ from daskrp.records.tagged import tag, untag
 
 @dataclass(frozen=True)
 class Labels:
-    """Dimensions, coordinates, name and attributes, without the data. For a plain array, `dims` is None."""
+    """Dimensions, coordinates, name and attributes, without the data. For a plain array, `dims` is None.
+
+    So it is for a table, whose names serve only for matching, and are not put on results.
+    """
 
     dims: tuple[Hashable, ...] | None = None
     coords: Any = None  # a Dataset with no variables, which keeps the indexes
     name: Hashable = None
     attrs: Mapping[Hashable, Any] = field(default_factory=dict)
+    table: tables.Names = field(default_factory=dict)
 
     @classmethod
     def of(cls, x: Any) -> "Labels":
@@ -45,6 +49,16 @@ class Labels:
             )
         raise ValueError(f"unknown dimension {dim!r}; the dimensions are {self.dims}")
 
+    def index(self, axis: int) -> Any:
+        """Return the names along an axis as a pandas Index, or None."""
+        if axis in self.table:
+            return tables.as_index(self.table[axis])
+        return None if self.dims is None else self.coords.indexes.get(self.dims[axis])
+
+    def table_along(self, axes: Sequence[int]) -> tables.Names:
+        """Return a table's names along `axes`, in memory."""
+        return {axis: self.index(axis) for axis in axes if axis in self.table}
+
     def describe(self, axis: int) -> str:
         return f"axis {axis}" if self.dims is None else f"axis {axis} ({self.dims[axis]!r})"
 
@@ -62,16 +76,20 @@ class Labels:
 
     def with_coords(self, function: Callable[[Any], Any]) -> "Labels":
         """Return the labels with `function` applied to the values of each chunked coordinate."""
-        if self.dims is None:
-            return self
+        if self.dims is None:  # a lazy index would keep its table alive
+            held = {axis: names for axis, names in self.table.items() if not hasattr(names, "compute")}
+            return replace(self, table=held)
         chunked = {name: var for name, var in self.coords.variables.items() if var.chunks is not None}
         changed = {name: var.copy(deep=False, data=function(var.data)) for name, var in chunked.items()}
         return replace(self, coords=self.coords.assign_coords(changed))
 
-    def select(self, box: Sequence[slice]) -> "Labels":
+    def select(self, box: Sequence[Any]) -> "Labels":
         """Return the labels of a part of the array."""
         if self.dims is None:
-            return self
+            cut = [
+                axis for axis in self.table if not isinstance(box[axis], slice) or box[axis] != slice(None)
+            ]
+            return replace(self, table={**self.table, **{axis: self.index(axis)[box[axis]] for axis in cut}})
         spans = dict(zip(self.dims, box, strict=True))
         return replace(self, coords=self.coords.isel(spans, missing_dims="ignore"))
 

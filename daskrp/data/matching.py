@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from daskrp.data import tables
 from daskrp.data.coordinates import first_difference
 from daskrp.data.labels import Labels
 from daskrp.data.variables import Variable
@@ -18,8 +19,11 @@ def match(x: Any, labels: Labels, rows: Axes, columns: Axes, grid: tuple[int, ..
 
     All other axes count samples. Names are used if both have them, and otherwise positions.
     """
+    fitted = columns
+    if tables.is_table(x) and x.ndim == 2 and columns[-1:] == (len(rows + columns) - 1,):
+        x = _without_text(x, labels.index(columns[-1]))
     view = View.of(x)
-    dims, shape = view.labels.dims, tuple(view.array.shape)
+    dims = view.labels.dims
     if dims is not None and labels.dims is not None:
         wanted, known = pick(labels.dims, columns), pick(labels.dims, rows)
         if not set(wanted) <= set(dims):
@@ -30,6 +34,8 @@ def match(x: Any, labels: Labels, rows: Axes, columns: Axes, grid: tuple[int, ..
     elif view.ndim != len(rows + columns):
         extra = max(0, view.ndim - len(columns))
         rows, columns = tuple(range(extra)), tuple(range(extra, view.ndim))
+    view = view.matched(columns, labels, fitted, "the new data", others=True)
+    shape = tuple(view.array.shape)
     if pick(shape, columns) != grid:
         raise ValueError(
             f"the new data of shape {shape} has samples of shape {pick(shape, columns)}, and the PCA has "
@@ -50,6 +56,14 @@ def match(x: Any, labels: Labels, rows: Axes, columns: Axes, grid: tuple[int, ..
     return Variable(view, rows, columns)
 
 
+def _without_text(table: Any, wanted: Any) -> Any:
+    """Leave out the columns that are neither numbers nor `wanted`."""
+    if wanted is None:
+        return table
+    kept = tables.as_index(table.columns).isin(wanted) | [dtype.kind in "biufc" for dtype in table.dtypes]
+    return table if kept.all() else table.iloc[:, np.flatnonzero(kept).tolist()]
+
+
 def modes_last(scores: Any, rank: int) -> tuple[Any, Labels, Any]:
     """Return scores as an array whose last axis is the mode, the labels of the others, and its modes."""
     labels, modes = Labels(), None
@@ -59,7 +73,10 @@ def modes_last(scores: Any, rank: int) -> tuple[Any, Labels, Any]:
         scores = (scores if "mode" in scores.dims else scores.expand_dims("mode")).transpose(..., "mode")
         modes, labels = scores["mode"].values, Labels.of(scores.isel(mode=0, drop=True))
         scores = scores.data
-    array = View.of(scores).array
+    view = View.of(scores)
+    array, names = view.array, view.labels.index(view.ndim - 1)
+    if names is not None and names.dtype.kind in "iu" and names.isin(range(rank)).all():
+        modes = names.to_numpy()
     if np.ma.is_masked(array):
         array = np.where(array.mask, np.nan, array.data)
     array = array if hasattr(array, "compute") else np.asarray(array)

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from daskrp.data import coordinates
+from daskrp.data import coordinates, tables
 from daskrp.data.coordinates import Coordinate, Indexes
 from daskrp.data.labels import Labels
 from daskrp.data.variables import is_dataset
+from daskrp.data.view import View
 from daskrp.linalg.products import Array, Axes, Offset, inverse, pick
 from daskrp.records import Packer, Unpacker
 from daskrp.records.tagged import tag, untag
@@ -61,6 +62,10 @@ def _by_page(positions: Array) -> Iterator[tuple[int, Array, slice]]:
         yield int(numbers[run.start]), within[run], run
 
 
+def _known(names: Array) -> Array:
+    return np.array([name is not None for name in names], bool)
+
+
 def _common(*dtypes: np.dtype[Any]) -> np.dtype[Any]:
     """NumPy would make numbers into text or durations in order to join them with those."""
     kinds = {"f" if dtype.kind in "iu" else dtype.kind for dtype in dtypes}
@@ -84,12 +89,17 @@ class PiecedLabels:
     attrs: dict[Hashable, Any] = field(default_factory=dict)
     indexes: Indexes = field(default_factory=dict)
     coords: dict[Hashable, _Pieces] = field(default_factory=dict)
+    table: dict[int, Array] = field(default_factory=dict)  # names after the first axis; None where unknown
 
     @classmethod
     def of(cls, labels: Labels, offset: Offset, shape: tuple[int, ...]) -> "PiecedLabels":
         """Take the labels of a block at `offset`. Scalar coordinates describe it alone, and are left."""
         if labels.dims is None:
-            return cls(shape)
+            pieced = cls(shape)
+            for axis, names in labels.table_along(range(1, len(shape))).items():
+                pieced.table[axis] = np.full(shape[axis], None)
+                pieced.table[axis][offset[axis] : offset[axis] + len(names)] = names.astype(object)
+            return pieced
         found, indexes = coordinates.take_apart(labels.coords)
         pieced = cls(shape, labels.dims, labels.name, dict(labels.attrs), indexes)
         for name, (dims, values, attrs, dtype) in found.items():
@@ -106,8 +116,42 @@ class PiecedLabels:
     def names_only(self) -> "PiecedLabels":
         return replace(self, indexes={}, coords={})
 
+    def _names(self, axis: int) -> Array:
+        """Return the names along an axis, from tables or its coordinate, and None where there is none."""
+        names = self.table.get(axis, np.full(self.shape[axis], None)).copy()
+        if self.dims and (pieces := self.coords.get(self.dims[axis])):
+            positions, values = pieces.arrived()
+            names[positions] = tables.as_index(values).astype(object)
+        return names
+
+    def matched(self, view: View, offset: Offset) -> View:
+        """Return a block in the order of the names that are known at its place, if either are a table's.
+
+        Rows are placed by their offset alone, as are the parts of a row that pandas has only numbered.
+        """
+        if not (self.table or view.labels.table):
+            return view
+        table, wanted, lengths = dict(view.labels.table_along(range(1, view.ndim))), {}, view.array.shape
+        for axis in range(1, view.ndim):
+            if axis in table and lengths[axis] < self.shape[axis] and tables.is_numbering(table[axis]):
+                del table[axis]
+            known = self._names(axis)[offset[axis] : offset[axis] + lengths[axis]]
+            if _known(known).all():
+                wanted[axis] = known
+        view = View(view.array, replace(view.labels, table=table)).ordered(wanted, "the block")
+        table |= {axis: wanted[axis] for axis in table.keys() & wanted.keys()}
+        return View(view.array, replace(view.labels, table=table))
+
     def check(self, other: "PiecedLabels") -> None:
         """Refuse labels that contradict these: other dimensions, or other values at the same place."""
+        for axis in {*self.table, *other.table}:
+            ours, theirs = self._names(axis), other._names(axis)
+            both = _known(ours) & _known(theirs)
+            if tables.order(theirs[both], ours[both], "the new part") is not None:
+                raise ValueError(
+                    "the parts have their columns in different orders, which a sketch cannot change; sketch "
+                    "the data again with one order, as from table[first.columns]"
+                )
         if self.dims is None or other.dims is None:
             return
         if self.dims != other.dims:
@@ -125,6 +169,8 @@ class PiecedLabels:
         """Add labels that `check` has passed."""
         if self.dims is None:
             self.dims, self.name, self.attrs = other.dims, other.name, other.attrs
+        for axis, names in other.table.items():
+            self.table[axis] = np.where(_known(own := self._names(axis)), own, names)
         self.indexes = {**other.indexes, **self.indexes}
         for name, theirs in other.coords.items():
             mine = self.coords.setdefault(name, replace(theirs, pages={}))
@@ -134,15 +180,16 @@ class PiecedLabels:
 
     def labels(self, extent: tuple[int, ...]) -> Labels:
         """Return the labels of the array so far. A coordinate that has gaps is left out."""
+        table = {axis: tables.as_index(names) for axis, names in self.table.items() if _known(names).all()}
         if self.dims is None:
-            return Labels()
+            return Labels(table=table)
         whole = {}
         for name, pieces in self.coords.items():
             values, order = pieces.arrived()[1], tuple(sorted(pieces.axes))
             if len(values) == math.prod(pick(extent, order)):
                 values = values.reshape(pick(extent, order)).transpose(list(map(order.index, pieces.axes)))
                 whole[name] = Coordinate(pick(self.dims, pieces.axes), values, pieces.attrs, pieces.dtype)
-        return Labels(self.dims, coordinates.put_together(whole, self.indexes), self.name, self.attrs)
+        return Labels(self.dims, coordinates.put_together(whole, self.indexes), self.name, self.attrs, table)
 
     def pack(self, packer: Packer) -> dict[str, Any]:
         coords = []
@@ -150,11 +197,13 @@ class PiecedLabels:
             (positions, values), dim = pieces.arrived(), (f"{name}_position",)
             arrays = packer.add(dim[0], dim, positions), packer.add(name, dim, values, pieces.attrs)
             coords.append([tag([name, pieces.axes, pieces.attrs, pieces.dtype]), *arrays])
-        return {"names": tag([self.dims, self.name, self.attrs, self.indexes]), "coords": coords}
+        names = tag([self.dims, self.name, self.attrs, self.indexes])
+        return {"names": names, "coords": coords, "table": tables.pack(self.table, packer)}
 
     @classmethod
     def unpack(cls, state: Mapping[str, Any], unpacker: Unpacker, shape: tuple[int, ...]) -> "PiecedLabels":
         pieced = cls(shape, *untag(state["names"]))
+        pieced.table = {axis: names.astype(object) for axis, names in tables.unpack(state, unpacker).items()}
         for description, positions, values in state["coords"]:
             name, *fields = untag(description)
             pieced.coords[name] = _Pieces(*fields)
@@ -162,8 +211,18 @@ class PiecedLabels:
         return pieced
 
 
-def arrange(x: Any, dims: tuple[Hashable, ...] | None, ndim: int) -> Any:
+def arrange(x: Any, dims: tuple[Hashable, ...] | None, ndim: int) -> View:
     """Give a single step its first axis, and put a labelled block's dimensions in the order `dims`."""
+    if not tables.is_table(x) and not isinstance(x, list | tuple):
+        return View.of(_arranged(x, dims, ndim))
+    if (view := View.of(x)).ndim != ndim - 1:
+        return view
+    return View(
+        view.array[None], Labels(table={axis + 1: names for axis, names in view.labels.table.items()})
+    )
+
+
+def _arranged(x: Any, dims: tuple[Hashable, ...] | None, ndim: int) -> Any:
     if hasattr(x, "tocoo") and x.ndim == ndim - 1:
         step: Any = scipy.sparse.coo_array(x)
         return step.reshape((1, *x.shape))

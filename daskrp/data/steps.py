@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from daskrp.data.clock import times_along
 from daskrp.data.labels import Labels
+from daskrp.data.times import times_along
 from daskrp.linalg.products import Array
 
 _HOUR, _DAY = 3600, 86400

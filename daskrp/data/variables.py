@@ -3,8 +3,10 @@
 import re
 import sys
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+from daskrp.data.times import warn_of_time
 from daskrp.data.view import Dims, View, listed, other_axes
 from daskrp.linalg.products import Axes
 
@@ -41,7 +43,9 @@ def variables_of(x: Any, sample_dims: Dims) -> list[Variable]:
     """Return an array, or each variable of a Dataset that has the samples. Static fields have none."""
     if not is_dataset(x):
         view = View.of(x)
-        return [Variable(view, *view.split(sample_dims, default=1))]
+        rows, columns = view.split(sample_dims, default=1)
+        labels = replace(view.labels, table=view.labels.table_along(columns))
+        return [Variable(View(view.array, labels), rows, columns)]
     arrays = [x[name] for name in data_names(x)]
     if not arrays:
         raise ValueError(f"the Dataset has no variable of numbers that is data, among {list(x.data_vars)}")
@@ -66,6 +70,8 @@ def variables_of(x: Any, sample_dims: Dims) -> list[Variable]:
             )
     if not found:
         raise ValueError(f"no variable has the sample dimensions {tuple(dims)}; check sample_dims")
+    if sample_dims is None:
+        warn_of_time(fullest.labels, fullest.array.shape, (0,))
     return found
 
 

@@ -1,13 +1,16 @@
 """Any input as an array that can be sliced, its labels, and its sample and feature axes."""
 
 import sys
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from daskrp import checks
+from daskrp.data import tables
 from daskrp.data.labels import Labels
+from daskrp.data.times import warn_of_time
 from daskrp.linalg.formats import is_sparse, to_sparse
 from daskrp.linalg.products import Axes
 
@@ -33,14 +36,13 @@ class View:
             view = cls(x.data if held else _Unloaded(x.variable), Labels.of(x))
         elif is_sparse(x):
             view = cls(x, Labels())
-        elif (
-            isinstance(getattr(x, "dtype", None), np.dtype) and hasattr(x, "shape") and not hasattr(x, "iloc")
-        ):
+        elif tables.is_table(x):
+            values, names = tables.take_apart(x)
+            view = cls(values, Labels(table=names))
+        elif isinstance(getattr(x, "dtype", None), np.dtype) and hasattr(x, "shape"):
             view = cls(np.asarray(x) if isinstance(x, np.matrix) else x, Labels())
-        elif hasattr(x, "columns") and all(dtype.kind in "biuf" for dtype in x.dtypes):
-            plain = x.to_numpy()  # of objects, if a pandas table has nullable columns
-            view = cls(x.to_numpy(float, na_value=np.nan) if plain.dtype == object else plain, Labels())
         else:
+            warn_of_list(x)
             view = cls(np.asarray(x), Labels())
         if view.array.dtype.kind not in "biufc":
             raise TypeError(
@@ -66,6 +68,23 @@ class View:
         )
         return View(_Part(self.array, box) if unread else self.array[box], self.labels.select(box))
 
+    def ordered(self, wanted: Mapping[int, Any], what: str, *, others: bool = False) -> "View":
+        """Return this, called `what`, with the names `wanted` along each axis; see `tables.order`."""
+        view = self
+        for axis, names in wanted.items():
+            if names is not None and (found := view.labels.index(axis)) is not None:
+                positions = tables.order(found, names, what, others=others)
+                if positions is not None:
+                    box = tuple(positions if each == axis else slice(None) for each in range(self.ndim))
+                    view = View(view.array[box], view.labels.select(box))
+        return view
+
+    def matched(self, axes: Axes, labels: Labels, their_axes: Axes, what: str, *, others: bool) -> "View":
+        """Return this with `axes` in the order of `their_axes` of another array, if either is a table."""
+        if len(axes) != len(their_axes) or not (self.labels.table or labels.table):
+            return self
+        return self.ordered(dict(zip(axes, map(labels.index, their_axes), strict=True)), what, others=others)
+
     def split(self, sample_dims: Dims, default: int) -> tuple[Axes, Axes]:
         """Return the sample axes, in the order given or else the first `default`, and the feature axes."""
         if sample_dims is None:
@@ -79,7 +98,27 @@ class View:
                 f"the sample axes {rows} leave no axis of shape {tuple(self.array.shape)} for the features; "
                 "name fewer in sample_dims, or add an axis"
             )
+        if sample_dims is None:
+            warn_of_time(self.labels, self.array.shape, rows)
         return rows, other_axes(rows, self.ndim)
+
+
+def warn_of_list(x: Any) -> None:
+    """Warn if x is a list that loses labels which matter when it is stacked."""
+    if not isinstance(x, list | tuple) or len(x) < 2:
+        return
+    if hasattr(x[0], "dims") and hasattr(x[0], "coords") and x[0].dims:
+        checks.warn(
+            f"a list of {len(x)} labelled fields is stacked along a new first axis, so each counts as one "
+            "sample, and their labels are dropped. For variables that share their samples, give pca a "
+            "Dataset, as in xarray.Dataset({'u': u, 'v': v}); to stack them, use xarray.concat"
+        )
+    elif all(map(tables.is_table, x)):
+        first, *others = (each.columns if each.ndim == 2 else tables.as_index(each.index) for each in x)
+        if not all(map(first.equals, others)):
+            checks.warn(
+                "a list of tables is stacked by position, though their names differ; use pandas.concat"
+            )
 
 
 def listed(dims: Dims) -> list[Any]:

@@ -5,12 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from daskrp.data import tables
 from daskrp.data.coordinates import first_difference
 from daskrp.data.labels import Labels
+from daskrp.data.view import View
 from daskrp.linalg.products import Array, Axes, pick
 
 _LATITUDE_UNITS = {"degrees_north", "degree_north", "degree_n", "degrees_n", "degreen", "degreesn"}
 _LATITUDE_NAMES = {"lat", "latitude", "lats", "latitudes", "nav_lat", "xlat", "tlat", "geolat"}
+
+
+def by_variable(weights: Any, names: list[Hashable]) -> Any:
+    """Return a Series whose index has the `names` of variables as a dict, and other weights as they are."""
+    is_series = tables.is_table(weights) and weights.ndim == 1
+    series = weights.compute() if is_series and hasattr(weights, "compute") else weights
+    return series.to_dict() if is_series and set(names) & set(series.index) else series
 
 
 def weights_of(weights: Any, labels: Labels, shape: tuple[int, ...], columns: Axes) -> Array:
@@ -23,7 +32,9 @@ def weights_of(weights: Any, labels: Labels, shape: tuple[int, ...], columns: Ax
         if weights != "coslat":
             raise ValueError(f"weights must be an array or 'coslat', not {weights!r}")
         weights = _coslat(labels) if columns else 1.0
-    if hasattr(weights, "dims") and labels.dims is not None:
+    if tables.is_table(weights) or (labels.table and getattr(weights, "dims", None)):
+        weights = _by_name(View.of(weights), labels, columns)
+    elif hasattr(weights, "dims") and labels.dims is not None:
         weights = _aligned(weights, labels, pick(labels.dims, columns))
     values: Any = np.ma.asarray(weights.compute() if hasattr(weights, "compute") else weights)
     if values.dtype.kind not in "biuf":
@@ -43,6 +54,26 @@ def weights_of(weights: Any, labels: Labels, shape: tuple[int, ...], columns: Ax
             f"weights of shape {values.shape} do not broadcast to a sample of shape {pick(shape, columns)}; "
             "give them that shape, with a length of 1 where they are constant"
         ) from None
+
+
+def _by_name(weights: View, labels: Labels, columns: Axes) -> Any:
+    """Return weights in the order of the array's names, where one of the two is a table.
+
+    An index that is named like a dimension lies along it. Otherwise the axes are the last, as in NumPy.
+    """
+    dims = pick(labels.dims, columns) if labels.dims else ()
+    named = [index.name for index in weights.labels.table.values()]
+    if by_dim := bool(named) and len(set(named) & set(dims)) == len(named):
+        axes = dict(enumerate(columns[dims.index(name)] for name in named))
+    else:
+        axes = dict(zip(reversed(range(weights.ndim)), reversed(columns), strict=False))
+    constant = [weights.ndim > 1 and length == 1 for length in weights.array.shape]
+    wanted = {own: labels.index(axis) for own, axis in axes.items() if not constant[own]}
+    values = weights.ordered(wanted, "weights", others=True).array[(slice(None),) * weights.ndim]
+    if by_dim:
+        padded = values.reshape(values.shape + (1,) * (len(dims) - len(named)))
+        return np.moveaxis(padded, range(len(named)), list(map(dims.index, named)))
+    return values
 
 
 def _aligned(weights: Any, labels: Labels, dims: tuple[Hashable, ...]) -> Any:

@@ -1,13 +1,13 @@
 """One variable's share of a PCA."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from daskrp.data import Labels, matching
+from daskrp.data import Labels, matching, tables
 from daskrp.data.view import other_axes
 from daskrp.engine import masked
 from daskrp.engine.cluster import computed
@@ -79,6 +79,7 @@ class Field:
             "layout": layout,
             "rows": self.rows,
             "columns": self.columns,
+            "table": tables.pack(self.labels.table_along(self.columns), packer),
             "components": packer.add(f"{prefix}components", ["mode", *dims], patterns, long_name=f"EOFs{of}"),
             "mean": packer.add(f"{prefix}mean", dims, mean, self.labels.units, long_name=f"mean{of}"),
             "scale": packer.add(f"{prefix}scale", dims, scale, long_name=f"factor on the anomalies{of}"),
@@ -87,6 +88,7 @@ class Field:
     @classmethod
     def unpack(cls, state: Mapping[str, Any], unpacker: Unpacker) -> "Field":
         layout = Layout.unpack(state["layout"], unpacker)
+        layout = replace(layout, labels=replace(layout.labels, table=tables.unpack(state, unpacker)))
         mean, scale = unpacker.array(state["mean"]), unpacker.array(state["scale"])
         cells = Cells(np.where(np.isnan(mean), 0, mean), scale, np.asarray(~np.isnan(mean)))
         w = np.moveaxis(layout.factor(state["components"], unpacker), 0, -1)

@@ -102,7 +102,8 @@ class PCAResult(Result):
         Parameters
         ----------
         new : array, or a Dataset with the fitted variables
-            It is centred and scaled as the fitted data was. A sample that is missing everywhere gets NaN.
+            It is centred and scaled as the fitted data was. A table's columns are matched by name.
+            A sample that is missing everywhere gets NaN.
             Other gaps in cells that the PCA uses are refused, unless it was fitted with ``missing="mean"``.
         """
         terms = [field.score_terms(self._variable(new, field)) for field in self._fields]

@@ -181,14 +181,7 @@ class Sketch(Saveable, display.Displayed):
 
     def _placed(self, view: View, offset: Sequence[int] | None) -> tuple[Source, Offset, PiecedLabels]:
         """Check that a block fits at `offset`, and return it with its place and labels."""
-        ndim = len(self._shape)
-        start = (0,) * ndim if offset is None else tuple(np.atleast_1d(offset).tolist())
-        if len(start) != ndim or view.ndim != ndim:
-            raise ValueError(
-                f"the sketch has shape {self.shape}, so a block and its offset need {ndim} axes; "
-                f"got shape {tuple(view.array.shape)} and offset {start}"
-            )
-        start = tuple(checks.integer("each offset", at, least=0) for at in start)
+        start = self._start(view, offset)
         source = Source.of(view.array, view.labels.names, gaps=self._masks)
         if any(map(operator.gt, map(operator.add, start, source.shape), self._shape)):
             raise ValueError(
@@ -200,7 +193,20 @@ class Sketch(Saveable, display.Displayed):
         return source, start, labels
 
     def _view(self, x: Any, offset: Sequence[int] | None = None) -> View:
-        return View.of(arrange(x, self._labels.dims, len(self._shape)))
+        """Return a block with its axes, and the columns of a table, in the sketch's order."""
+        view = arrange(x, self._labels.dims, len(self._shape))
+        fits = view.ndim == len(self._shape)  # or else the caller says what it expects
+        return self._labels.matched(view, self._start(view, offset)) if fits else view
+
+    def _start(self, view: View, offset: Sequence[int] | None) -> Offset:
+        ndim = len(self._shape)
+        start = (0,) * ndim if offset is None else tuple(np.atleast_1d(offset).tolist())
+        if len(start) != ndim or view.ndim != ndim:
+            raise ValueError(
+                f"the sketch has shape {self.shape}, so a block and its offset need {ndim} axes; "
+                f"got shape {tuple(view.array.shape)} and offset {start}"
+            )
+        return tuple(checks.integer("each offset", at, least=0) for at in start)
 
     def _note(self, labels: PiecedLabels, dtype: np.dtype[Any] | None, reached: int) -> None:
         self._labels.absorb(labels)

@@ -9,6 +9,7 @@ import numpy as np
 
 from daskrp import checks
 from daskrp.data import View
+from daskrp.data.times import TRANSPOSE, warn_of_time
 from daskrp.engine.anomalies import AnomalySweeper
 from daskrp.engine.source import Chunks, Source
 from daskrp.engine.statistics import Cells, Policy
@@ -177,6 +178,8 @@ class MatrixSketch(Sketch):
 
     def _view(self, x: Any, offset: Sequence[int] | None = None) -> View:
         view = super()._view(x, offset)
+        if not self._sums:  # once is enough
+            warn_of_time(view.labels, view.array.shape, (0,), TRANSPOSE)
         view.labels.reserve("mode", range(view.ndim))
         return view
 

@@ -18,7 +18,7 @@ from daskrp.engine.cluster import computed
 from daskrp.engine.samples import Samples
 from daskrp.linalg.products import Array, floating
 from daskrp.sklearn.randomness import make_map, seed_from
-from daskrp.sklearn.validation import refuse_masked, source_of, validate
+from daskrp.sklearn.validation import refuse_masked, source_of, validate, warn_of_order
 
 _GRID = (-1.0, -0.75, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0, 2.0)
 
@@ -36,6 +36,7 @@ class ProjectedModel(BaseEstimator, ABC):  # type: ignore[misc]
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
         refuse_masked("y", y := computed(y))
+        warn_of_order(X, y)
         source = source_of(validate(self, X, reset=True))
         y = self._targets(check_array(y, ensure_2d=False, dtype=None, estimator=self, input_name="y"))
         if len(y) != source.shape[0]:

@@ -15,7 +15,7 @@ from daskrp.linalg.anomalies import anomalies
 from daskrp.linalg.formats import is_sparse, to_sparse
 from daskrp.linalg.products import Array, Block, floating, spans, times
 from daskrp.linalg.sparse import SparseBlock
-from daskrp.sklearn.validation import IMPUTE, as_samples, source_of
+from daskrp.sklearn.validation import IMPUTE, as_samples, scores_by_name, source_of
 
 _CHUNK = 2**23  # entries in a chunk of rebuilt samples
 
@@ -47,7 +47,7 @@ def _row_squares(a: Block) -> Array:
 
 def samples(estimator: Any, Y: Any, patterns: Array, mean: Array) -> Any:
     """Return Y patterns + mean, for the unchecked argument Y of an `inverse_transform`."""
-    Y = as_samples(estimator, Y)
+    Y = as_samples(estimator, scores_by_name(estimator, Y))
     if Y.shape[1] != len(patterns):
         raise ValueError(
             f"X has {Y.shape[1]} columns, but {type(estimator).__name__} has {len(patterns)} components; "

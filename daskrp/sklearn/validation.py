@@ -7,7 +7,10 @@ import numpy as np
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
-from daskrp.data import View
+from daskrp import checks
+from daskrp.data import Labels, View, tables
+from daskrp.data.times import TRANSPOSE, warn_of_time
+from daskrp.data.view import warn_of_list
 from daskrp.engine.source import Source
 from daskrp.linalg.formats import is_sparse, to_sparse
 
@@ -40,6 +43,7 @@ def as_samples(estimator: Any, X: Any) -> Any:
 
 def validate(estimator: Any, X: Any, *, reset: bool) -> Any:
     """Return `as_samples`, and record (if `reset`) or compare the number and names of the features."""
+    X = _by_name(estimator, X, reset)
     if named := hasattr(X, "columns"):  # a wrong name explains more than the NaN that it leads to
         table = X._meta if hasattr(type(X), "to_dask_array") else X  # the same columns, in pandas
         validate_data(estimator, table, reset=reset, skip_check_array=True)
@@ -47,6 +51,61 @@ def validate(estimator: Any, X: Any, *, reset: bool) -> Any:
     if not named:
         validate_data(estimator, samples, reset=reset, skip_check_array=True)
     return samples
+
+
+def _by_name(estimator: Any, X: Any, reset: bool) -> Any:
+    """Record or match the names that scikit-learn ignores: a DataArray's, and columns that are not text."""
+    warn_of_list(X)
+    labels = _labels(X)
+    names = labels.index(1) if getattr(X, "ndim", None) == 2 else None
+    text = names is not None and bool(labels.table) and all(isinstance(name, str) for name in names)
+    if reset:
+        vars(estimator).pop("_feature_names", None)
+        if names is not None and not text:
+            estimator._feature_names = np.asarray(tables.as_index(names))
+        if labels.dims or labels.table:
+            warn_of_time(labels, X.shape, (0,), TRANSPOSE)
+        return X
+    recorded = None if text else getattr(estimator, "feature_names_in_", None)
+    known = getattr(estimator, "_feature_names", recorded)
+    if names is None or known is None or (order := tables.order(names, known, "X")) is None:
+        return X
+    return X.iloc[:, order.tolist()] if labels.table else X[:, order]
+
+
+def scores_by_name(estimator: Any, Y: Any) -> Any:
+    """Put the columns of a table in order, if they are those of `get_feature_names_out`."""
+    if tables.is_table(Y) and Y.ndim == 2:
+        for names in (estimator.get_feature_names_out().tolist(), list(range(Y.shape[1]))):
+            if set(Y.columns) == set(names):
+                return Y[names]
+    return Y
+
+
+def warn_of_order(X: Any, y: Any) -> None:
+    """Warn if X and y label the same samples in different orders. scikit-learn pairs them by position."""
+    if hasattr(type(X), "to_dask_array"):  # whose index would have to be read
+        return
+    ours, theirs = (_labels(each).index(0) for each in (X, y))
+    if (
+        ours is not None
+        and theirs is not None
+        and not ours.equals(theirs)
+        and len(ours) == len(theirs)
+        and ours.isin(theirs).all()
+    ):
+        checks.warn(
+            "X and y have the same index in different orders, and are paired by position, as everywhere in "
+            "scikit-learn; give y.loc[X.index] to pair them by name, or y.to_numpy()"
+        )
+
+
+def _labels(x: Any) -> Labels:
+    if tables.is_table(x):
+        return Labels(table=tables.names_of(x))
+    return (
+        Labels.of(x) if hasattr(x, "coords") and getattr(x, "dims", None) and hasattr(x, "ndim") else Labels()
+    )
 
 
 def source_of(X: Any, *, gaps: bool = False) -> Source:

@@ -7,6 +7,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from daskrp.data.tables import is_table
 from daskrp.engine.cluster import ClusterError
 from daskrp.engine.plan import Memory
 from daskrp.records import Place
@@ -118,11 +119,22 @@ class SketchStore:
             self._check_placed(x, offset)
         if overlap == "skip" and key in self:
             return False
-        part = self._start._part(x, offset, self._skipped(overlap))
+        part = self._like(x)._part(x, offset, self._skipped(overlap))
         new = self._add(key, part)
         if new and overlap != "add":
             self._warn_of_overlap(key, part._region, {key})
         return new
+
+    def _like(self, x: Any) -> Sketch:
+        """Return the sketch that x must fit. A table takes the order of the columns that are there."""
+        example = self._settled(self._any_part) if is_table(x) and not self._start._labels.table else None
+        return example if example is not None and example._labels.table else self._start
+
+    def _any_part(self) -> Sketch | None:
+        """Parts on another grid differ from any one of the others, so there is no need to read them all."""
+        if self._example is None and (names := self._shelf.cover()):
+            self._example = self._shelf.get(names[0])[0]._blank(grid=True)
+        return self._example
 
     def _check_placed(self, x: Any, offset: Sequence[int] | None) -> None:
         if offset is None and self._start.shape[0] is None and np.ndim(x) < len(self._start.shape):
@@ -157,12 +169,9 @@ class SketchStore:
         """Return the entry of a known key. For a new one, refuse a part that `read` could not add up."""
         if (known := self._entry(key)) is not None:
             return known
-        if part._labels.dims is not None or part._masks:
-            # Parts on another grid differ from any one of the others, so there is no need to read them all.
-            if self._example is None and (names := self._shelf.cover()):
-                self._example = self._shelf.get(names[0])[0]._blank(grid=True)
-            if self._example is not None:
-                self._example._check_alike(part)
+        labelled = part._labels.dims is not None or part._labels.table
+        if (labelled or part._masks) and (example := self._any_part()) is not None:
+            example._check_alike(part)
         if part._rows_once:
             try:
                 for name in (START, *self._shelf.cover()):
@@ -201,7 +210,7 @@ class SketchStore:
         _check_key(key)
         overlaps.checked(overlap)
         self._check_placed(x, offset)
-        cut = portions.Cut.of(self._start, x, offset, part_size)
+        cut = portions.Cut.of(self._like(x), x, offset, part_size)
         if key in self:
             raise ValueError(f"the key {key!r} was added in one piece; give other data a key of its own")
         cut = cut.following(self._shelf.claim(key, cut.claim), key)

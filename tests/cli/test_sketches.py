@@ -116,6 +116,17 @@ def test_a_restarted_job_says_what_its_overlap_means(daskrp, field):
     np.testing.assert_allclose(rp.load("first.nc").svd().s, rp.load("a.nc").svd().s)
 
 
+def test_a_time_that_is_not_first_names_the_option(daskrp, field):
+    xr.DataArray(field.values, dims=("time", "y", "x"), name="v").transpose(..., "time").to_netcdf("last.nc")
+    for job in (("pca", "-r", 2), ("svd", "-r", 2), ("project", "-k", 2), ("sketch", "-r", 2)):
+        job = (*job, "last.nc", "-o", "out.nc", "--overwrite")
+        said = daskrp(*job).stderr
+        assert (said.count("is taken for features"), said.count("--sample-dims time")) == (1, 1)
+        for dim in ("y", "time"):
+            assert "is taken for features" not in daskrp(*job, "--sample-dims", dim).stderr
+    assert rp.load("out.nc").shape == field.shape
+
+
 def test_what_python_saved(daskrp, field):
     sketch = rp.MatrixSketch(field.shape, 4)
     sketch.update(field)

@@ -9,10 +9,11 @@ import xarray as xr
 import daskrp as rp
 from daskrp.cli import options, results, saved
 from daskrp.cli.coverage import Coverage, Part
-from daskrp.cli.parameters import Integers
+from daskrp.cli.parameters import Integers, dimension
 from daskrp.cli.run import Run, command
 from daskrp.cli.terminal import Summary
 from daskrp.data import View
+from daskrp.data.times import TRANSPOSE
 
 
 @command
@@ -43,6 +44,12 @@ from daskrp.data import View
     show_default=True,
     help="Of a matrix sketch. rows is more accurate, but takes only whole samples, each once. "
     "auto is rows if the first axis grows.",
+)
+@click.option(
+    "--sample-dims",
+    metavar="DIM",
+    type=dimension,
+    help="The dimension that counts samples. It becomes the first axis.  [default: the first]",
 )
 @options.overlap
 @options.variable
@@ -77,7 +84,7 @@ def sketch(run: Run, rank: int | None, ranks: Any, offset: Any, shape: Any, key:
             raise click.UsageError(
                 "--key needs a name, and an --output that is a directory, not a netCDF file"
             )
-    x = run.array()
+    x = _samples_first(run.array(), run.options["sample_dims"], matrix=rank is not None)
     start = _per_axis("--offset", offset or (0,), (0,) * x.ndim)
     whole = _per_axis("--shape", shape or (None if offset or key else len(x),), x.shape)
     box = [[at, at + length] for at, length in zip(start, x.shape, strict=True)]
@@ -95,6 +102,14 @@ def sketch(run: Run, rank: int | None, ranks: Any, offset: Any, shape: Any, key:
     made.update(x, start)
     run.save(made, **Coverage([Part(box, "the input")]).attrs)
     return saved.describe(made) | {"offset": start}
+
+
+def _samples_first(x: xr.DataArray, dim: Any, matrix: bool) -> xr.DataArray:
+    if x.ndim < 2 or (dim is None and not matrix):
+        return x
+    (axis,), _ = View.of(x).split(dim, default=1)
+    warnings.filterwarnings("ignore", f".*{TRANSPOSE}")  # `split` has said it, and named the option
+    return x.transpose(x.dims[axis], ...)
 
 
 def _add_to_store(

@@ -10,7 +10,7 @@ from daskrp import checks
 from daskrp.data import Labels
 from daskrp.data.variables import Variable, is_dataset, variables_of
 from daskrp.data.view import Dims
-from daskrp.data.weights import weights_of
+from daskrp.data.weights import by_variable, weights_of
 from daskrp.decompositions import accuracy
 from daskrp.decompositions.svd.job import Job as SVDJob
 from daskrp.engine.joining import join
@@ -95,6 +95,8 @@ class Job:
         return self.svd.plan()
 
     def _joint_weights(self, weights: Any) -> Array:
+        if self.dataset:
+            weights = by_variable(weights, [view.labels.name for view, _, _ in self.variables])
         each = [
             weights_of(weights, view.labels, member.source.shape, columns)
             for (view, _, columns), member in zip(self.variables, self.members, strict=True)

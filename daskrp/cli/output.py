@@ -1,17 +1,18 @@
 """Where a result goes: checked before any computing, and put in place only when it is whole."""
 
-import glob
 import os
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 from daskrp.cli import provenance
 from daskrp.cli.files.datafile import DataFile
 from daskrp.cli.location import Location
 from daskrp.engine.signals import uninterrupted
 from daskrp.extras import require
+from daskrp.records import drafts
 
 _OTHER_FORMATS = (".npy", ".npz", ".h5", ".hdf", ".hdf5", ".cdf", ".netcdf", ".csv", ".tsv", ".json", ".zip")
 
@@ -31,8 +32,6 @@ class Output:
             raise ValueError(f"the name of the output {here} must end in {' or '.join(self.suffixes)}")
         if not self.suffixes and here.name.lower().endswith(_OTHER_FORMATS):
             raise ValueError(f"the output {here} must be netCDF or Zarr; end its name in .nc or .zarr")
-        if not here.is_local and glob.has_magic(here.path):  # fsspec would move and delete all that match
-            raise ValueError(f"the output {here} must not hold *, ? or [; give it another name")
         for location in inputs:
             if here.holds(location) or location.holds(here):
                 raise ValueError(f"the output {here} would change the input {location}; write elsewhere")
@@ -73,32 +72,37 @@ class Output:
 
     @contextmanager
     def _blamed(self) -> Iterator[None]:
-        """Name the output in the system's errors, and in those by which netCDF reports a full disk."""
+        """Name the output in the system's errors."""
         try:
             yield
-        except (OSError, RuntimeError, AttributeError) as error:
-            if not (cause := getattr(error, "strerror", None)) and not str(error).startswith("NetCDF:"):
+        except OSError as error:
+            if not (cause := error.strerror):
                 raise
-            cause = cause or f"{error}; check for free space, or write Zarr"
+            if not self.location.is_local and error.filename:  # such as the temporary directory
+                cause += f" ({error.filename})"
             raise OSError(f"the output {self.location} cannot be written: {cause}") from error
 
     @contextmanager
     def _workspace(self) -> Iterator[Location]:
         """Yield a hidden directory beside the output, from which moving is only renaming."""
-        workspace = self.location.parent / f".daskrp-{uuid.uuid4().hex}.partial"
-        try:
-            if workspace.is_local:
-                os.mkdir(workspace.path)
+        folder = self.location.parent
+        with ExitStack() as stack:
+            if folder.is_local:
+                folder.place.remove_drafts()
+                workspace = folder / stack.enter_context(drafts.reserved(Path(folder.path))).name
             else:
-                _make_directory(workspace)
-            yield workspace
-        finally:
-            with uninterrupted():
-                _remove(workspace)
+                workspace = folder / drafts.new_name()
+            try:
+                workspace.place.make_folder()
+                yield workspace
+            finally:
+                with uninterrupted():
+                    _remove(workspace)
+                    stack.close()
 
     def _check_free(self) -> None:
         here = self.location
-        if not here.exists():
+        if not here.place.exists():
             return
         if not here.fs.isfile(here.path) and not _is_ours(here):
             raise FileExistsError(
@@ -119,27 +123,22 @@ def _is_ours(directory: Location) -> bool:
     return False
 
 
-def _make_directory(location: Location) -> None:
-    if not location.fs.async_impl:  # an object store needs none, and would make a bucket of a typing error
-        location.fs.makedirs(location.path, exist_ok=True)
-
-
 def _move(source: Location, target: Location) -> None:
     fs = source.fs
     if source.is_local:
         os.rename(source.path, target.path)
-    elif fs.isfile(source.path):
-        fs.mv(source.path, target.path)
+    elif source.place.is_file():
+        source.place.move(target.place)
     else:  # file by file, and last the one that makes it a Zarr store, so that no reader finds half of it
         names = [path.removeprefix(f"{source.path}/") for path in fs.find(source.path)]
         for parent in {(target / name).parent for name in names}:
-            _make_directory(parent)
+            parent.place.make_folder()
         if rest := [name for name in names if name != "zarr.json"]:
             fs.copy(*([(side / name).path for name in rest] for side in (source, target)), on_error="raise")
         fs.cp_file((source / "zarr.json").path, (target / "zarr.json").path)
-        fs.rm(source.path, recursive=True)
+        source.place.remove_all()
 
 
 def _remove(location: Location) -> None:
     with suppress(OSError, NotImplementedError):
-        location.fs.rm(location.path, recursive=True)
+        location.place.remove_all()

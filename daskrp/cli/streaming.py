@@ -1,7 +1,6 @@
 """Writing a lazy array a batch at a time. This process writes, so workers need not see the output."""
 
 import itertools
-import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -15,7 +14,7 @@ from daskrp.engine.signals import uninterrupted
 from daskrp.engine.source import Source, starts
 from daskrp.extras import require
 from daskrp.records import times
-from daskrp.records.netcdf import alone
+from daskrp.records.netcdf import alone, draft
 from daskrp.records.plain import CONVENTIONS, plain_attrs
 
 BATCH_BYTES = 2**27
@@ -62,7 +61,7 @@ def _netcdf(y: xr.DataArray, labels: xr.Dataset, attrs: dict[Any, Any], target: 
         with alone():
             variable[box] = values
 
-    with on_disk(target) as path:
+    with draft(target.place) as path:
         labels.to_netcdf(path, engine="netcdf4")
         with alone():
             file = require("netCDF4", "netcdf").Dataset(path, "a", auto_complex=True)
@@ -76,17 +75,6 @@ def _netcdf(y: xr.DataArray, labels: xr.Dataset, attrs: dict[Any, Any], target: 
         finally:
             with alone():  # when a task fails, the others may still be reading
                 file.close()
-
-
-@contextmanager
-def on_disk(target: Location) -> Iterator[str]:
-    """Yield a local path for `target`, since the netCDF library writes to no other."""
-    if target.is_local:
-        yield target.path
-        return
-    with tempfile.TemporaryDirectory(prefix="daskrp-") as folder:
-        yield f"{folder}/output.nc"
-        target.fs.put_file(f"{folder}/output.nc", target.path)
 
 
 @contextmanager

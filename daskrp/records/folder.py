@@ -84,9 +84,9 @@ def _tidy(place: Place, arrays: set[str], listing: Listing) -> None:
         for name in (place / array).names():
             if _OUR_FILES.fullmatch(name) and f"{array}/{name}" not in listing:
                 (place / array / name).remove()
-        (place / array).remove_drafts(older_than=0)
+        (place / array).remove_drafts()
         (place / array).remove_if_empty()
-    place.remove_drafts(older_than=0)
+    place.remove_drafts()
 
 
 def root_of(place: Place) -> bytes:

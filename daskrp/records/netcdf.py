@@ -2,9 +2,11 @@
 
 import contextlib
 import hashlib
+import os
 import sys
 import threading
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,9 +26,42 @@ def write(place: Place, record: Record) -> None:
     netcdf = require("netCDF4", "netcdf")
     if place.exists():
         _check_replaceable(place)
-    with place.draft() as draft, alone(), netcdf.Dataset(draft, "w", auto_complex=True) as file:
+    with draft(place) as path, alone(), netcdf.Dataset(path, "w", auto_complex=True) as file:
         checksums = {name: _add(file, name, variable) for name, variable in record.variables.items()}
         file.setncatts(record.header(checksums))
+
+
+@contextlib.contextmanager
+def draft(place: Place) -> Iterator[Path]:
+    """Yield a local path for the netCDF library, which writes to no other, and explain its failures.
+
+    It reports a full disk as "HDF error" or "Permission denied", so the system is asked for the cause.
+    """
+    with place.draft() as path:
+        try:
+            yield path
+        except (OSError, RuntimeError, AttributeError) as error:
+            if "NetCDF:" not in str(error) and path.name not in str(getattr(error, "filename", "")):
+                raise
+            where = place.url if place.local else str(path.parent.parent)
+            if refusal := _refusal_to_grow(path):
+                raise OSError(refusal.errno, refusal.strerror, where) from error
+            raise OSError(
+                f"{where!r} cannot be written: {error}; check for free space, or write Zarr"
+            ) from error
+
+
+def _refusal_to_grow(path: Path) -> OSError | None:
+    try:
+        with path.open("ab") as file:
+            file.write(os.urandom(2**20))  # which no file system can compress
+            os.fsync(file.fileno())
+    except OSError as error:
+        return error
+    finally:
+        with contextlib.suppress(OSError):
+            os.truncate(path, 0)  # HDF5 keeps a file open if it cannot close it, and so would keep its space
+    return None
 
 
 def _check_replaceable(place: Place) -> None:

@@ -75,7 +75,6 @@ def test_a_bad_output_is_refused_before_the_data_is_read(daskrp, field):
         ("x.nc", "absent/out.nc", "does not exist"),
         ("x.nc", "n" * 300 + ".nc", "cannot be written"),
         ("x.nc", "out.npy", ".nc or .zarr"),
-        ("x.nc", "memory://out*.zarr", "must not hold"),
         ("x.nc", "", "empty"),
     ]:
         assert text in daskrp.error("svd", source, "-r", 2, "-o", output, "--overwrite")
@@ -91,6 +90,18 @@ def test_an_output_that_appears_during_the_run_is_kept(daskrp):
     with pytest.raises(FileExistsError):
         run()
     assert contents(".") == {Path("out.nc"): b"theirs"}
+
+
+@pytest.mark.usefixtures("tas")
+@pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
+def test_a_url_is_never_a_pattern(daskrp, command, name, tmp_path):
+    memory = fsspec.filesystem("memory")
+    memory.pipe_file(f"{tmp_path}/run1/1{name}/zarr.json", b"precious")
+    for size in (2, 3):
+        daskrp.json(*command, size, "-o", f"memory://{tmp_path}/run[1]/*{name}", "--overwrite")
+    assert memory.ls(f"{tmp_path}/run[1]", detail=False) == [f"{tmp_path}/run[1]/*{name}"]
+    assert memory.cat_file(f"{tmp_path}/run1/1{name}/zarr.json") == b"precious"
 
 
 @pytest.mark.usefixtures("tas")

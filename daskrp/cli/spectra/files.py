@@ -15,10 +15,11 @@ from daskrp.cli.location import Location
 from daskrp.cli.output import Output
 from daskrp.cli.run import Run
 from daskrp.cli.spectra import name_of
-from daskrp.cli.streaming import as_cf, on_disk
+from daskrp.cli.streaming import as_cf
 from daskrp.display import printable
 from daskrp.engine.signals import uninterrupted
 from daskrp.extras import require
+from daskrp.records import netcdf
 from daskrp.spectral import SpectralResult
 
 _FILES = {"edges": (".csv", ".tsv"), "picture": (".png", ".pdf", ".svg"), "matrices": ()}
@@ -99,7 +100,7 @@ def write_matrices(result: SpectralResult, psd: bool, attrs: Mapping[str, str], 
     stacked = [dim for dim in density.dims if density.get_index(dim).nlevels > 1]
     dataset = as_cf(xr.Dataset(variables, attrs=attrs).reset_index(stacked))
     if target.is_named_netcdf:
-        with on_disk(target) as path:
+        with netcdf.draft(target.place) as path:
             dataset.to_netcdf(path, engine="netcdf4")
     else:  # text coordinates and consolidated metadata are extensions of Zarr 3
         with warnings.catch_warnings(action="ignore"), uninterrupted():

@@ -9,7 +9,7 @@ import daskrp
 
 PACKAGE = Path(daskrp.__file__).parent
 LAYERS = [
-    {"checks", "machine", "extras", "display"},
+    {"checks", "machine", "extras", "display", "warn"},
     {"records"},
     {"maps", "linalg"},
     {"data"},
@@ -37,5 +37,5 @@ def test_imports(path):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             for alias in node.names:
                 package, part, *_ = f"{prefix}{alias.name}.__init__".split(".")
-                assert here in OWNERS.get(package, {here})
+                assert here in OWNERS.get(package, {here}) or alias.name == "dask.config"  # our settings
                 assert package != "daskrp" or level(part) <= level(here)

@@ -18,10 +18,10 @@ from daskrp.engine.samples import Samples
 from daskrp.engine.samplewise import Samplewise
 from daskrp.engine.terms import Terms
 from daskrp.engine.values import Place, guarded
-from daskrp.engine.warn import warn
 from daskrp.linalg.products import Array, Axes, Block, as_matrix, double, pick, times
 from daskrp.linalg.sparse import SparseBlock
 from daskrp.maps import RandomMap
+from daskrp.warn import warn
 
 
 def balanced(x: Samples, omega: RandomMap, side: Side, dtype: np.dtype[Any]) -> Any:

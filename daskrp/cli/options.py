@@ -26,6 +26,13 @@ _stack = click.option(
     help="Join the files along this dimension: a new first one, unless they have it.  "
     "[default: their time, or else their first]",
 )
+_mask_invalid = click.option(
+    "--mask-invalid",
+    is_flag=True,
+    default=None,
+    help="Read as missing the values outside a variable's valid_range, and netCDF's cells never written.  "
+    "[default: warn of them]",
+)
 sample_dims = click.option(
     "--sample-dims",
     metavar="DIMS",
@@ -94,7 +101,7 @@ ranks = partial(
 
 def variable(command: _Command) -> _Command:
     """Add --var, and the options that say how to read it."""
-    return _variable(_stack(command))
+    return _variable(_stack(_mask_invalid(command)))
 
 
 def scheduler(command: _Command) -> _Command:

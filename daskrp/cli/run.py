@@ -50,7 +50,13 @@ class Run:
             if given.get("key") is None and not given["plan"]:  # with a key, the output is a store to add to
                 output.check()
         files = [stack.enter_context(DataFile.open(each, Settings.of(given))) for each in locations]
-        inputs = Inputs(files, given.get("chunks"), given.get("memory"), given.get("stack"))
+        inputs = Inputs(
+            files,
+            given.get("chunks"),
+            given.get("memory"),
+            given.get("stack"),
+            bool(given.get("mask_invalid")),
+        )
         return cls(command, given, inputs, output, {"command": command, "inputs": list(map(str, locations))})
 
     @property

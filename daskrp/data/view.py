@@ -10,6 +10,7 @@ import numpy as np
 from daskrp import checks
 from daskrp.data import tables
 from daskrp.data.labels import Labels
+from daskrp.data.marks import masked
 from daskrp.data.times import warn_of_time
 from daskrp.linalg.formats import is_sparse, to_sparse
 from daskrp.linalg.products import Axes
@@ -53,7 +54,7 @@ class View:
             raise ValueError("expected an array, not a single number of shape ()")
         # Few sparse formats can be sliced, and none but CSR quickly.
         sliceable = not is_sparse(view.array) or 0 in view.array.shape
-        return view if sliceable else cls(to_sparse(view.array), view.labels)
+        return cls(masked(x, view.array) if sliceable else to_sparse(view.array), view.labels)
 
     @property
     def ndim(self) -> int:

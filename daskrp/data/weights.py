@@ -8,6 +8,7 @@ import numpy as np
 from daskrp.data import tables
 from daskrp.data.coordinates import first_difference
 from daskrp.data.labels import Labels
+from daskrp.data.marks import masked_series
 from daskrp.data.view import View
 from daskrp.linalg.products import Array, Axes, pick
 
@@ -32,6 +33,8 @@ def weights_of(weights: Any, labels: Labels, shape: tuple[int, ...], columns: Ax
         if weights != "coslat":
             raise ValueError(f"weights must be an array or 'coslat', not {weights!r}")
         weights = _coslat(labels) if columns else 1.0
+    elif hasattr(weights, "coords") and hasattr(weights, "encoding"):
+        (weights,) = masked_series([weights])
     if tables.is_table(weights) or (labels.table and getattr(weights, "dims", None)):
         weights = _by_name(View.of(weights), labels, columns)
     elif hasattr(weights, "dims") and labels.dims is not None:

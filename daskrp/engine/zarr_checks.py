@@ -22,7 +22,7 @@ from zarr.core.sync import collect_aiterator, sync
 from zarr.storage import StorePath, WrapperStore
 
 from daskrp.engine.direct import blosc_size, direct
-from daskrp.engine.warn import warn
+from daskrp.warn import warn
 
 _MOST_LISTED = 10_000  # chunks; counting the missing ones among more could take longer than the call
 

@@ -26,6 +26,8 @@ def as_samples(estimator: Any, X: Any) -> Any:
     if hasattr(type(X), "to_dask_array"):
         X = X.to_dask_array()
     if getattr(X, "chunks", None) is None or hasattr(type(X), "columns"):
+        if (hasattr(type(X), "encoding") or hasattr(type(X), "ncattrs")) and X.dtype.kind in "iuf":
+            X = View.of(X).array[...]  # xarray's or netCDF4's, whose attributes may mark missing values
         refuse_masked("X", X)
         if is_sparse(X) and X.ndim == 2:
             X = to_sparse(X).matrix if X.dtype.kind != "c" else X

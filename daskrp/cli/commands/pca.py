@@ -8,6 +8,7 @@ from daskrp.cli import options, results, saved
 from daskrp.cli.files.inputs import Inputs
 from daskrp.cli.run import Run, command
 from daskrp.cli.terminal import Summary
+from daskrp.data.marks import masked_series
 from daskrp.data.view import Dims, View
 
 
@@ -89,9 +90,10 @@ def _together(arrays: dict[str, xr.DataArray], sample_dims: Dims) -> xr.Dataset:
 def _weights(inputs: Inputs, name: str, x: xr.DataArray) -> xr.DataArray:
     path = inputs.find(name)
     file, *others = (file for file in inputs.files if path in file.variables)
-    weights = file.variables[path].reset_coords(drop=True).compute()
-    for other in others:
-        if not weights.variable.equals(other.variables[path].variable):
+    first, *rest = masked_series([each.variables[path] for each in (file, *others)], inputs.mask_invalid)
+    weights: xr.DataArray = first.reset_coords(drop=True)
+    for other, theirs in zip(others, rest, strict=True):
+        if not weights.variable.equals(theirs.variable):
             raise ValueError(f"the weights {name!r} differ between {file.location} and {other.location}")
     if file.contents.arrays[path].dims is None:  # unnamed axes match from the last, as in NumPy
         return xr.DataArray(weights.values, dims=x.dims[-weights.ndim :])

@@ -1,5 +1,6 @@
 """One file's variables, decoded by the CF conventions, and which of them are data."""
 
+import warnings
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
@@ -63,6 +64,9 @@ class DataFile:
             for group, own in groups.items():
                 dataset = _decode(_inherited(group, groups) | own)
                 found |= {f"{group}/{name}".lstrip("/"): dataset[name] for name in own}
+        if self.contents.format != "netCDF":  # whose default fill value means nothing elsewhere
+            for x in found.values():
+                x.encoding.setdefault("_FillValue", None)
         return {path: found[path] for path in self.contents.arrays}
 
     def lone_times(self, path: str) -> dict[str, xr.Variable]:
@@ -101,7 +105,9 @@ def _inherited(group: str, groups: dict[str, dict[str, xr.Variable]]) -> dict[st
 
 
 def _decode(variables: dict[str, xr.Variable]) -> xr.Dataset:
-    dataset: xr.Dataset = xr.decode_cf(xr.Dataset(variables), decode_times=False, decode_timedelta=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* has multiple fill values")  # and it masks them all
+        dataset: xr.Dataset = xr.decode_cf(xr.Dataset(variables), decode_times=False, decode_timedelta=False)
     mappings = {str(variable.attrs.get("grid_mapping")) for variable in variables.values()}
     dataset = dataset.set_coords([name for name in mappings if name in dataset and not dataset[name].ndim])
     for name in dataset.coords:

@@ -11,6 +11,7 @@ from daskrp.cli.files.datafile import DataFile
 from daskrp.cli.files.series import Part, join
 from daskrp.cli.files.times import is_named_time, is_time, with_dates
 from daskrp.cli.parameters import PerAxis
+from daskrp.data.marks import masked_series
 from daskrp.engine.plan import Budget
 
 
@@ -22,6 +23,7 @@ class Inputs:
     chunks: PerAxis | None = None
     memory: str | None = None
     stack: str | None = None
+    mask_invalid: bool = False
 
     @property
     def choices(self) -> list[str]:
@@ -65,8 +67,9 @@ class Inputs:
                 raise TypeError(
                     f"{path!r} is not an array of numbers: it has shape {x.shape} and dtype {x.dtype}"
                 )
-            parts.append(Part(file.location, chunked(x, stored, self._lengths(x.dims), nbytes)))
-        return join(parts, self.stack)
+            parts.append(chunked(x, stored, self._lengths(x.dims), nbytes))
+        parts = masked_series(parts, self.mask_invalid)
+        return join([Part(file.location, x) for file, x in zip(files, parts, strict=True)], self.stack)
 
     def _lengths(self, dims: tuple[Hashable, ...]) -> Mapping[int, int]:
         if self.chunks is None:

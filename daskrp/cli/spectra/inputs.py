@@ -42,7 +42,12 @@ def series(run: Run, columns: Sequence[str], drop_columns: Sequence[str]) -> tup
 def saved_series(run: Run) -> tuple[Any, int, Any]:
     """Return the saved input, a sketch as its PCA, with the series' number of steps and its dtype."""
     run.refuse(
-        "variables", "stack", "sample_dims", "chunks", why="to a saved input, whose data is not read again"
+        "variables",
+        "stack",
+        "mask_invalid",
+        "sample_dims",
+        "chunks",
+        why="to a saved input, whose data is not read again",
     )
     first, *others = files = run.inputs.files
     if saved.are_sketches(files):

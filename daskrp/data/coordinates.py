@@ -28,8 +28,10 @@ def take_apart(coords: Any) -> tuple[dict[Hashable, Coordinate], Indexes]:
     found = {}
     for name, variable in coords.variables.items():
         if not indexes.get(name):
-            foreign = None if isinstance(variable.dtype, np.dtype) else variable.dtype
-            values = np.asarray(variable.values if foreign is None else variable.data.astype(object))
+            # An index of pandas's text says that it holds objects.
+            held = variable.to_index() if name in indexes and variable.dtype == object else variable.data
+            foreign = None if isinstance(held.dtype, np.dtype) else held.dtype
+            values = np.asarray(variable.values if foreign is None else held.astype(object))
             found[name] = Coordinate(variable.dims, values, dict(variable.attrs), foreign)
     return found, indexes
 

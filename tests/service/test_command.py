@@ -133,7 +133,8 @@ def test_sigterm_removes_a_half_written_projection():
             time.sleep(0.05)
         process.terminate()
         errors = process.communicate()[1]
-    assert (process.returncode, errors.splitlines()[1:]) == (143, ["Stopped by SIGTERM."])
+    said = [line for line in errors.splitlines() if not line.startswith("Warning:")]  # of the absent chunks
+    assert (process.returncode, said) == (143, ["Stopped by SIGTERM."])
     assert os.listdir() == ["x.zarr"]
 
 

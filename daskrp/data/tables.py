@@ -24,7 +24,8 @@ def take_apart(x: Any) -> tuple[Any, Names]:
     """Return the values of a table and its names. Those of a Dask DataFrame's rows stay lazy."""
     if x.ndim == 1 and hasattr(type(x), "compute"):
         x = x.compute()
-    dtypes = [x.dtype] if x.ndim == 1 else list(x.dtypes)
+    declared = [x.dtype] if x.ndim == 1 else x.dtypes
+    dtypes = [dtype.categories.dtype if dtype.name == "category" else dtype for dtype in declared]
     lazy, names = hasattr(type(x), "compute"), names_of(x)
     if others := [at for at, dtype in enumerate(dtypes) if dtype.kind not in "biufc"]:
         what = f"the columns {_some(x.columns[others])} hold" if x.ndim == 2 else "the Series holds"

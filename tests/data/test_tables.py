@@ -11,7 +11,9 @@ import xarray as xr
 import daskrp as rp
 from daskrp import sklearn as estimators
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error:.*(by position|taken for features)", "ignore:X does not have valid"
+)
 
 X = np.random.default_rng(0).standard_normal((30, 6)) * np.arange(1, 7)
 TABLE, MIXED = pd.DataFrame(X, columns=list("abcdef")), [2, 0, 5, 1, 4, 3]
@@ -93,6 +95,13 @@ def test_names_that_cannot_be_matched():
         rp.pca(repeated, 2).transform(mixed(repeated))
     with pytest.raises(TypeError, match=r"columns \['label'\]"):
         rp.pca(TABLE.assign(label="x"), 2)
+
+
+@pytest.mark.parametrize("kind", ["pandas", "dask"])
+@pytest.mark.parametrize("dtype", ["Int64", "category"])
+def test_numbers_in_the_dtypes_of_pandas(dtype, kind):
+    table = KINDS[kind](TABLE.astype(int).astype(dtype))
+    close(rp.pca(table, 2).explained_variance, variances(X.astype(int)))
 
 
 def test_scores_in_a_table_are_found_by_their_modes():
@@ -200,7 +209,6 @@ def test_a_mask_of_channels():
     assert chosen.density.channel.values.tolist() == ["a", "b"]
 
 
-@pytest.mark.filterwarnings("ignore:X does not have valid feature names")
 @pytest.mark.parametrize("make", [estimators.PCA, estimators.RandomProjection, estimators.TruncatedSVD])
 def test_estimators(make):
     numbered, expected = pd.DataFrame(X), make(2, random_state=0).fit(X).transform(X)

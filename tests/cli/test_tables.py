@@ -283,3 +283,12 @@ def test_the_commands_take_tables_and_their_options(daskrp, tas):
     assert "not CSV" in daskrp.error("svd", "tas.nc", "-r", 1, "--no-header", code=2)
     for wrong in ("--encoding=hex", "--skip-lines=0", "--delimiter=ab", "--date-format=dd/mm"):
         assert wrong.partition("=")[0] in daskrp.error("info", "a.csv", wrong, code=2)
+
+
+def test_the_tables_of_a_series_are_matched_by_name(daskrp):
+    FRAME[:6].to_csv("a.csv", index=False)
+    FRAME[6:].iloc[:, [1, 2, 0]].to_csv("b.csv", index=False)
+    found = daskrp.json("svd", "a.csv", "b.csv", "-r", 3)["singular_values"]
+    np.testing.assert_allclose(found, np.linalg.svd(VALUES, compute_uv=False))
+    FRAME[6:].drop(columns="Cz").to_csv("b.csv", index=False)
+    assert "only one has 'Cz'" in daskrp.error("svd", "a.csv", "b.csv", "-r", 2)

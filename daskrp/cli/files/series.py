@@ -29,7 +29,7 @@ def join(parts: Sequence[Part], stack: str | None = None) -> xr.DataArray:
     for part in parts[1:]:
         if sorted(map(str, part.x.dims)) != sorted(map(str, first.x.dims)):
             raise _differ(first, part, f"dimensions: {first.x.dims} and {part.x.dims}")
-    parts = [Part(location, x.transpose(*first.x.dims)) for location, x in parts]
+    parts = [Part(location, _by_name(x.transpose(*first.x.dims), first.x)) for location, x in parts]
     shared = [name for name in first.x.coords if all(name in part.x.coords for part in parts)]
     varying = [name for name in shared if not all(_same(first.x[name], part.x[name]) for part in parts[1:])]
     dim, key = _axis(parts, shared, varying, stack)
@@ -53,6 +53,17 @@ def join(parts: Sequence[Part], stack: str | None = None) -> xr.DataArray:
         )
     arrays = [x.drop_vars([name for name in x.coords if name not in shared]) for _, x in ordered]
     return xr.concat(arrays, dim, coords=along or "minimal", compat="override", join="exact")
+
+
+def _by_name(x: xr.DataArray, first: xr.DataArray) -> xr.DataArray:
+    """Put names that the first file has too, such as the columns of a table, in its order."""
+    for dim in x.dims[1:]:
+        mine, wanted = x.indexes.get(dim), first.indexes.get(dim)
+        if mine is None or wanted is None or mine.inferred_type != "string" or mine.equals(wanted):
+            continue
+        if mine.is_unique and len(mine) == len(wanted) and mine.isin(wanted).all():
+            x = x.isel({dim: mine.get_indexer(wanted)})
+    return x
 
 
 def _axis(
@@ -108,6 +119,9 @@ def _first_dim(x: xr.DataArray) -> Hashable:
 
 def _check_grid(a: Part, b: Part, dim: Hashable, along: list[Hashable]) -> None:
     for name, length in a.x.sizes.items():
+        texts = name != dim and a.x[name].dtype.kind == b.x[name].dtype.kind == "U"
+        if texts and (unshared := np.setxor1d(a.x[name], b.x[name]).tolist()):
+            raise _differ(a, b, f"their names along {name!r}: only one has {unshared[0]!r}")
         if name != dim and b.x.sizes[name] != length:
             raise _differ(a, b, f"their grids: {name!r} has length {length} and {b.x.sizes[name]}")
     for name in (name for name in a.x.coords if name in b.x.coords):

@@ -1,5 +1,6 @@
 """The labels of an array that arrives in blocks."""
 
+import contextlib
 import math
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -8,9 +9,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from daskrp import checks
 from daskrp.data import coordinates, tables
 from daskrp.data.coordinates import Coordinate, Indexes
 from daskrp.data.labels import Labels
+from daskrp.data.times import timed_axes, times_along
 from daskrp.data.variables import is_dataset
 from daskrp.data.view import View
 from daskrp.linalg.products import Array, Axes, Offset, inverse, pick
@@ -44,6 +47,13 @@ class _Pieces:
         return (
             np.concatenate([number * _PAGE + np.flatnonzero(known) for number, (_, known) in pages]),
             np.concatenate([page[known].astype(dtype, copy=False) for _, (page, known) in pages]),
+        )
+
+    def at(self, position: int) -> Any:
+        """Return the value at a position, or None."""
+        number, within = divmod(position, _PAGE)
+        return (
+            self.pages[number][0][within] if number in self.pages and self.pages[number][1][within] else None
         )
 
     def agrees(self, other: "_Pieces") -> bool:
@@ -141,6 +151,20 @@ class PiecedLabels:
         view = View(view.array, replace(view.labels, table=table)).ordered(wanted, "the block")
         table |= {axis: wanted[axis] for axis in table.keys() & wanted.keys()}
         return View(view.array, replace(view.labels, table=table))
+
+    def warn_of_replay(self, labels: Labels, length: int) -> None:
+        """Warn if steps that are appended after `length` rising times go back in time."""
+        if 0 not in timed_axes(labels) or (times := times_along(labels, 0)) is None or not times.size:
+            return
+        if (pieces := self.coords.get(times.name)) is None:
+            return
+        before, last, new = pieces.at(length - 2), pieces.at(length - 1), times.values[0]
+        with contextlib.suppress(TypeError):  # a time is unknown, or of another calendar
+            if before < last and new <= last:
+                checks.warn(
+                    f"the time goes back from {last} to {new}, and append takes the steps for new ones; if "
+                    'they overlap earlier ones, as after a restart, use update(x, offset, overlap="skip")'
+                )
 
     def check(self, other: "PiecedLabels") -> None:
         """Refuse labels that contradict these: other dimensions, or other values at the same place."""

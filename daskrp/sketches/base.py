@@ -116,6 +116,7 @@ class Sketch(Saveable, display.Displayed):
                 f"append takes whole steps of shape {self._shape[1:]}, and got an array of shape {shape}; "
                 "use update for parts of a step"
             )
+        self._labels.warn_of_replay(view.labels, self._reached)
         self._add_block(view, (self._reached,) + (0,) * (len(shape) - 1))
 
     def _add_block(self, view: View, offset: Sequence[int] | None, *, warn: bool = False) -> None:

@@ -102,6 +102,18 @@ def test_skip_keeps_what_came_first_in_any_box(make, wrap):
     assert_holds(sketch, X)
 
 
+@pytest.mark.parametrize("x", [DATA, DATA.assign_coords(time=np.arange(12) * 0.1)])
+def test_append_warns_once_when_the_time_goes_back(x):
+    sketch, backwards = LINEAR["tucker"](), LINEAR["tucker"]()
+    sketch.append(x[:8])
+    with pytest.warns(UserWarning, match="time goes back.*update"):
+        sketch.append(x[5])
+    sketch.append(x[6:])
+    for step in x[::-1]:
+        backwards.append(step)
+    assert (sketch.length, backwards.length) == (15, 12)
+
+
 def test_a_sketch_of_rows_can_skip_but_not_add():
     sketch = holding(lambda: rp.MatrixSketch((None, 3, 4), 12), slice(4, 8))
     with pytest.raises(ValueError, match=r'rows 4 to 7 .*overlap="skip"'):

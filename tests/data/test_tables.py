@@ -12,7 +12,7 @@ import daskrp as rp
 from daskrp import sklearn as estimators
 
 pytestmark = pytest.mark.filterwarnings(
-    "error:.*(by position|taken for features)", "ignore:X does not have valid"
+    "error:.*(by position|taken for features)", "ignore:X .* feature names"
 )
 
 X = np.random.default_rng(0).standard_normal((30, 6)) * np.arange(1, 7)

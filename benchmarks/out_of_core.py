@@ -14,7 +14,7 @@ import zarr
 import daskrp as rp
 from benchmarks import matrices, pca
 from benchmarks.harness import GEMM, READS, Score, faster, gemm, over_limit, race, reads, target
-from daskrp.checks import byte_size
+from daskrp._core.checks import byte_size
 from daskrp.cli.cluster import local_cluster
 
 SHAPE, ROWS = (16384, 256, 256), 128

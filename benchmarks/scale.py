@@ -18,7 +18,7 @@ import numpy as np
 
 import daskrp as rp
 from benchmarks.harness import target
-from daskrp.checks import byte_size
+from daskrp._core.checks import byte_size
 from daskrp.cli.cluster import local_cluster
 
 PASSES = 3

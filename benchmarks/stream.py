@@ -11,7 +11,7 @@ import xarray as xr
 
 import daskrp as rp
 from benchmarks.harness import target
-from daskrp.checks import byte_size
+from daskrp._core.checks import byte_size
 
 STEP, SHORT, LONG, TIMED, MANY = (64, 64), 500, 5_000, 300, 20_000
 _STEPS = np.random.default_rng(0).standard_normal((1000, *STEP), "float32")

@@ -1,25 +1,27 @@
 """Random projections and low-rank decompositions of Dask and xarray arrays larger than memory."""
 
+import sys as _sys
 from importlib import import_module as _import_module
 from importlib.metadata import version as _version
 from types import ModuleType as _ModuleType
 
-from daskrp.advice import recommend_k
+from daskrp._core.warn import AccuracyWarning
 from daskrp.asymmetric import balance, matmul
-from daskrp.checks import AccuracyWarning
+from daskrp.cluster.check import check
 from daskrp.decompositions.pca import pca
 from daskrp.decompositions.planning import plan
 from daskrp.decompositions.svd import svd
 from daskrp.decompositions.svd.averaged import averaged_range
 from daskrp.decompositions.tucker import tucker
-from daskrp.embeddings import embed, hamming
 from daskrp.maps import DenseMap, KhatriRaoMap, StructuredMap, TensorTrain, TensorTrainMap
-from daskrp.projection import project
-from daskrp.service import check
+from daskrp.methods.embed import embed, hamming
+from daskrp.methods.load import load
+from daskrp.methods.project import project
+from daskrp.methods.recommend_k import recommend_k
 from daskrp.sketches.matrix_sketch import MatrixSketch
+from daskrp.sketches.store.store import SketchStore
 from daskrp.sketches.tucker_sketch import TuckerSketch
 from daskrp.spectral import spectral_density
-from daskrp.storage import SketchStore, load
 
 __version__ = _version("daskrp")
 
@@ -50,9 +52,18 @@ __all__ = [
     "tucker",
 ]
 
+# Released pickles, and the released API reference, name these modules.
+_MOVED = {
+    "data": "labels",
+    "data.features": "labels.features",
+    "data.labels": "labels.labels",
+    "service": "cluster.check",
+}
+_sys.modules.update({f"daskrp.{old}": _sys.modules[f"daskrp.{new}"] for old, new in _MOVED.items()})
+
 
 def __getattr__(name: str) -> _ModuleType:
-    # These sit above this module and need extras, and workers have no use for them.
-    if name in ("plot", "sklearn"):
+    # The first two sit above this module and need extras, and workers have no use for them.
+    if name in ("plot", "sklearn", "service"):
         return _import_module(f"daskrp.{name}")
     raise AttributeError(f"module 'daskrp' has no attribute {name!r}")

@@ -21,7 +21,7 @@ import psutil
 import yaml
 from dask.system import CPU_COUNT
 
-from daskrp.machine import memory
+from daskrp._core.machine import memory
 
 HOST = "127.0.0.1"
 SETTINGS = Path(__file__).resolve().with_name("dask.yaml")

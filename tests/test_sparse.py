@@ -275,7 +275,7 @@ def test_a_block_with_outer_products_subtracted(stored, subtracted, products_sub
         assert_same(products.times(a, v, dtype), expected @ v)
         assert_same(products.adjoint_times(a, u, dtype), expected.conj().T @ u)
         assert_same(products.gram(a), expected.conj().T @ expected)
-        assert products.energy(a, dtype) == pytest.approx(np.linalg.norm(expected) ** 2, rel=1e-12)
+        assert a.squared_norm() == pytest.approx(np.linalg.norm(expected) ** 2, rel=1e-12)
         distance = np.linalg.norm(expected - u @ v.T) ** 2
         assert products.squared_distance(a, u, v) == pytest.approx(distance, rel=1e-12)
         for omega in (rp.DenseMap(70, 5), rp.KhatriRaoMap(70, 5)):
@@ -292,4 +292,4 @@ def test_a_tiny_distance_does_not_cancel():
 
     kelvins = 288 + 1e-6 * gaussian((50, 4))
     centred = to_sparse(kelvins).minus_outer(np.ones(50), kelvins.mean(axis=0))
-    assert products.energy(centred, kelvins.dtype) / kelvins.var(axis=0).sum() == pytest.approx(50)
+    assert centred.squared_norm() / kelvins.var(axis=0).sum() == pytest.approx(50)

@@ -7,21 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from daskrp import checks
+from daskrp._core import checks
+from daskrp._core.arrays import Array, Axes, floating, other_axes, pick
 from daskrp.asymmetric import products
 from daskrp.asymmetric.moments import FILL
 from daskrp.asymmetric.pair import KINDS, BalancedPair, fit
-from daskrp.data.features import Features
-from daskrp.data.pairs import label_product, shared_axes
-from daskrp.data.view import Dims, View, other_axes
-from daskrp.engine.contract import contract
 from daskrp.engine.lazy import rebuild
-from daskrp.engine.remedy import remedy_for_gaps
-from daskrp.engine.samples import Samples
-from daskrp.engine.source import Source
-from daskrp.linalg.products import Array, Axes, floating, pick
+from daskrp.engine.read.values import advice_on_gaps
+from daskrp.engine.source import Samples, Source
+from daskrp.labels.features import Features
+from daskrp.labels.pairs import label_product, shared_axes
+from daskrp.labels.view import Dims, View
 from daskrp.maps import RandomMap
 from daskrp.maps.choice import MapChoice
+from daskrp.operators.projection import contract
 
 __all__ = ["balance", "matmul"]
 
@@ -126,7 +125,7 @@ def matmul(
         checks.fits_machine("the product", left.size * right.size * dtype.itemsize, "give Dask arrays")
 
     if balance is None:
-        with remedy_for_gaps(FILL):
+        with advice_on_gaps(FILL):
             thin = [contract(*x, omega) for x in operands]
     else:
         thin = []

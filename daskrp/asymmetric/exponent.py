@@ -10,13 +10,12 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from daskrp import checks
+from daskrp._core import checks
+from daskrp._core.arrays import STRIP, Array, spans
 from daskrp.asymmetric import products
 from daskrp.asymmetric.moments import mean_squares
-from daskrp.engine.cluster import computed
-from daskrp.engine.samples import Samples
-from daskrp.engine.source import Source
-from daskrp.linalg.products import STRIP, Array, spans
+from daskrp.engine.distributed import computed
+from daskrp.engine.source import Samples, Source
 from daskrp.maps import RandomMap
 
 _Model = TypeVar("_Model")

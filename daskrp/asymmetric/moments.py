@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from daskrp import checks
-from daskrp.engine.remedy import remedy_for_gaps
-from daskrp.engine.samples import Samples
-from daskrp.engine.source import Chunks
+from daskrp._core import checks
+from daskrp._core.arrays import STRIP, Array, Axes, Offset, as_matrix, double, pick, slabs
+from daskrp.engine.read.values import advice_on_gaps
+from daskrp.engine.source import Chunks, Samples
 from daskrp.engine.sweep import Output, Sweeper
-from daskrp.linalg.products import STRIP, Array, Axes, Block, Offset, as_matrix, double, gram, pick, slabs
-from daskrp.linalg.sparse import SparseBlock
+from daskrp.linalg.products import gram
+from daskrp.linalg.sparse import Block, SparseBlock
 
 FILL = (
     "Fill them first. Cells that are always missing, such as land, drop out once they are zeros: "
@@ -49,7 +49,7 @@ def check_room(x: Samples, k: int, argument: str) -> None:
 
 def _mean(x: Samples, grid: Chunks, term: Callable[..., Array], axes: Axes) -> Array:
     kernel = partial(_kernel, term, x.rows, x.columns)
-    with remedy_for_gaps(FILL):
+    with advice_on_gaps(FILL):
         total: Array = Sweeper(x.source, grid).sweep("moments", kernel, {"sum": Output(axes)})["sum"]
     return total / x.size
 

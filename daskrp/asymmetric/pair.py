@@ -5,18 +5,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from daskrp import display
+from daskrp._core import display
+from daskrp._core.arrays import Array, floating
 from daskrp.asymmetric import products, solve
 from daskrp.asymmetric.moments import check_room, mean_squares, second_moments
 from daskrp.asymmetric.solve import Side
-from daskrp.data.features import Features
-from daskrp.data.view import Dims, View
-from daskrp.engine.samples import Samples
-from daskrp.engine.source import Source
-from daskrp.linalg.products import Array, floating
+from daskrp.engine.source import Samples, Source
+from daskrp.labels.features import Features
+from daskrp.labels.view import Dims, View
 from daskrp.maps import RandomMap
-from daskrp.records import Packer, Saveable, Unpacker
-from daskrp.records.record import newer
+from daskrp.storage import Packer, Saveable, Unpacker
+from daskrp.storage.record import newer
 
 KINDS = ("diagonal", "full")
 

@@ -10,18 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from daskrp._core.arrays import Array, Axes, as_matrix, double, pick
+from daskrp._core.warn import AccuracyWarning, warn_from_task
 from daskrp.asymmetric.moments import FILL
 from daskrp.asymmetric.solve import Side, outside
-from daskrp.checks import AccuracyWarning
-from daskrp.engine.remedy import remedy_for_gaps
-from daskrp.engine.samples import Samples
+from daskrp.engine.read.values import Place, advice_on_gaps, guarded
 from daskrp.engine.samplewise import Samplewise
+from daskrp.engine.source import Samples
 from daskrp.engine.terms import Terms
-from daskrp.engine.values import Place, guarded
-from daskrp.linalg.products import Array, Axes, Block, as_matrix, double, pick, times
-from daskrp.linalg.sparse import SparseBlock
+from daskrp.linalg.products import times
+from daskrp.linalg.sparse import Block, SparseBlock
 from daskrp.maps import RandomMap
-from daskrp.warn import warn
 
 
 def balanced(x: Samples, omega: RandomMap, side: Side, dtype: np.dtype[Any]) -> Any:
@@ -58,7 +57,7 @@ def _apply(
         partial(_term, product, x.rows, x.columns), x.rows, x.columns, width + probes.shape[1], omega
     )
     work = Samplewise("project", terms, partial(_finish, width), width, dtype)
-    with remedy_for_gaps(FILL):
+    with advice_on_gaps(FILL):
         return work.apply(x.source, **{name: each.reshape(*x.shape, -1) for name, each in operands.items()})
 
 
@@ -75,7 +74,7 @@ def _term(
     weights = weights.reshape(a.shape[1], -1)
     apply = partial(product, a, weights, pick(place.offset, columns), extent)
     least = np.abs(weights).min(initial=1, where=weights != 0)
-    with remedy_for_gaps(FILL):
+    with advice_on_gaps(FILL):
         term = guarded(partial(apply, precise=False), block, place, least=least)
     if not np.isfinite(term).all():  # the values are merely large
         term = apply(precise=True)
@@ -105,7 +104,7 @@ def _scale(a: Block, scale: Array, dtype: np.dtype[Any]) -> Block:
 
 def _finish(width: int, total: Array, place: Place) -> tuple[Array, None]:
     if outside(total[..., width:]).any():
-        warn(
+        warn_from_task(
             "some samples have features or directions in which all the fitted ones were zero. The balance "
             "drops those, so inner products are biased; fit it to more samples, or with shrinkage=0.01",
             AccuracyWarning,

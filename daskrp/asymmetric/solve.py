@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskrp.linalg.products import Array
+from daskrp._core.arrays import Array
 from daskrp.maps import DenseMap, RandomMap
 
 _PROBES = 4

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,8 +10,9 @@ from typing import Any
 import click
 import dask
 
-from daskrp import machine
-from daskrp.engine.connection import TIMEOUT, configured_address, connect, patience
+from daskrp._core import machine
+from daskrp._core.warn import warn
+from daskrp.cluster.connection import TIMEOUT, configured_address, connect, patience
 
 # The options that say how to connect never reach a command, and so stay out of its provenance. They wait in
 # click's context, under these names.
@@ -80,7 +80,7 @@ def computing_on(address: str | None) -> Iterator[None]:
         connect(address, patience(), name="daskrp") as client,
     ):
         if not client.nthreads():
-            warnings.warn(f"the Dask scheduler at {address} has no workers yet; waiting", stacklevel=1)
+            warn(f"the Dask scheduler at {address} has no workers yet; waiting")
         try:
             yield
         except KilledWorker as error:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import daskrp as rp
+from daskrp._core.warn import warn
 from daskrp.cli.files.datafile import DataFile
 from daskrp.cli.formats import STORE
 
@@ -83,9 +84,8 @@ class Coverage:
         whole = math.prod(sketch.length if length is None else length for length in sketch.shape)
         held = sum(math.prod(stop - start for start, stop in part.box) for part in self.parts)
         if self.complete and held < whole:
-            warnings.warn(
+            warn(
                 f"only {held:,} of the array's {whole:,} values were sketched, and the rest count as zeros "
-                "(pca leaves whole samples out); check that every job has finished, and is among the inputs",
-                stacklevel=1,
+                "(pca leaves whole samples out); check that every job has finished, and is among the inputs"
             )
             warnings.filterwarnings("ignore", ".* have not come")  # MatrixSketch.svd would say it again

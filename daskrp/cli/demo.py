@@ -12,8 +12,8 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 import daskrp as rp
+from daskrp._core.extras import MissingExtra, require
 from daskrp.cli.cluster import local_cluster
-from daskrp.extras import MissingExtra, require
 
 CREDIT = """\
 Data: OSTIA sea surface temperatures and Unified Model output (scenario A1B), both from the Met Office,

@@ -10,7 +10,7 @@ from typing import Any
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
-from daskrp.records import Place, netcdf
+from daskrp.storage import Place, netcdf
 
 
 @dataclass(frozen=True)

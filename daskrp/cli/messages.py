@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from daskrp.display import printable
+from daskrp._core.display import printable
 
 _EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, CancelledError)
 _ARGUMENT = re.compile(

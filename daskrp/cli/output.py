@@ -7,12 +7,12 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from daskrp._core.extras import require
+from daskrp._core.signals import uninterrupted
 from daskrp.cli import provenance
 from daskrp.cli.files.datafile import DataFile
 from daskrp.cli.location import Location
-from daskrp.engine.signals import uninterrupted
-from daskrp.extras import require
-from daskrp.records import drafts
+from daskrp.storage import drafts
 
 _OTHER_FORMATS = (".npy", ".npz", ".h5", ".hdf", ".hdf5", ".cdf", ".netcdf", ".csv", ".tsv", ".json", ".zip")
 

@@ -1,10 +1,10 @@
 """Saved sketches and stores as inputs."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import daskrp as rp
+from daskrp._core.warn import warn
 from daskrp.cli.coverage import Coverage
 from daskrp.cli.files.datafile import DataFile
 from daskrp.cli.terminal import Summary
@@ -40,10 +40,9 @@ def merge(files: Sequence[DataFile], overlap: str = "warn") -> tuple[Any, Covera
     if overlap == "skip":  # which cannot undo a sum within one input
         origins = next(filter(None, (Coverage.of([file]).overlapping() for file in files)), None)
     if origins and overlap != "add":
-        warnings.warn(
+        warn(
             f"parts of {origins} overlap, so their values are added there; to set them side by side, give "
-            "each its own --offset, or say what is meant with 'daskrp merge --overlap'",
-            stacklevel=1,
+            "each its own --offset, or say what is meant with 'daskrp merge --overlap'"
         )
         return total, coverage
     return total, coverage if overlap == "warn" else coverage.settled(total)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from daskrp.engine.signals import STOPPING
+from daskrp._core.signals import STOPPING
 
 
 @contextmanager

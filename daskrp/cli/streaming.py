@@ -8,14 +8,14 @@ from typing import Any
 
 import xarray as xr
 
+from daskrp._core.extras import require
+from daskrp._core.signals import uninterrupted
 from daskrp.cli.location import Location
 from daskrp.engine.scheduler import Scheduler
-from daskrp.engine.signals import uninterrupted
 from daskrp.engine.source import Source, starts
-from daskrp.extras import require
-from daskrp.records import times
-from daskrp.records.netcdf import alone, draft
-from daskrp.records.plain import CONVENTIONS, plain_attrs
+from daskrp.storage import times
+from daskrp.storage.netcdf import alone, draft
+from daskrp.storage.plain import CONVENTIONS, plain_attrs
 
 BATCH_BYTES = 2**27
 _STORED_BYTES = 2**22  # in a Zarr chunk

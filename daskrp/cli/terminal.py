@@ -13,8 +13,8 @@ import numpy as np
 from rich import progress as bars
 from rich.console import Console
 
-from daskrp.checks import byte_size
-from daskrp.display import in_columns, printable
+from daskrp._core.checks import byte_size
+from daskrp._core.display import in_columns, printable
 from daskrp.engine.plan import Plan
 from daskrp.engine.progress import Progress, listening
 

@@ -1,13 +1,12 @@
 """When an error can be trusted, and telling the user when a result falls short."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 
-from daskrp.checks import AccuracyWarning
-from daskrp.linalg.products import floating
+from daskrp._core.arrays import floating
+from daskrp._core.warn import AccuracyWarning, warn
 from daskrp.results import Report
 
 MOST_PASSES = 24  # where `passes` is left out
@@ -83,4 +82,4 @@ def warn_if_short(
         )
     else:
         return
-    warnings.warn(message, AccuracyWarning, stacklevel=3)
+    warn(message, AccuracyWarning)

@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskrp.engine import values
+from daskrp._core.arrays import Array, as_matrix, double, pick
 from daskrp.engine.job import Job, Kernel
-from daskrp.engine.reading import Tile
+from daskrp.engine.read import values
+from daskrp.engine.read.tiles import Tile
 from daskrp.engine.source import Chunks, Source
 from daskrp.engine.statistics import Locator, Policy, Statistics, refuse_gaps
 from daskrp.engine.sums import Accumulator
 from daskrp.engine.sweep import Operand, Output, Sweeper
 from daskrp.linalg.anomalies import anomalies, without_nan
 from daskrp.linalg.moments import Moments, counts, moments
-from daskrp.linalg.products import Array, Block, as_matrix, double, pick
-from daskrp.linalg.sparse import SparseBlock
+from daskrp.linalg.sparse import Block, SparseBlock
 
 
 class Band(NamedTuple):

@@ -11,8 +11,8 @@ import numpy as np
 from dask.base import get_scheduler
 from dask.system import CPU_COUNT
 
-from daskrp import machine
-from daskrp.engine.cluster import Cluster
+from daskrp._core import machine
+from daskrp.engine.distributed import Cluster
 from daskrp.engine.workers import ask
 
 

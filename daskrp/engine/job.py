@@ -7,13 +7,14 @@ from typing import Any, TypeAlias
 import numpy as np
 from dask.typing import Key
 
-from daskrp.engine import values
+from daskrp._core.arrays import Array, Axes, double, pick
 from daskrp.engine.halt import Halt
-from daskrp.engine.reading import Tile
+from daskrp.engine.read import values
+from daskrp.engine.read.tiles import Tile
 from daskrp.engine.sums import Accumulator, Sums, Term
 from daskrp.engine.workers import check_maps
 from daskrp.linalg.blas import sharing_cores
-from daskrp.linalg.products import Array, Axes, Block, double, pick
+from daskrp.linalg.sparse import Block
 from daskrp.maps import entries
 
 # kernel(block, offset, dtype, **operands) -> {output: term}. It multiplies in `dtype`, and must not

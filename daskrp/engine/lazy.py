@@ -8,11 +8,11 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from daskrp.engine.cluster import computed
+from daskrp._core.arrays import Array, Axes, pick
+from daskrp.engine.distributed import computed
 from daskrp.engine.names import prefix, unique
 from daskrp.engine.source import Chunks, count
 from daskrp.linalg.blas import sharing_cores
-from daskrp.linalg.products import Array, Axes, pick
 
 
 def hold(array: Any, chunks: Chunks | None) -> Any:

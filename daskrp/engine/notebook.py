@@ -7,7 +7,7 @@ from typing import Any
 
 import dask
 
-from daskrp.display import progress_line
+from daskrp._core.display import progress_line
 
 _DRAWS_PER_SECOND = 10  # on average; a loop of many short calls must not flood the browser
 _BURST = 10

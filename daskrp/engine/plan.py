@@ -1,7 +1,6 @@
 """Choosing a route by its cost, and saying what it will do before anything runs."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias, TypeVar
@@ -9,13 +8,14 @@ from typing import TypeAlias, TypeVar
 import dask
 from dask.utils import parse_bytes
 
-from daskrp import checks
-from daskrp.checks import byte_size
-from daskrp.display import Card, Displayed
+from daskrp._core import checks
+from daskrp._core.arrays import double
+from daskrp._core.checks import byte_size
+from daskrp._core.display import Card, Displayed
+from daskrp._core.warn import warn
 from daskrp.engine import runs
 from daskrp.engine.scheduler import Scheduler
 from daskrp.engine.source import Chunks, Side, Source, count, largest
-from daskrp.linalg.products import double
 
 Memory: TypeAlias = int | str | None
 
@@ -184,11 +184,10 @@ class Plan(Displayed):
         fits = margin * source.nbytes + working <= capacity.free
         cached = fits and min(route.passes, max_passes) > 1 and bool(dask.config.get("daskrp.cache", True))
         if 0 < capacity.worker_memory < per_worker / 0.8:
-            warnings.warn(
+            warn(
                 f"{title} needs about {byte_size(per_worker)} per worker, and a worker has "
                 f"{byte_size(capacity.worker_memory)}; it may stall or be restarted. Give a lower memory=, "
-                "or use smaller chunks, fewer threads per worker or larger workers",
-                stacklevel=4,
+                "or use smaller chunks, fewer threads per worker or larger workers"
             )
         passes = min(route.passes, max_passes)
         kind = "" if not source.sparse else "sparse, at a guess " if source.lazy else "sparse, "

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from daskrp._core.arrays import Array, pick
 from daskrp.engine.source import Chunks, Side, Source, count, joined, largest
-from daskrp.linalg.products import Array, pick
 
 _RUNS_PER_THREAD = 3  # above two, a distributed scheduler queues them, and gives each to a free worker
 _RUN_BYTES = 2**30  # so much is read again when a task fails, unless that makes too many runs

@@ -14,13 +14,13 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
+from daskrp._core.arrays import Array, Offset, double, pick
 from daskrp.engine.lazy import add_up
 from daskrp.engine.names import unique
+from daskrp.engine.read.values import Place
 from daskrp.engine.scheduler import Graph
 from daskrp.engine.source import Source, starts
 from daskrp.engine.terms import Terms
-from daskrp.engine.values import Place
-from daskrp.linalg.products import Array, Offset, double, pick
 
 
 def as_is(total: Array, place: Place) -> tuple[Array, None]:

@@ -17,12 +17,12 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 
+from daskrp._core.arrays import Array
 from daskrp.engine.capacity import active
-from daskrp.engine.cluster import Cluster, owning
+from daskrp.engine.distributed import Cluster, owning
 from daskrp.engine.names import unique
 from daskrp.engine.progress import Tally
 from daskrp.engine.source import Chunks
-from daskrp.linalg.products import Array
 
 Graph: TypeAlias = dict[Key, Any]
 

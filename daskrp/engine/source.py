@@ -10,11 +10,11 @@ from typing import Any, NamedTuple, TypeAlias
 import dask.array as da
 import numpy as np
 
+from daskrp._core.arrays import Axes, double, floating, pick, spans
 from daskrp.engine.capacity import Capacity, active
-from daskrp.engine.cluster import connected
-from daskrp.engine.zarr_arrays import checked
+from daskrp.engine.distributed import connected
+from daskrp.engine.read.zarr_arrays import checked
 from daskrp.linalg.formats import is_sparse
-from daskrp.linalg.products import Axes, double, floating, pick, spans
 
 Chunks: TypeAlias = tuple[tuple[int, ...], ...]
 
@@ -150,6 +150,23 @@ class Source:
     def least_tile(self, whole: Axes) -> tuple[int, ...]:
         """Return the shape of the smallest tile that spans the axes `whole`."""
         return tuple(self.shape[axis] if axis in whole else n for axis, n in enumerate(self.grain))
+
+
+class Samples(NamedTuple):
+    """An array, with the axes that count its samples and those that hold their features."""
+
+    source: Source
+    rows: Axes
+    columns: Axes
+
+    @property
+    def size(self) -> int:
+        return math.prod(pick(self.source.shape, self.rows))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one sample."""
+        return pick(self.source.shape, self.columns)
 
 
 def largest(chunks: Sequence[Sequence[int]]) -> tuple[int, ...]:

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from daskrp.engine.cluster import computed
-from daskrp.engine.remedy import GapError
+from daskrp._core.arrays import Array, Axes, double, first_true, floating, inverse, name_index, pick
+from daskrp.engine.distributed import computed
+from daskrp.engine.read.values import GapError
 from daskrp.engine.source import Chunks, Source, count
-from daskrp.engine.values import first_true, name_index
 from daskrp.linalg.moments import Moments
-from daskrp.linalg.products import Array, Axes, double, floating, inverse, pick
 
 Locator: TypeAlias = Callable[[tuple[int, ...]], str]
 

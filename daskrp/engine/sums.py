@@ -7,7 +7,7 @@ from typing import Any, Protocol, Self, TypeAlias
 import numpy as np
 from dask.sizeof import sizeof
 
-from daskrp.linalg.products import Array, Offset, box, double
+from daskrp._core.arrays import Array, Offset, box, double
 
 
 class Mergeable(Protocol):

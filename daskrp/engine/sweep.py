@@ -11,19 +11,20 @@ import numpy as np
 from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.typing import Key
 
-from daskrp.engine import runs, sums, values
-from daskrp.engine.cluster import owning
-from daskrp.engine.fingerprint import refuse_change
+from daskrp._core.arrays import Array, Axes, Offset, box, double, floating, pick
+from daskrp.engine import runs, sums
+from daskrp.engine.distributed import owning
 from daskrp.engine.halt import Halt
 from daskrp.engine.job import FINGERPRINTS, SURVEY, Job, Kernel
 from daskrp.engine.names import unique
 from daskrp.engine.plan import Plan
 from daskrp.engine.progress import Tally
-from daskrp.engine.reading import prepare
+from daskrp.engine.read import values
+from daskrp.engine.read.fingerprint import refuse_change
+from daskrp.engine.read.tiles import prepare
 from daskrp.engine.scheduler import Graph, Scheduler, add_tree, kept_array
 from daskrp.engine.source import Chunks, Source, starts
 from daskrp.engine.wiring import Beside, Index, Parcel, fill_cache, work
-from daskrp.linalg.products import Array, Axes, Offset, box, double, floating, pick
 from daskrp.linalg.sparse import SparseBlock
 
 

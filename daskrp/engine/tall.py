@@ -11,11 +11,11 @@ import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 
+from daskrp._core.arrays import Array
 from daskrp.engine.names import unique
 from daskrp.engine.scheduler import Graph, Scheduler, add_tree, kept_array
 from daskrp.linalg import tall
 from daskrp.linalg.blas import sharing_cores
-from daskrp.linalg.products import Array
 
 
 def _per_block(

@@ -13,14 +13,15 @@ import dask.array as da
 import numpy as np
 from dask.layers import ArrayBlockIdDep, ArraySliceDep
 
-from daskrp import checks
+from daskrp._core import checks
+from daskrp._core.arrays import Array, Axes, Offset, double, floating, pick
 from daskrp.engine.lazy import hold
+from daskrp.engine.read.values import Place, as_block
 from daskrp.engine.source import Chunks, Source, count, largest
 from daskrp.engine.sweep import Operand, Output, Sweeper
-from daskrp.engine.values import Place, as_block
 from daskrp.engine.workers import check_maps
 from daskrp.linalg.blas import sharing_cores
-from daskrp.linalg.products import Array, Axes, Block, Offset, double, floating, pick
+from daskrp.linalg.sparse import Block
 from daskrp.maps import RandomMap, entries
 
 SAMPLES_PER_TILE = 256  # this many share each slice of a map, which hides the cost of making it

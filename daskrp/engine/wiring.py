@@ -9,11 +9,12 @@ from typing import Any, NamedTuple, TypeAlias
 
 from dask.typing import Key
 
+from daskrp._core.arrays import Array, Axes, Offset, box, pick
 from daskrp.engine.halt import Halt
 from daskrp.engine.job import Job, read_all
-from daskrp.engine.reading import Tile
+from daskrp.engine.read.tiles import Tile
 from daskrp.engine.sums import Sums
-from daskrp.linalg.products import Array, Axes, Block, Offset, box, pick
+from daskrp.linalg.sparse import Block
 
 Index: TypeAlias = tuple[int, ...]
 

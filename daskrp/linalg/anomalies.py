@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from daskrp import checks
+from daskrp._core import checks
+from daskrp._core.arrays import Array, Axes, as_matrix, double, inverse, pick
 from daskrp.linalg.moments import by_rows, patches
-from daskrp.linalg.products import Array, Axes, Block, as_matrix, double, inverse, pick
-from daskrp.linalg.sparse import SparseBlock, dense
+from daskrp.linalg.sparse import Block, SparseBlock, dense
 
 
 def anomalies(

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from daskrp._core.arrays import Array, adjoint
 from daskrp.linalg import tall
 from daskrp.linalg.blas import small_algebra
-from daskrp.linalg.products import Array, adjoint
 from daskrp.linalg.tall import Tall
 
 _EPS = float(np.finfo(np.float64).eps)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, issparse
 
-from daskrp.linalg.products import Block, Offset, floating
-from daskrp.linalg.sparse import SparseBlock
+from daskrp._core.arrays import Offset, floating
+from daskrp.linalg.sparse import Block, SparseBlock
 
 
 def is_sparse(x: Any) -> bool:

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy  # which loads its parts when they are first used
 
-from daskrp.linalg.products import STRIP, Array, Block, spans
-from daskrp.linalg.sparse import dense
+from daskrp._core.arrays import STRIP, Array, spans
+from daskrp.linalg.sparse import Block, dense
 
 # Rough seconds on one core. They are constants, so that the method does not depend on the machine.
 _MULTIPLY = 1.3e-10  # a real times a complex number, within a matrix product

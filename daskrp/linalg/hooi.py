@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskrp.linalg.products import Array, squared_norm
+from daskrp._core.arrays import Array, squared_norm
 from daskrp.linalg.tensor import compress, expand, leading, mode_dot, unfold
 
 _MOST_SWEEPS = 50

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from daskrp._core.arrays import Array, adjoint, double
 from daskrp.linalg import tall
 from daskrp.linalg.basis import Basis, pad_rows
 from daskrp.linalg.blas import small_algebra
-from daskrp.linalg.products import Array, adjoint, double
 from daskrp.linalg.tall import Tall
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from daskrp.linalg.products import Array
+from daskrp._core.arrays import Array
 
 _MOST_STEPS = 10_000
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from daskrp.linalg.products import Array, Block, double, spans
-from daskrp.linalg.sparse import SparseBlock
+from daskrp._core.arrays import Array, double, spans
+from daskrp.linalg.sparse import Block, SparseBlock
 
 _PATCH = 2**17  # entries; several steps are taken on each patch while a core's own cache holds it
 _SUMMED = 2**11  # the most values that are added in single precision

@@ -11,18 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.sparse import csr_array
 
-from daskrp.linalg.products import (
-    STRIP,
-    Array,
-    Axes,
-    Block,
-    adjoint,
-    double,
-    energy,
-    pick,
-    spans,
-    squared_norm,
-)
+from daskrp._core.arrays import STRIP, Array, Axes, adjoint, double, pick, spans, squared_norm, sum_of_squares
 
 Coordinates: TypeAlias = tuple[Array, ...]  # for each axis, the index of every entry
 
@@ -158,14 +147,17 @@ class SparseBlock:
             total -= right.conj() @ adjoint(self.adjoint_times(left))
         return total
 
-    def energy(self) -> float:
+    def squared_norm(self) -> float:
         if self.outer:
             return _distance(self.matrix, *self.outer)
-        return energy(self.matrix.data, double(self.dtype))
+        return sum_of_squares(self.matrix.data, double(self.dtype))
 
     def squared_distance(self, left: Array, right: Array) -> float:
         lefts, rights = self._outer
         return _distance(self.matrix, np.hstack([lefts, left]), np.hstack([rights, right]))
+
+
+Block: TypeAlias = Array | SparseBlock
 
 
 def dense(block: Block) -> Array:
@@ -206,7 +198,7 @@ def _product(matrix: Any, outer: tuple[Array, Array] | None, v: Array) -> Array:
 def _distance(s: Any, left: Array, right: Array) -> float:
     """Return ‖S - L Rᵀ‖², as ‖S‖² - 2 Re⟨S, L Rᵀ⟩ + ‖L Rᵀ‖² unless that cancels."""
     with np.errstate(over="ignore", invalid="ignore"):
-        stored = energy(s.data, double(s.dtype))
+        stored = sum_of_squares(s.data, double(s.dtype))
         overlap = (adjoint(left) @ left) * (adjoint(right) @ right)
         total = stored - 2 * np.vdot(left, s @ right.conj()).real + overlap.sum().real
     cancelled = total < 1e-3 * (stored + overlap.trace().real)

@@ -12,8 +12,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from daskrp._core.arrays import STRIP, Array, adjoint, double, spans
 from daskrp.linalg.blas import in_parallel
-from daskrp.linalg.products import STRIP, Array, adjoint, double, spans
 
 Tall: TypeAlias = Any
 

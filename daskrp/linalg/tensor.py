@@ -7,20 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from daskrp._core.arrays import STRIP, Array, adjoint, double, slabs, spans, squared_norm
 from daskrp.linalg.blas import small_algebra
-from daskrp.linalg.products import (
-    STRIP,
-    Array,
-    Block,
-    adjoint,
-    double,
-    slabs,
-    spans,
-    squared_distance,
-    squared_norm,
-    times,
-)
-from daskrp.linalg.sparse import Coordinates, SparseBlock, dense, distinct
+from daskrp.linalg.products import squared_distance, times
+from daskrp.linalg.sparse import Block, Coordinates, SparseBlock, dense, distinct
 
 
 def unfold(x: Array, mode: int) -> Array:

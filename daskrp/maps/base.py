@@ -8,14 +8,14 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from daskrp import checks, display
+from daskrp._core import checks, display
+from daskrp._core.arrays import STRIP, Array, Offset, double, floating, spans
 from daskrp.linalg.formats import is_sparse, to_sparse
-from daskrp.linalg.products import STRIP, Array, Block, Offset, double, floating, spans
-from daskrp.linalg.sparse import SparseBlock
+from daskrp.linalg.sparse import Block, SparseBlock
 from daskrp.maps.boxes import Box
 from daskrp.maps.gauge import shifted
-from daskrp.records import Packer, Saveable, Unpacker
-from daskrp.records.tagged import tag, untag
+from daskrp.storage import Packer, Saveable, Unpacker
+from daskrp.storage.tagged import tag, untag
 
 
 @dataclass(frozen=True, init=False)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskrp.linalg.products import Array, Offset
+from daskrp._core.arrays import Array, Offset
 
 
 class Box(NamedTuple):

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from daskrp import checks
-from daskrp.linalg.products import Axes, pick
+from daskrp._core import checks
+from daskrp._core.arrays import Axes, pick
 from daskrp.maps.base import RandomMap
 from daskrp.maps.khatri_rao import default_map
 

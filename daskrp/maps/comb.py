@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from daskrp._core.arrays import STRIP, Array, spans
 from daskrp.linalg.moments import by_rows
-from daskrp.linalg.products import STRIP, Array, spans
 from daskrp.maps.entries import Table
 
 TEETH = 3

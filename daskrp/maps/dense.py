@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from daskrp import checks
-from daskrp.linalg.products import STRIP, Array, Offset, double, spans, times
+from daskrp._core import checks
+from daskrp._core.arrays import STRIP, Array, Offset, double, spans
+from daskrp.linalg.products import times
 from daskrp.maps import variance
 from daskrp.maps.base import RandomMap
 from daskrp.maps.boxes import Box

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from daskrp.linalg.products import Array
+from daskrp._core.arrays import Array
 
 VERSION = 1  # of the way from a seed to a map; tasks compare it with their client's
 

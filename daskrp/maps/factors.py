@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from daskrp.linalg.products import STRIP, Array, spans
+from daskrp._core.arrays import STRIP, Array, spans
 from daskrp.maps.entries import INDEPENDENT_KINDS, Table
 
 KINDS = ("spherical", *INDEPENDENT_KINDS)

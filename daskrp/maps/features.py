@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrp.linalg.products import Array, spans
+from daskrp._core.arrays import Array, spans
 
 KERNELS = ("gaussian", "angular", "arccos0", "arccos1", "arccos2")
 

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from daskrp import checks
-from daskrp.linalg.products import Array
+from daskrp._core import checks
+from daskrp._core.arrays import Array
 from daskrp.maps.boxes import pieces, seam  # noqa: F401
 
 LONGEST_MODE = 2**14

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskrp.linalg.products import Array
+from daskrp._core.arrays import Array
 
 _OF_ZERO = -(2**40)  # the exponent that stands for a value of 0
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskrp.linalg.products import Array
+from daskrp._core.arrays import Array
 
 _FACTOR_BITS = 4  # a larger factor costs more multiply-adds than the pass over the data that it saves
 _SHORTEST_RUN = 32  # GEMMs with shorter rows are slow

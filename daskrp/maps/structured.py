@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from daskrp import checks
-from daskrp.linalg.products import Array, Block, Offset, double, spans, times
-from daskrp.linalg.sparse import SparseBlock, dense
+from daskrp._core import checks
+from daskrp._core.arrays import Array, Offset, double, spans
+from daskrp.linalg.products import times
+from daskrp.linalg.sparse import Block, SparseBlock, dense
 from daskrp.maps.base import RandomMap
 from daskrp.maps.boxes import Box
 from daskrp.maps.hadamard import Band

@@ -8,7 +8,7 @@ uncorrelated. They add 2 Σ W(j - l) E|wⱼ|²|wₗ|², where W counts the pairs
 
 import numpy as np
 
-from daskrp.linalg.products import Array
+from daskrp._core.arrays import Array
 from daskrp.maps.hadamard import hadamard
 from daskrp.maps.toeplitz import Stack
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from daskrp import checks
-from daskrp.linalg import products
-from daskrp.linalg.products import STRIP, Array, Offset, double, slabs, spans, times
+from daskrp._core import arrays, checks
+from daskrp._core.arrays import STRIP, Array, Offset, double, slabs, spans
+from daskrp.linalg.products import times
 from daskrp.maps import folding, variance
 from daskrp.maps.base import RandomMap
 from daskrp.maps.boxes import Box, Piece
@@ -220,7 +220,7 @@ def _strips(part: Array, box: Box, height: int) -> Iterable[tuple[slice, Box, Ar
     for rows in spans(part.shape[1], height if together else height // box.size):
         for at, slab in slabs(cells, max(1, height // (rows.stop - rows.start))):
             within = Box(box.shape, tuple(map(operator.add, box.offset, at)), slab.shape)
-            yield rows, within, part[:, rows, *products.box(at, slab.shape)]
+            yield rows, within, part[:, rows, *arrays.box(at, slab.shape)]
 
 
 def _first(cores: list[Array], k: int) -> list[Array]:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from daskrp.linalg.products import Array
+from daskrp._core.arrays import Array
 from daskrp.maps.entries import Table
 
 KINDS = ("circulant", "skew-circulant", "toeplitz", "hankel", "low-displacement")

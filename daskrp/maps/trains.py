@@ -1,15 +1,15 @@
 """Samples that are held as tensor trains, and never formed."""
 
 import math
-import warnings
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
 
-from daskrp import checks, display
-from daskrp.linalg.products import Array, double, floating
+from daskrp._core import checks, display
+from daskrp._core.arrays import Array, double, floating
+from daskrp._core.warn import AccuracyWarning, warn
 from daskrp.maps.base import RandomMap
 from daskrp.maps.gauge import Scaled, scaled, shifted
 
@@ -191,11 +191,10 @@ def _check_norm(x: Scaled, y: Scaled, omega: RandomMap) -> None:
         return
     ratio = math.ldexp(y.norm / x.norm, min(y.exponent - x.exponent, 1000))
     if not 0.1 < ratio < 10:
-        warnings.warn(
+        warn(
             f"the projection has {ratio:.2g} times the norm of the train, so this map does not keep it; "
             "join the cores into fewer and longer modes, or raise k and the map's rank or replicates",
-            checks.AccuracyWarning,
-            stacklevel=3,
+            AccuracyWarning,
         )
 
 

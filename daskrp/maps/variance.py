@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from daskrp.linalg.products import STRIP, Array, Axes, pick, spans
+from daskrp._core.arrays import STRIP, Array, Axes, pick, spans
 from daskrp.maps.entries import Table
 
 Ties = tuple[int, ...]  # for each mode: the first copy goes with the second (0), third, fourth, or all (3)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from daskrp.extras import require
+from daskrp._core.extras import require
 from daskrp.plot import network
 from daskrp.plot.layers import read_layers
 from daskrp.plot.panels import draw_lines, draw_pattern, parts

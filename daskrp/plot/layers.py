@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskrp.linalg.products import Array
+from daskrp._core.arrays import Array
 from daskrp.plot.rulers import Ruler, role_of, text
 
 Selection = Mapping[Any, Any]

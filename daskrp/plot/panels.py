@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrp.linalg.products import Array
+from daskrp._core.arrays import Array
 from daskrp.plot.layers import Layers
 from daskrp.plot.rulers import Ruler, text
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrp.linalg.products import Array
+from daskrp._core.arrays import Array
 
 _DAY = np.timedelta64(1, "D")
 _GEOGRAPHIC = {"latitude": ("lat", "north"), "longitude": ("lon", "east")}

@@ -1,18 +1,17 @@
 """What all results share: a memory of the input's form, and a report on the run."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from daskrp.checks import AccuracyWarning
-from daskrp.data import Labels
-from daskrp.display import Displayed
+from daskrp._core.display import Displayed
+from daskrp._core.warn import AccuracyWarning, warn
 from daskrp.engine.lazy import detach, hold
 from daskrp.engine.plan import Plan
 from daskrp.engine.source import Chunks, Source
-from daskrp.records import Packer, Saveable, Unpacker
+from daskrp.labels import Labels
+from daskrp.storage import Packer, Saveable, Unpacker
 
 
 @dataclass(frozen=True)
@@ -64,12 +63,11 @@ class Report:
         """Warn of what no projection can do: be worse than zeros, or keep more than ‖x‖², the `energy`."""
         if self.error <= 1.001 and kept <= 1.001 * energy:
             return self
-        warnings.warn(
+        warn(
             f"the result cannot be right: it holds {kept / (energy or math.nan):.1%} of the sum of squares, "
             f"with an error of {self.error:.3g}. Either the data changed while it was read, or this is a "
             "fault in daskrp",
             AccuracyWarning,
-            stacklevel=3,
         )
         return replace(self, converged=False)
 

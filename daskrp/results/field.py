@@ -7,17 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from daskrp.data import Labels, matching, tables
-from daskrp.data.view import other_axes
-from daskrp.engine import masked
-from daskrp.engine.cluster import computed
+from daskrp._core.arrays import Array, Axes, floating, inverse, other_axes, pick
+from daskrp.engine.distributed import computed
 from daskrp.engine.lazy import hold, rebuild
 from daskrp.engine.source import Chunks, Source
 from daskrp.engine.statistics import Cells
-from daskrp.linalg.products import Array, Axes, floating, inverse, pick
+from daskrp.labels import Labels, matching, tables
 from daskrp.linalg.tall import Tall
-from daskrp.records import Packer, Unpacker
+from daskrp.operators import masked
 from daskrp.results.base import Layout
+from daskrp.storage import Packer, Unpacker
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
+from daskrp._core.arrays import Array
 from daskrp.engine.lazy import hold
 from daskrp.linalg import tall
 from daskrp.linalg.basis import Basis
-from daskrp.linalg.products import Array
 from daskrp.linalg.tall import Tall
 
 

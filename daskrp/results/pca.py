@@ -6,18 +6,18 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from daskrp import checks, display
-from daskrp.data import matching
-from daskrp.data.labels import squared
-from daskrp.data.variables import as_dataset, is_dataset
-from daskrp.engine import masked
+from daskrp._core import checks, display
+from daskrp._core.arrays import Array, pick, squares_as
 from daskrp.engine.lazy import hold
 from daskrp.engine.source import Source
-from daskrp.linalg.products import Array, pick, squares_as
+from daskrp.labels import matching
+from daskrp.labels.labels import squared
+from daskrp.labels.variables import as_dataset, is_dataset
 from daskrp.linalg.tall import Tall
-from daskrp.records import Packer, Unpacker
+from daskrp.operators import masked
 from daskrp.results.base import Report, Result
 from daskrp.results.field import Field
+from daskrp.storage import Packer, Unpacker
 
 
 class Fit(NamedTuple):

@@ -6,13 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from daskrp import display
+from daskrp._core import display
+from daskrp._core.arrays import Array, Axes, inverse, pick
 from daskrp.engine.lazy import hold, rebuild
 from daskrp.linalg import tall
-from daskrp.linalg.products import Array, Axes, inverse, pick
 from daskrp.linalg.tall import Tall
-from daskrp.records import Packer, Unpacker
 from daskrp.results.base import Layout, Report, Result
+from daskrp.storage import Packer, Unpacker
 
 
 class SVDResult(Result):

@@ -6,13 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from daskrp import display
+from daskrp._core import display
+from daskrp._core.arrays import Array, floating
 from daskrp.engine.lazy import rebuild
 from daskrp.linalg import tall
-from daskrp.linalg.products import Array, floating
 from daskrp.linalg.tensor import expand, mode_dot
-from daskrp.records import Packer, Unpacker
 from daskrp.results.base import Layout, Report, Result
+from daskrp.storage import Packer, Unpacker
 
 
 class TuckerResult(Result):

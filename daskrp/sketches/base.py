@@ -12,23 +12,24 @@ from typing import Any, Self
 
 import numpy as np
 
-from daskrp import checks, display
-from daskrp.data import Labels, View
-from daskrp.data.pieces import PiecedLabels, arrange
+from daskrp._core import checks, display
+from daskrp._core.arrays import STRIP, Array, Axes, Offset, double, floating, pick, spans
+from daskrp._core.signals import uninterrupted
 from daskrp.engine.job import Kernel
-from daskrp.engine.signals import uninterrupted
 from daskrp.engine.source import Chunks, Source
 from daskrp.engine.sweep import Output, Sweeper
-from daskrp.linalg.products import STRIP, Array, Axes, Block, Offset, double, floating, pick, spans
+from daskrp.labels import Labels, View
+from daskrp.labels.pieces import PiecedLabels, arrange
+from daskrp.linalg.sparse import Block
 from daskrp.maps import DenseMap, derive_seed
-from daskrp.records import Packer, Saveable, Unpacker
-from daskrp.records.tagged import tag, untag
 from daskrp.results import Layout
 from daskrp.sketches import overlap as overlaps
 from daskrp.sketches import presence
 from daskrp.sketches.matrix import UNBOUNDED
 from daskrp.sketches.region import Box, Region
 from daskrp.sketches.state import Sum
+from daskrp.storage import Packer, Saveable, Unpacker
+from daskrp.storage.tagged import tag, untag
 
 _FINGERPRINT = 8  # numbers; a difference shows at a tenth of its size or more, except once in 1e7
 

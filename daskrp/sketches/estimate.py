@@ -1,9 +1,8 @@
 """What a random probe says about an approximation."""
 
-import warnings
 from typing import NamedTuple
 
-from daskrp.checks import AccuracyWarning
+from daskrp._core.warn import AccuracyWarning, warn
 
 
 class Estimate(NamedTuple):
@@ -33,9 +32,8 @@ class Estimate(NamedTuple):
 def warn_if_inflated(kept: float, error: float, energy: float) -> None:
     """Warn if the variances of a PCA are more than there is, or twice too large as ⟨x, x̂⟩ / ‖x̂‖² shows."""
     if kept > 1.001 * energy or (kept and (energy * (1 - error**2) + kept) / (2 * kept) < 0.7):
-        warnings.warn(
+        warn(
             "the spectrum is too flat for a linear sketch of this size, whose noise has made the explained "
             "variances too large; use a higher rank, more passes, or a sketch with method='rows'",
             AccuracyWarning,
-            stacklevel=3,
         )

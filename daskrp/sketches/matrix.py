@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from daskrp.engine.contract import contract_tall
+from daskrp._core.arrays import Array, Axes, Offset, adjoint, as_matrix, pick
 from daskrp.linalg import tall
 from daskrp.linalg.basis import Basis
 from daskrp.linalg.krylov import Approximation
-from daskrp.linalg.products import Array, Axes, Block, Offset, adjoint, adjoint_times, as_matrix, pick
+from daskrp.linalg.products import adjoint_times
+from daskrp.linalg.sparse import Block
 from daskrp.linalg.tall import Tall
 from daskrp.maps import DenseMap, RandomMap, default_map, derive_seed
+from daskrp.operators.projection import contract_tall
 from daskrp.sketches.estimate import Estimate
 
 PROBES = 16

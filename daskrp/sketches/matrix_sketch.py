@@ -1,20 +1,22 @@
 """A sketch from which an SVD or a PCA can be had afterwards."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
-from daskrp import checks
-from daskrp.data import View
-from daskrp.data.times import TRANSPOSE, warn_of_time
+from daskrp._core import checks
+from daskrp._core.arrays import Array, Axes, Offset, squared_norm
+from daskrp._core.warn import warn
 from daskrp.engine.anomalies import AnomalySweeper
 from daskrp.engine.source import Chunks, Source
 from daskrp.engine.statistics import Cells, Policy
 from daskrp.engine.sweep import Output, Sweeper
-from daskrp.linalg.products import Array, Axes, Block, Offset, adjoint_times, squared_norm
+from daskrp.labels import View
+from daskrp.labels.times import TRANSPOSE, warn_of_time
+from daskrp.linalg.products import adjoint_times
+from daskrp.linalg.sparse import Block
 from daskrp.results import PCAResult, SVDResult
 from daskrp.results.field import Field
 from daskrp.results.masks import mark_missing
@@ -118,10 +120,9 @@ class MatrixSketch(Sketch):
         sums, layout, dtype = self._finish()
         present, came, kept = presence.settle(sums, self._shape, self._masks, layout.labels.names)
         if self.shape[0] is None and not came.all():
-            warnings.warn(
+            warn(
                 f"{np.count_nonzero(~came)} of the {len(came)} samples, from number {came.argmin()} on, "
-                "have not come, and count as zeros; add the parts that are missing",
-                stacklevel=2,
+                "have not come, and count as zeros; add the parts that are missing"
             )
         split, recovery = self._recipe.split, Recovery(self._recipe, sums, present | ~came, kept)
         u, s, w, report, _ = recovery.triplets(self._rank_for(rank, recovery), dtype)

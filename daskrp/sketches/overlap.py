@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from daskrp import checks
+from daskrp._core import checks
+from daskrp._core.warn import warn
 from daskrp.sketches.region import Region
 
 USE_LINEAR = "make the sketch with method='linear'"
@@ -25,7 +26,7 @@ def refuse(shared: Region) -> None:
 
 def warn_of_sum(what: str, shared: Region, remedy: str = f"give {REMEDY}") -> None:
     if shared:
-        checks.warn(
+        warn(
             f"{what} overlap at {shared}, so their values are added there, and the error that a result "
             f"states is that of the sum. Correct the offset, or {remedy}"
         )
@@ -34,7 +35,7 @@ def warn_of_sum(what: str, shared: Region, remedy: str = f"give {REMEDY}") -> No
 def warn_of_doubt(skipped: Region) -> None:
     """Warn if some of what is `skipped` may never have come."""
     if skipped and skipped.slabs[0].start < skipped.inferred:
-        checks.warn(
+        warn(
             f"{skipped} is skipped as an overlap, though the sketch was saved with no record of its blocks. "
             "It is known that these steps came, but not that they came whole; if one did not, start anew"
         )

@@ -11,9 +11,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from daskrp._core.arrays import Array, Offset, box, first_true, name_index
 from daskrp.engine.statistics import Statistics
-from daskrp.engine.values import first_true, name_index
-from daskrp.linalg.products import Array, Offset, box
 from daskrp.sketches.state import Sum
 
 Names: TypeAlias = tuple[str, ...] | None

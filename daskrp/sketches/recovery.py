@@ -1,16 +1,15 @@
 """From the sums of a matrix sketch to singular triplets, with or without the mean."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from daskrp.checks import AccuracyWarning
-from daskrp.engine.contract import contract_tall
+from daskrp._core.arrays import Array, squared_norm
+from daskrp._core.warn import AccuracyWarning, warn
 from daskrp.linalg.krylov import Approximation, KrylovSpace
-from daskrp.linalg.products import Array, squared_norm
+from daskrp.operators.projection import contract_tall
 from daskrp.results import Report
 from daskrp.results.masks import confine
 from daskrp.results.svd import fix_signs
@@ -62,10 +61,9 @@ class Recovery:
         seen = space.start(self.sums["y"])[:rank]
         weak = np.any((seen < 10 * space.weakest * seen[:1]) & (seen > 1e-3 * seen[:1]))
         if self.cancelled > (100 if weak else 3e6):  # the rounding of W is ε times its square
-            warnings.warn(
+            warn(
                 f"the mean is {self.cancelled:.1g} times the variation, and method 'rows' has lost "
                 "components to rounding; subtract a rough mean before sketching, or use method='linear'",
                 AccuracyWarning,
-                stacklevel=4,
             )
         return space.add_adjoint_product(self.sums["w"], fused=True)

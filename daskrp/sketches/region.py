@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from daskrp.linalg.products import Array, Offset
+from daskrp._core.arrays import Array, Offset
 
 
 class Slab(NamedTuple):

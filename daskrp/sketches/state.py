@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from daskrp.linalg.products import Array, Offset, box
-from daskrp.records import Packer, Unpacker
+from daskrp._core.arrays import Array, Offset, box
+from daskrp.storage import Packer, Unpacker
 
 _PAGE = 2**15  # entries
 

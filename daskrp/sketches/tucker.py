@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from daskrp._core.arrays import Array, Axes, Offset, squared_norm
 from daskrp.linalg.blas import in_parallel
-from daskrp.linalg.products import Array, Axes, Block, Offset, squared_norm
+from daskrp.linalg.sparse import Block
 from daskrp.linalg.tensor import all_but_one, contiguous, multi_mode_dot, nearly_leading, unfold
 from daskrp.maps import KhatriRaoMap, derive_seed
 from daskrp.maps.entries import Table

@@ -5,15 +5,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any, Self
 
-from daskrp import checks
-from daskrp.data import Labels, View
-from daskrp.data.pieces import PiecedLabels
-from daskrp.data.ranks import Ranks, checked_ranks
+from daskrp._core import checks
+from daskrp._core.arrays import Array, Offset, floating, pick, squared_norm
 from daskrp.engine.plan import Budget, Memory
 from daskrp.engine.source import Source
 from daskrp.engine.sweep import Operand, Output, Sweeper
+from daskrp.labels import Labels, View
+from daskrp.labels.pieces import PiecedLabels
+from daskrp.labels.ranks import Ranks, checked_ranks
 from daskrp.linalg.hooi import fit_ranks
-from daskrp.linalg.products import Array, Offset, floating, pick, squared_norm
 from daskrp.linalg.tensor import multi_mode_dot
 from daskrp.maps.factors import KINDS
 from daskrp.results import Report, TuckerResult

@@ -1,6 +1,6 @@
 """Estimators in scikit-learn's form, for NumPy, sparse, pandas and Dask input."""
 
-from daskrp.extras import require as _require
+from daskrp._core.extras import require as _require
 
 _require("sklearn", "sklearn")
 

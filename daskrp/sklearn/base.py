@@ -7,8 +7,8 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from daskrp.engine.cluster import computed
-from daskrp.engine.remedy import remedy_for_gaps
+from daskrp.engine.distributed import computed
+from daskrp.engine.read.values import advice_on_gaps
 from daskrp.sklearn.validation import IMPUTE, validate
 
 
@@ -23,7 +23,7 @@ class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         A table is always in memory, so with ``set_output(transform="pandas")`` it is computed at once.
         """
         check_is_fitted(self)
-        with remedy_for_gaps(IMPUTE):
+        with advice_on_gaps(IMPUTE):
             result = self._transform(validate(self, X, reset=False))
         output = getattr(self, "_sklearn_output_config", {}).get(
             "transform", get_config()["transform_output"]

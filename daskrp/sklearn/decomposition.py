@@ -5,10 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from daskrp import checks
-from daskrp.engine.remedy import remedy_for_gaps
+from daskrp._core import checks
+from daskrp._core.arrays import Array, floating, squares_as
+from daskrp.engine.read.values import advice_on_gaps
 from daskrp.engine.source import Source
-from daskrp.linalg.products import Array, floating, squares_as
 from daskrp.sklearn.base import Transformer
 from daskrp.sklearn.randomness import seed_from
 from daskrp.sklearn.scatter import Scatter, extended
@@ -41,7 +41,7 @@ class Decomposition(Transformer):
                 "gone; set it back, or start anew"
             )
         dtype = np.result_type(floating(X.dtype), *([self.components_] if seen else []))
-        with remedy_for_gaps(IMPUTE):
+        with advice_on_gaps(IMPUTE):
             self._adopt(extended(seen, X, min(2 * rank + 30, n), seed_from(self.random_state)), rank, dtype)
         return self
 

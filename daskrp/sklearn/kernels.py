@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import daskrp as rp
-from daskrp import checks
+from daskrp._core import checks
+from daskrp._core.arrays import Array
 from daskrp.engine.source import Source
-from daskrp.linalg.products import Array
 from daskrp.maps import RandomMap
 from daskrp.maps.names import OPTIONS
 from daskrp.sklearn.base import Transformer

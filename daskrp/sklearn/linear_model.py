@@ -11,12 +11,12 @@ from sklearn.model_selection import check_cv
 from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted
 
-from daskrp import checks
+from daskrp._core import checks
+from daskrp._core.arrays import Array, floating
 from daskrp.asymmetric import products
 from daskrp.asymmetric.exponent import ScaledProjection, Solution, learn
-from daskrp.engine.cluster import computed
-from daskrp.engine.samples import Samples
-from daskrp.linalg.products import Array, floating
+from daskrp.engine.distributed import computed
+from daskrp.engine.source import Samples
 from daskrp.sklearn.randomness import make_map, seed_from
 from daskrp.sklearn.validation import refuse_masked, source_of, validate, warn_of_order
 

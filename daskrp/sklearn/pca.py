@@ -8,10 +8,10 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 import daskrp as rp
-from daskrp import checks
-from daskrp.engine.cluster import computed
-from daskrp.engine.remedy import remedy_for_gaps
-from daskrp.linalg.products import Array, squared_norm
+from daskrp._core import checks
+from daskrp._core.arrays import Array, squared_norm
+from daskrp.engine.distributed import computed
+from daskrp.engine.read.values import advice_on_gaps
 from daskrp.sklearn import products
 from daskrp.sklearn.decomposition import Decomposition
 from daskrp.sklearn.randomness import seed_from
@@ -81,7 +81,7 @@ class PCA(Decomposition):
         share = self.n_components if self._wants_share else None
         rank = None if share else self._rank(min(m, n), n_features=n, n_samples=m)
         seed = seed_from(self.random_state)
-        with remedy_for_gaps(IMPUTE):
+        with advice_on_gaps(IMPUTE):
             p = rp.pca(X, rank, variance=share, passes=self.passes, memory=self.memory, seed=seed)
         cells = p._fields[0].cells  # with the mean in double precision
         refuse_gaps(p.n_samples < m or not cells.kept.all())

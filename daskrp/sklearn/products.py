@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from daskrp._core.arrays import Array, floating, spans
 from daskrp.engine.lazy import rebuild
-from daskrp.engine.remedy import remedy_for_gaps
+from daskrp.engine.read.values import Place, advice_on_gaps, guarded
 from daskrp.engine.samplewise import Samplewise, as_is
 from daskrp.engine.source import Source
 from daskrp.engine.terms import Terms
-from daskrp.engine.values import Place, guarded
 from daskrp.linalg.anomalies import anomalies
 from daskrp.linalg.formats import is_sparse, to_sparse
-from daskrp.linalg.products import Array, Block, floating, spans, times
-from daskrp.linalg.sparse import SparseBlock
+from daskrp.linalg.products import times
+from daskrp.linalg.sparse import Block, SparseBlock
 from daskrp.sklearn.validation import IMPUTE, as_samples, scores_by_name, source_of
 
 _CHUNK = 2**23  # entries in a chunk of rebuilt samples
@@ -30,7 +30,7 @@ def scores(X: Any, w: Array, mean: Array, *, squares: bool = False) -> Any:
 
 def _term(dtype: np.dtype[Any], squares: bool, block: Block, place: Place, w: Array, mean: Array) -> Array:
     centred = anomalies(block, (0,), (1,), mean, np.ones(len(mean)), dtype, False) if mean.any() else block
-    with remedy_for_gaps(IMPUTE):
+    with advice_on_gaps(IMPUTE):
         term = guarded(partial(times, centred, w, dtype), block, place)
     return np.column_stack([term, _row_squares(centred)]) if squares else term
 

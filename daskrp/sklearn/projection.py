@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 import daskrp as rp
-from daskrp.linalg.products import Array
+from daskrp._core.arrays import Array
 from daskrp.maps import RandomMap
 from daskrp.maps.names import OPTIONS
 from daskrp.sklearn import products

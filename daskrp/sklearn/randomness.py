@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state
 
-from daskrp import checks
-from daskrp.embeddings import kernel_map
+from daskrp._core import checks
 from daskrp.maps import RandomMap, default_map
 from daskrp.maps.names import MAPS, options_of
+from daskrp.methods.embed import kernel_map
 
 
 def seed_from(random_state: Any) -> int:

@@ -11,9 +11,9 @@ from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from daskrp import checks
+from daskrp._core import checks
+from daskrp._core.arrays import Array, squared_norm
 from daskrp.asymmetric.exponent import Solution
-from daskrp.linalg.products import Array, squared_norm
 from daskrp.sklearn.linear_model import ProjectedModel
 
 

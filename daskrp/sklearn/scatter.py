@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 import daskrp as rp
+from daskrp._core.arrays import Array, Offset, squared_norm
 from daskrp.engine.anomalies import AnomalySweeper
 from daskrp.engine.statistics import Policy
 from daskrp.engine.sweep import Output
 from daskrp.linalg import tall
-from daskrp.linalg.products import Array, Block, Offset, squared_norm, times
+from daskrp.linalg.products import times
+from daskrp.linalg.sparse import Block
 from daskrp.maps import derive_seed
 from daskrp.sklearn.validation import refuse_gaps, source_of
 

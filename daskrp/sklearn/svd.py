@@ -7,10 +7,10 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 import daskrp as rp
-from daskrp import checks
-from daskrp.engine.cluster import computed
-from daskrp.engine.remedy import remedy_for_gaps
-from daskrp.linalg.products import Array
+from daskrp._core import checks
+from daskrp._core.arrays import Array
+from daskrp.engine.distributed import computed
+from daskrp.engine.read.values import advice_on_gaps
 from daskrp.sklearn import products
 from daskrp.sklearn.decomposition import Decomposition
 from daskrp.sklearn.randomness import seed_from
@@ -69,7 +69,7 @@ class TruncatedSVD(Decomposition):
         m, n = X.shape
         rank = self._rank(min(m, n), n_features=n, n_samples=m)
         seed = seed_from(self.random_state)
-        with remedy_for_gaps(IMPUTE):
+        with advice_on_gaps(IMPUTE):
             _, s, vt = rp.svd(X, rank, passes=passes, memory=self.memory, seed=seed)
         scatter, squares = along(X, np.asarray(computed(vt)))
         self._keep(scatter, s, scatter.vt, squares / m, scatter.squares / m)

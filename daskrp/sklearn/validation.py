@@ -7,11 +7,11 @@ import numpy as np
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
-from daskrp import checks
-from daskrp.data import Labels, View, tables
-from daskrp.data.times import TRANSPOSE, warn_of_time
-from daskrp.data.view import warn_of_list
+from daskrp._core.warn import warn
 from daskrp.engine.source import Source
+from daskrp.labels import Labels, View, tables
+from daskrp.labels.times import TRANSPOSE, warn_of_time
+from daskrp.labels.view import warn_of_list
 from daskrp.linalg.formats import is_sparse, to_sparse
 
 IMPUTE = "Fill them first, as with SimpleImputer, or use daskrp.pca, which can leave them out"
@@ -96,7 +96,7 @@ def warn_of_order(X: Any, y: Any) -> None:
         and len(ours) == len(theirs)
         and ours.isin(theirs).all()
     ):
-        checks.warn(
+        warn(
             "X and y have the same index in different orders, and are paired by position, as everywhere in "
             "scikit-learn; give y.loc[X.index] to pair them by name, or y.to_numpy()"
         )

@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from daskrp import checks
-from daskrp.data import clock, steps
-from daskrp.data.channels import Channels, series_view
-from daskrp.data.view import Dims, other_axes
+from daskrp._core import checks
+from daskrp._core.arrays import floating, other_axes
 from daskrp.engine.plan import Budget
 from daskrp.engine.source import Source
-from daskrp.linalg.products import floating
-from daskrp.records import Saveable
+from daskrp.labels import clock, steps
+from daskrp.labels.channels import Channels, series_view
+from daskrp.labels.view import Dims
 from daskrp.results import PCAResult, SVDResult
 from daskrp.sketches.matrix_sketch import MatrixSketch
 from daskrp.spectral import levels, transform
@@ -19,6 +18,7 @@ from daskrp.spectral.factors import Factors
 from daskrp.spectral.grid import Grid
 from daskrp.spectral.periodogram import Periodogram
 from daskrp.spectral.result import Settings, SpectralResult
+from daskrp.storage import Saveable
 
 __all__ = ["SpectralResult", "spectral_density"]
 

@@ -1,14 +1,14 @@
 """A series that is known only as a product of thin factors."""
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from daskrp.data import Labels
-from daskrp.engine.cluster import computed
-from daskrp.linalg.products import Array
+from daskrp._core.arrays import Array
+from daskrp._core.warn import warn
+from daskrp.engine.distributed import computed
+from daskrp.labels import Labels
 from daskrp.linalg.tall import Tall, rows_of
 from daskrp.results import PCAResult, SVDResult
 from daskrp.spectral.periodogram import Periodogram, Windows
@@ -88,9 +88,8 @@ class Factors(NamedTuple):
         terms = np.abs(periodogram.coefficients) ** 2 @ np.nansum(np.abs(self.basis) ** 2, axis=0)
         kept = Windows(periodogram.starts, periodogram.window).mean(terms)
         if self.missed and (share := 1 / (1 + kept.min() / self.missed)) > _MOST_MISSED:
-            warnings.warn(
+            warn(
                 f"rank {self.basis.shape[1]} leaves out about {share:.0%} of the power at the frequency "
                 f"{frequencies[kept.argmin()]:.3g}, so coherences are too high and edges may be false; raise "
-                "the rank, or use the series itself",
-                stacklevel=3,
+                "the rank, or use the series itself"
             )

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from daskrp import checks
-from daskrp.linalg.products import Array
+from daskrp._core import checks
+from daskrp._core.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,13 @@
 """The level of a threshold: as given, or chosen by splitting each window's frequencies in two."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 
-from daskrp import checks
-from daskrp.linalg.products import Array
+from daskrp._core import checks
+from daskrp._core.arrays import Array
+from daskrp._core.warn import warn
 from daskrp.maps import DenseMap, derive_seed
 from daskrp.spectral.periodogram import Periodogram, Windows
 from daskrp.spectral.thresholds import RULES, Hard
@@ -65,10 +65,9 @@ def choose(periodogram: Periodogram, threshold: str, gain: Array, seed: int) -> 
             d = d[:, sample] / np.sqrt(power[sample])
         cuts[group] = _fraction(rule, d, splits, chance) * rule.noise(m, chance) * unit
     if threshold == "hard" and total.any() and (ratio := total.max() / total[total > 0].min()) > 1e4:
-        warnings.warn(
+        warn(
             f"the channels' powers differ by a factor of {ratio:.0e}, so one hard threshold hides the edges "
-            "of the weak ones; use threshold='coherence' or 'adaptive', or standardise the channels",
-            stacklevel=3,
+            "of the weak ones; use threshold='coherence' or 'adaptive', or standardise the channels"
         )
     return rule.level(cuts, gain)
 

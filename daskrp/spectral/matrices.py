@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskrp.linalg.products import Array
+from daskrp._core.arrays import Array
 from daskrp.spectral.periodogram import Periodogram
 from daskrp.spectral.thresholds import Hard
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskrp.linalg.products import STRIP, Array, spans
+from daskrp._core.arrays import STRIP, Array, spans
 from daskrp.spectral.grid import cover
 
 _BLOCK = 512  # channels on a side of the blocks in which a matrix is formed

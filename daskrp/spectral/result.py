@@ -7,17 +7,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from daskrp import checks, display
-from daskrp.data.channels import Channels
-from daskrp.data.labels import squared
-from daskrp.linalg.products import Array, adjoint
-from daskrp.records import Packer, Saveable, Unpacker
-from daskrp.records.tagged import tag, untag
+from daskrp._core import checks, display
+from daskrp._core.arrays import Array, adjoint
+from daskrp.labels.channels import Channels
+from daskrp.labels.labels import squared
 from daskrp.spectral import edges
 from daskrp.spectral.grid import Grid
 from daskrp.spectral.matrices import Matrices
 from daskrp.spectral.periodogram import Periodogram
 from daskrp.spectral.thresholds import RULES
+from daskrp.storage import Packer, Saveable, Unpacker
+from daskrp.storage.tagged import tag, untag
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # which loads its parts when they are first used
 
-from daskrp.linalg.products import Array
+from daskrp._core.arrays import Array
 from daskrp.spectral.periodogram import Windows
 
 

@@ -7,16 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskrp.data.view import other_axes
-from daskrp.engine import values
+from daskrp._core.arrays import STRIP, Array, Axes, Offset, as_matrix, box, other_axes, pick, spans
 from daskrp.engine.plan import Budget, Plan, Route, choose
+from daskrp.engine.read import values
 from daskrp.engine.scheduler import Scheduler
 from daskrp.engine.source import Chunks, Source, count, largest, starts
 from daskrp.engine.sums import Term
 from daskrp.engine.sweep import Operand, Output, Sweeper
 from daskrp.linalg import fourier
-from daskrp.linalg.products import STRIP, Array, Axes, Block, Offset, as_matrix, box, pick, spans
-from daskrp.linalg.sparse import dense
+from daskrp.linalg.sparse import Block, dense
 
 _GAPS = (
     "A spectrum needs every step: fill the gaps (interpolate_na, interpolate), or take a stretch or "

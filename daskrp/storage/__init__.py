@@ -1,6 +1,11 @@
-"""Getting saved objects back, and the store to which many jobs add parts of one sketch."""
+"""Files that are whole or absent, and say so when they are damaged. docs/format.md describes them.
 
-from daskrp.storage.loading import load
-from daskrp.storage.store import SketchStore
+A record is a kind, some JSON and named arrays. This package knows nothing of what they mean: an object
+packs itself into one, and the record goes to a Zarr directory, a zip archive or a netCDF file.
+"""
 
-__all__ = ["SketchStore", "load"]
+from daskrp.storage.packing import Packer, Unpacker
+from daskrp.storage.place import Place
+from daskrp.storage.saveable import Saveable
+
+__all__ = ["Packer", "Place", "Saveable", "Unpacker"]

@@ -11,8 +11,8 @@ from distributed import Client, LocalCluster, default_client
 from distributed.comm.inproc import global_manager
 
 import daskrp as rp
-from daskrp.engine import probe
-from daskrp.service import Report, Worker, _doubts, _fault, _is_local
+from daskrp.cluster import facts as probe
+from daskrp.cluster.check import Report, Worker, _doubts, _fault, _is_local
 from tests.cli.support import written
 
 QUIET = {"processes": False, "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}

@@ -10,7 +10,7 @@ import daskrp as rp
 from daskrp.cli.files.datafile import DataFile
 from daskrp.cli.files.inputs import Inputs
 from daskrp.cli.location import expand
-from daskrp.engine.reading import prepare
+from daskrp.engine.read.tiles import prepare
 from daskrp.engine.source import Source
 from tests.cli.support import WRITERS, assert_projects
 

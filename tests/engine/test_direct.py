@@ -18,10 +18,10 @@ from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, Transpos
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 import daskrp as rp
-from daskrp.data.view import View
-from daskrp.engine.reading import prepare
+from daskrp.engine.read.tiles import prepare
+from daskrp.engine.read.zarr_arrays import checked
 from daskrp.engine.source import Source
-from daskrp.engine.zarr_arrays import checked
+from daskrp.labels.view import View
 from tests.support import gaussian
 
 X = 20 * gaussian((21, 10, 7))

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import daskrp as rp
 from daskrp.engine import capacity, runs
-from daskrp.engine.reading import prepare
+from daskrp.engine.read.tiles import prepare
 from daskrp.engine.source import Side, Source, count
 from daskrp.engine.wiring import Parcel
 from tests.support import gaussian, relative_error, with_spectrum

@@ -18,8 +18,8 @@ from zarr.codecs import BloscCodec, BytesCodec, ShardingCodec
 from zarr.storage import LocalStore, WrapperStore, ZipStore
 
 import daskrp as rp
-from daskrp.engine import zarr_checks
-from daskrp.engine.zarr_arrays import checked
+from daskrp.engine.read import zarr_checks
+from daskrp.engine.read.zarr_arrays import checked
 from daskrp.sklearn import PCA, ProjectedLinearRegression, RandomProjection, TruncatedSVD
 
 # Blosc stores noise as it is, and then copies past the end of a short chunk without an error.

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import daskrp as rp
-from tests.storage.test_store import KINDS, X, assert_holds, rebuilt
+from tests.sketches.test_store import KINDS, X, assert_holds, rebuilt
 from tests.support import relative_error
 
 WRITER = """

@@ -140,8 +140,8 @@ def test_xarray_alone_opens_a_result(suffix, options, air, tmp_path):
 
 
 def test_large_factors_are_streamed_and_stay_lazy(tmp_path, monkeypatch):
-    monkeypatch.setattr("daskrp.records.grid._CHUNK_ENTRIES", 500)
-    monkeypatch.setattr("daskrp.records.folder._AT_ONCE", 1000)
+    monkeypatch.setattr("daskrp.storage.grid._CHUNK_ENTRIES", 500)
+    monkeypatch.setattr("daskrp.storage.folder._AT_ONCE", 1000)
     x = gaussian((3, 30001, 4))
     result = rp.svd(da.from_array(x, chunks=(2, 9000, 4)), 1, sample_dims=(0, 1), memory="11MB")
     result.save(tmp_path / "r")

@@ -5,12 +5,12 @@ import dataclasses
 import click
 
 import daskrp as rp
+from daskrp._core.display import printable
 from daskrp.cli import options
 from daskrp.cli.cluster import connecting
 from daskrp.cli.messages import errors_in_one_line, warnings_in_one_line
 from daskrp.cli.signals import stoppable
 from daskrp.cli.terminal import show_json
-from daskrp.display import printable
 
 
 @click.command()

@@ -8,8 +8,8 @@ from daskrp.cli import options, results, saved
 from daskrp.cli.files.inputs import Inputs
 from daskrp.cli.run import Run, command
 from daskrp.cli.terminal import Summary
-from daskrp.data.marks import masked_series
-from daskrp.data.view import Dims, View
+from daskrp.labels.marks import masked_series
+from daskrp.labels.view import Dims, View
 
 
 @command

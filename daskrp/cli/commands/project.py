@@ -9,7 +9,7 @@ from daskrp.cli.parameters import Integers
 from daskrp.cli.run import Run, command
 from daskrp.cli.streaming import stream
 from daskrp.cli.terminal import Summary
-from daskrp.data import View
+from daskrp.labels import View
 from daskrp.maps import RandomMap, default_map, factors, toeplitz
 from daskrp.maps.names import MAPS, OPTIONS, options_of
 

@@ -7,13 +7,14 @@ import click
 import xarray as xr
 
 import daskrp as rp
+from daskrp._core.warn import warn
 from daskrp.cli import options, results, saved
 from daskrp.cli.coverage import Coverage, Part
 from daskrp.cli.parameters import Integers, dimension
 from daskrp.cli.run import Run, command
 from daskrp.cli.terminal import Summary
-from daskrp.data import View
-from daskrp.data.times import TRANSPOSE
+from daskrp.labels import View
+from daskrp.labels.times import TRANSPOSE
 
 
 @command
@@ -117,10 +118,7 @@ def _add_to_store(
 ) -> Summary:
     added, keys = store.sweep(x, offset=start, key=key, overlap=overlap), store.keys()
     if not added and overlap != "skip":
-        warnings.warn(
-            f"the store already has all of {key!r}, so the input was not read; other data needs a new --key",
-            stacklevel=1,
-        )
+        warn(f"the store already has all of {key!r}, so the input was not read; other data needs a new --key")
     return {
         "kind": type(store).__name__,
         "offset": start,

@@ -13,7 +13,7 @@ from daskrp.cli.files.times import is_named_time, is_time
 from daskrp.cli.formats.stored import Contents, reading
 from daskrp.cli.formats.table.settings import Settings
 from daskrp.cli.location import Location
-from daskrp.data.variables import REFERENCES, auxiliary_test
+from daskrp.labels.variables import REFERENCES, auxiliary_test
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from daskrp.cli.files.datafile import DataFile
 from daskrp.cli.files.series import Part, join
 from daskrp.cli.files.times import is_named_time, is_time, with_dates
 from daskrp.cli.parameters import PerAxis
-from daskrp.data.marks import masked_series
 from daskrp.engine.plan import Budget
+from daskrp.labels.marks import masked_series
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,13 @@
 """Joining one variable from several files, which must continue each other on one grid."""
 
 import itertools
-import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from daskrp._core.warn import warn
 from daskrp.cli.files.times import is_named_time, is_time
 from daskrp.cli.location import Location, natural_order
 
@@ -45,11 +45,10 @@ def join(parts: Sequence[Part], stack: str | None = None) -> xr.DataArray:
         _check_grid(first, part, dim, along)
     ordered = _as_given(parts) if key is None else _sorted(parts, key)
     if key is None and stack is None and _look_like_fields(parts, dim):
-        warnings.warn(
+        warn(
             f"the {len(parts)} files have no time, and are joined along their axis {dim!r}, though each may "
             f"be one field of shape {first.x.shape}. If so, stack='step' gives them a new first axis; if "
-            f"not, stack={dim!r} says so",
-            stacklevel=1,
+            f"not, stack={dim!r} says so"
         )
     arrays = [x.drop_vars([name for name in x.coords if name not in shared]) for _, x in ordered]
     return xr.concat(arrays, dim, coords=along or "minimal", compat="override", join="exact")
@@ -164,10 +163,9 @@ def _as_given(parts: Sequence[Part]) -> Sequence[Part]:
     """Keep the order of files that have no coordinate, but warn if a shell seems to have sorted them."""
     locations = [part.location for part in parts]
     if sorted(locations, key=lambda each: each.path) == locations != sorted(locations, key=natural_order):
-        warnings.warn(
+        warn(
             "the files have no coordinate to order them, and are joined as given, with 10 before 2; "
-            "quote the pattern to have them sorted by their numbers",
-            stacklevel=1,
+            "quote the pattern to have them sorted by their numbers"
         )
     return parts
 

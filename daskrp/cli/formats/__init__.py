@@ -4,7 +4,7 @@ from daskrp.cli.formats import classic, hdf5, npy, table, zarrs
 from daskrp.cli.formats.stored import Contents, reading
 from daskrp.cli.formats.table.settings import Settings
 from daskrp.cli.location import Location
-from daskrp.storage.store import is_store
+from daskrp.sketches.store.store import is_store
 
 STORE = "SketchStore"
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import xarray as xr
 
+from daskrp._core.extras import require
 from daskrp.cli.formats.stored import Box, Contents, Stored
 from daskrp.cli.location import Location
-from daskrp.extras import require
-from daskrp.records.hdf5 import crashes_netcdf, is_hazard
+from daskrp.storage.hdf5 import crashes_netcdf, is_hazard
 
 # Each is switched off by name, as open_groups does not heed decode_cf=False.
 _DECODERS = ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords", "concat_characters")

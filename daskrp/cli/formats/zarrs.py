@@ -5,10 +5,10 @@ import struct
 import warnings
 from typing import Any
 
+from daskrp._core.extras import require
 from daskrp.cli.formats.stored import Contents, Stored
 from daskrp.cli.location import Location
-from daskrp.engine.zarr_arrays import checked
-from daskrp.extras import require
+from daskrp.engine.read.zarr_arrays import checked
 
 _METADATA = ("zarr.json", ".zgroup", ".zarray", ".zattrs")
 

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from daskrp._core.display import printable
+from daskrp._core.extras import require
+from daskrp._core.signals import uninterrupted
 from daskrp.cli.location import Location
 from daskrp.cli.output import Output
 from daskrp.cli.run import Run
 from daskrp.cli.spectra import name_of
 from daskrp.cli.streaming import as_cf
-from daskrp.display import printable
-from daskrp.engine.signals import uninterrupted
-from daskrp.extras import require
-from daskrp.records import netcdf
 from daskrp.spectral import SpectralResult
+from daskrp.storage import netcdf
 
 _FILES = {"edges": (".csv", ".tsv"), "picture": (".png", ".pdf", ".svg"), "matrices": ()}
 _PAIRS_DRAWN = 5

@@ -10,7 +10,7 @@ from daskrp.cli import saved
 from daskrp.cli.formats.table.columns import positions
 from daskrp.cli.run import Run
 from daskrp.cli.spectra import name_of
-from daskrp.data import View, clock, steps
+from daskrp.labels import View, clock, steps
 from daskrp.results import PCAResult, SVDResult
 from daskrp.spectral import SpectralResult, levels
 from daskrp.spectral.grid import Grid

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from daskrp.data.view import Dims
+from daskrp._core.arrays import squared_norm
 from daskrp.decompositions import accuracy
 from daskrp.decompositions.pca.job import Job
 from daskrp.decompositions.svd.solve import solve
+from daskrp.labels.view import Dims
 from daskrp.linalg import tall
-from daskrp.linalg.products import squared_norm
 from daskrp.results import PCAResult
 from daskrp.results.masks import mark_missing
 from daskrp.results.pca import Fit

@@ -6,20 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from daskrp import checks
-from daskrp.data import Labels
-from daskrp.data.variables import Variable, is_dataset, variables_of
-from daskrp.data.view import Dims
-from daskrp.data.weights import by_variable, weights_of
+from daskrp._core import checks
+from daskrp._core.arrays import Array, first_true, inverse, name_index, pick
 from daskrp.decompositions import accuracy
 from daskrp.decompositions.svd.job import Job as SVDJob
-from daskrp.engine.joining import join
 from daskrp.engine.plan import Memory, Plan
-from daskrp.engine.samples import Samples
-from daskrp.engine.source import Source
+from daskrp.engine.read.joining import join
+from daskrp.engine.source import Samples, Source
 from daskrp.engine.statistics import Cells, Policy
-from daskrp.engine.values import first_true, name_index
-from daskrp.linalg.products import Array, inverse, pick
+from daskrp.labels import Labels
+from daskrp.labels.variables import Variable, is_dataset, variables_of
+from daskrp.labels.view import Dims
+from daskrp.labels.weights import by_variable, weights_of
 from daskrp.linalg.tall import Tall
 from daskrp.results import Layout
 from daskrp.results.field import Field

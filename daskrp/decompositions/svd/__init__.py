@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from daskrp.data.view import Dims
 from daskrp.decompositions import accuracy
 from daskrp.decompositions.svd.job import Job
 from daskrp.decompositions.svd.solve import as_result, solve
+from daskrp.labels.view import Dims
 from daskrp.results import SVDResult
 
 

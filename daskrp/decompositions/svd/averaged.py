@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from daskrp import checks
-from daskrp.data.view import Dims
+from daskrp._core import checks
+from daskrp._core.arrays import Array, Offset, adjoint, squared_norm
 from daskrp.decompositions import accuracy
 from daskrp.decompositions.svd.job import Job
 from daskrp.decompositions.svd.matrix import Matrix
 from daskrp.decompositions.svd.methods import Triplets, triplets
 from daskrp.decompositions.svd.solve import as_result, solve
+from daskrp.labels.view import Dims
 from daskrp.linalg.basis import Basis
 from daskrp.linalg.krylov import Approximation
 from daskrp.linalg.median import median_weights
-from daskrp.linalg.products import Array, Block, Offset, adjoint, squared_norm
+from daskrp.linalg.sparse import Block
 from daskrp.maps import RandomMap, derive_seed
 from daskrp.maps.choice import MapChoice
 from daskrp.results import SVDResult

@@ -1,20 +1,20 @@
 """The array minus its mean as a matrix, where the pass that finds the mean takes its products too."""
 
 import math
-import warnings
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from daskrp.checks import AccuracyWarning
+from daskrp._core.arrays import Array, Axes, Offset, double, pick, squared_norm
+from daskrp._core.warn import AccuracyWarning, warn
 from daskrp.decompositions.svd.matrix import Matrix
 from daskrp.engine.anomalies import AnomalySweeper, Band
 from daskrp.engine.job import Kernel
 from daskrp.engine.sweep import Output
 from daskrp.linalg import tall
 from daskrp.linalg.moments import CoMoment
-from daskrp.linalg.products import Array, Axes, Block, Offset, double, pick, squared_norm
+from daskrp.linalg.sparse import Block
 from daskrp.linalg.tall import Tall
 from daskrp.maps import RandomMap
 from daskrp.maps.comb import Comb
@@ -65,11 +65,10 @@ class CentredMatrix(Matrix):
         if ratio > _LARGE_MEAN and self._may_repeat:
             return super()._sweep_sketch(recipe, outputs)
         if ratio > 1e10:
-            warnings.warn(
+            warn(
                 f"the mean is {ratio:.1g} times the variation, and taking it out afterwards has spoilt the "
                 "result; allow one more pass, or mark fill values such as 1e20 as NaN",
                 AccuracyWarning,
-                stacklevel=6,
             )
         self.noise = 2e-16 * ratio
         return sums

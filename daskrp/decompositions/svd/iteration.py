@@ -13,12 +13,12 @@ import math
 
 import numpy as np
 
+from daskrp._core.arrays import Array, double, squared_norm
 from daskrp.decompositions import accuracy
 from daskrp.decompositions.svd.job import Job
 from daskrp.decompositions.svd.matrix import Matrix
 from daskrp.decompositions.svd.routes import block_width
 from daskrp.linalg.krylov import Approximation, KrylovSpace
-from daskrp.linalg.products import Array, double, squared_norm
 from daskrp.linalg.tall import Tall
 
 TARGET = 5e-4  # for the estimated relative error of each σ, with room to spare for the promised 1e-3

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from daskrp import checks
-from daskrp.data import Labels, View
-from daskrp.data.view import Dims
+from daskrp._core import checks
+from daskrp._core.arrays import Array, pick
 from daskrp.decompositions import accuracy
 from daskrp.decompositions.svd import routes
 from daskrp.decompositions.svd.routes import MatrixRoute
 from daskrp.engine.plan import Budget, Memory, Plan, choose
 from daskrp.engine.source import Source, largest
 from daskrp.engine.statistics import Policy
-from daskrp.linalg.products import Array, pick
+from daskrp.labels import Labels, View
+from daskrp.labels.view import Dims
 from daskrp.sketches.matrix import Split
 
 # The peak bytes of the statistics, with all that is needed to make them, for a cell and for a sample.

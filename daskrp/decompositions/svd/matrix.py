@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from daskrp._core.arrays import Array, Axes, Offset, as_matrix, pick
 from daskrp.engine import lazy
 from daskrp.engine.job import Kernel
 from daskrp.engine.plan import Budget
 from daskrp.engine.sweep import Operand, Output, Sweeper
 from daskrp.linalg import products
-from daskrp.linalg.products import Array, Axes, Block, Offset, adjoint_times, pick, times
-from daskrp.linalg.sparse import dense
+from daskrp.linalg.products import adjoint_times, times
+from daskrp.linalg.sparse import Block, dense
 from daskrp.linalg.tall import Tall, rows_of
 from daskrp.maps.comb import Comb
 from daskrp.sketches.estimate import Estimate
@@ -40,7 +41,7 @@ class Matrix:
         """Return A itself, in double precision."""
         everything = Output(tuple(range(len(self.split.shape))))
         array: Array = self.sweeper.sweep("gather", _gather, {"a": everything})["a"]
-        self._gathered = products.as_matrix(array, self.split.rows, self.split.columns)
+        self._gathered = as_matrix(array, self.split.rows, self.split.columns)
         return self._gathered
 
     def gram(self, probe: ErrorProbe | None) -> Array:

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from daskrp._core.arrays import Array, double, floating, squared_norm, sum_of_squares
 from daskrp.decompositions import accuracy
 from daskrp.decompositions.svd.iteration import Iteration
 from daskrp.decompositions.svd.job import Job
@@ -15,7 +16,7 @@ from daskrp.decompositions.svd.routes import POWER_STEPS
 from daskrp.linalg import tall
 from daskrp.linalg.blas import small_algebra
 from daskrp.linalg.krylov import Approximation, KrylovSpace
-from daskrp.linalg.products import Array, adjoint_times, double, energy, floating, squared_norm, times
+from daskrp.linalg.products import adjoint_times, times
 from daskrp.linalg.tall import Tall
 from daskrp.linalg.tensor import roots
 from daskrp.maps import DenseMap, derive_seed
@@ -102,7 +103,7 @@ def _from_surrogate(a: Matrix, job: Job) -> Triplets:
         with small_algebra(job.route.width):
             z = np.linalg.qr(w).Q
     y = tall.rowwise(b, apply=partial(times, v=z, dtype=dtype), width=z.shape[1], dtype=dtype)
-    squares = energy(b, dtype)
+    squares = sum_of_squares(b, dtype)
     del b
     iteration = Iteration(a, job, space, fused=True)
     iteration.start(a.split.unflatten(y), None, squares)

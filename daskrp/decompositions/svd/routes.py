@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from daskrp.checks import byte_size
+from daskrp._core.arrays import Axes, double, floating, pick
+from daskrp._core.checks import byte_size
 from daskrp.decompositions.accuracy import MOST_PASSES
 from daskrp.engine.plan import DOUBLE_FLOPS, LAPACK_FLOPS, SINGLE_FLOPS, SPARSE_FLOPS, Budget, Route
 from daskrp.engine.source import Chunks, Side, Source, count, largest
-from daskrp.linalg.products import Axes, double, floating, pick
 from daskrp.sketches.matrix import PROBES, Split, one_pass_width
 
 NAMES = ("direct", "gram", "krylov", "alternating", "sketch")

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from daskrp._core.arrays import Array, squared_norm
 from daskrp.decompositions import accuracy
 from daskrp.decompositions.svd import methods
 from daskrp.decompositions.svd.centred import CentredMatrix
@@ -12,7 +13,6 @@ from daskrp.decompositions.svd.matrix import Matrix
 from daskrp.engine.anomalies import AnomalySweeper
 from daskrp.engine.statistics import Locator, Statistics
 from daskrp.engine.sweep import Sweeper
-from daskrp.linalg.products import Array, squared_norm
 from daskrp.linalg.tall import Tall
 from daskrp.results import Layout, Report, SVDResult
 from daskrp.results.masks import confine, mark_missing

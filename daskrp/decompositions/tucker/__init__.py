@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from daskrp.data.ranks import Ranks
+from daskrp._core.arrays import squared_norm
 from daskrp.decompositions import accuracy
 from daskrp.decompositions.tucker.job import Job
 from daskrp.decompositions.tucker.one_pass import one_pass
@@ -10,7 +10,7 @@ from daskrp.decompositions.tucker.refine import refine
 from daskrp.decompositions.tucker.tensor import Tensor
 from daskrp.decompositions.tucker.two_passes import two_passes
 from daskrp.engine.sweep import Sweeper
-from daskrp.linalg.products import squared_norm
+from daskrp.labels.ranks import Ranks
 from daskrp.results import Layout, Report, TuckerResult
 from daskrp.results.tucker import round_off
 from daskrp.sketches.tucker import AllButOne

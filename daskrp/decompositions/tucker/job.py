@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from daskrp import checks
-from daskrp.data import Labels, View
-from daskrp.data.ranks import Ranks, checked_ranks
+from daskrp._core import checks
+from daskrp._core.arrays import STRIP, double
 from daskrp.decompositions import accuracy
 from daskrp.engine.plan import Budget, Memory, Plan, Route, choose
 from daskrp.engine.source import Side, Source, largest
-from daskrp.linalg.products import STRIP, double
+from daskrp.labels import Labels, View
+from daskrp.labels.ranks import Ranks, checked_ranks
 from daskrp.results.tucker import mode_names
 from daskrp.sketches.tucker import AllButOne, TuckerRecipe, too_wide
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daskrp._core.arrays import Array, adjoint, squared_norm
 from daskrp.decompositions import accuracy
 from daskrp.decompositions.tucker.job import Job
 from daskrp.decompositions.tucker.tensor import Found, Tensor
 from daskrp.linalg.blas import one_thread
 from daskrp.linalg.hooi import Fit, fit_loss, fit_ranks
-from daskrp.linalg.products import Array, adjoint, squared_norm
 from daskrp.linalg.tensor import compress, enlarge, leading, multi_mode_dot, unfold
 from daskrp.maps import DenseMap, derive_seed
 from daskrp.sketches.tucker import too_wide

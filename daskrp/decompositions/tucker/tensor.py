@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from daskrp._core.arrays import Array, Offset, double, squared_norm
 from daskrp.engine.job import Kernel
 from daskrp.engine.sweep import Operand, Output, Sweeper
-from daskrp.linalg.products import Array, Block, Offset, double, squared_norm, times
+from daskrp.linalg.products import times
+from daskrp.linalg.sparse import Block
 from daskrp.linalg.tensor import all_but_one, contiguous, multi_mode_dot, squared_residual, unfold
 from daskrp.sketches.estimate import Estimate
 from daskrp.sketches.tucker import TuckerRecipe, too_wide

@@ -1,10 +1,10 @@
 """From the sketch to the decomposition, when just one pass may follow."""
 
+from daskrp._core.arrays import squared_norm
 from daskrp.decompositions import accuracy
 from daskrp.decompositions.tucker.job import Job
 from daskrp.decompositions.tucker.refine import looks_exact, truncate
 from daskrp.decompositions.tucker.tensor import Found, Tensor
-from daskrp.linalg.products import squared_norm
 
 
 def two_passes(x: Tensor, job: Job, whole: int) -> Found:

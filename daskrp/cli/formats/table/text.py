@@ -7,12 +7,12 @@ import io
 import itertools
 import lzma
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 
+from daskrp._core.warn import warn
 from daskrp.cli.formats.stored import BadFile
 from daskrp.cli.formats.table.settings import Settings
 from daskrp.cli.location import Location
@@ -69,7 +69,7 @@ class Text:
         return BadFile(self._about(message, line))
 
     def warn(self, message: str, line: int | None = None) -> None:
-        warnings.warn(self._about(message, line), stacklevel=1)
+        warn(self._about(message, line))
 
     def foreign(self, why: str) -> BadFile:
         return BadFile(f"{self.location} is not a netCDF, Zarr, HDF5 or .npy file, nor a table: {why}")

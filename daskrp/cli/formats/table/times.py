@@ -10,7 +10,7 @@ from pandas.tseries.api import guess_datetime_format
 
 from daskrp.cli.formats.table.cells import CLOCK, Notation, is_date
 from daskrp.cli.formats.table.text import Text
-from daskrp.data.clock import unit_of
+from daskrp.labels.clock import unit_of
 
 _NUMBERS, _CLOCK, _ISO = "numbers", "clock", "ISO8601"
 

@@ -1,0 +1,1 @@
+"""What every layer shares: types, argument checks, warnings, extras and text for people."""

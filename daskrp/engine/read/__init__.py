@@ -1,0 +1,1 @@
+"""From the chunks of an input to checked tiles in memory."""

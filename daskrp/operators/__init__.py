@@ -1,0 +1,1 @@
+"""A chunked array, its preprocessing and its products, as linear operators on top of the engine."""

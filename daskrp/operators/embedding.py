@@ -1,0 +1,104 @@
+"""Pointwise features of a projection: lazy for a Dask array, and at once for any other."""
+
+import math
+import threading
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from daskrp._core.arrays import Array, Axes, Offset, box, double, first_true, floating, name_index, pick
+from daskrp.engine.read.values import Place
+from daskrp.engine.samplewise import Samplewise
+from daskrp.engine.source import Chunks, Source
+from daskrp.engine.sweep import Sweeper
+from daskrp.engine.terms import BAND_BYTES, SAMPLES_PER_TILE, Terms, check_size, sample_bytes
+from daskrp.linalg.sparse import Block
+from daskrp.maps import RandomMap, derive_seed
+from daskrp.maps.features import Features
+from daskrp.operators import masked
+from daskrp.operators.projection import checked_product
+
+_LARGEST_SINGLE_PHASE = 256  # up to here, float32 products are right to about 1e-4 radians
+
+
+@dataclass(frozen=True)
+class Embedding:
+    """The features of each sample along `rows`. With `masks`, cells that are always missing count as 0."""
+
+    omega: RandomMap
+    features: Features
+    rows: Axes
+    columns: Axes
+    masks: bool
+
+    def apply(self, source: Source) -> Any:
+        """Return the features, of shape (*rows, width)."""
+        width, dtype = self.features.width, self.features.dtype
+        bands = None if source.lazy else self._bands(source)
+        check_size(source, self.rows, self.omega, width * dtype.itemsize + (0 if bands else 8 * self.omega.k))
+        if bands:
+            return self._by_bands(source, bands)
+        terms = Terms(self._term, self.rows, self.columns, self.omega.k + 2 * self.masks, self.omega)
+        compare = masked.same_mask if self.masks else None
+        return Samplewise("embed", terms, self._finish, width, dtype, compare).apply(source)
+
+    def _term(self, block: Block, place: Place) -> Array:
+        """Return a block's share of the projection, which is real."""
+        term = self._product(self.omega, block, place)
+        if block.dtype.kind != "c":
+            return term
+        # A kernel sees ℂⁿ as ℝ²ⁿ, so the imaginary parts need a map of their own.
+        twin = replace(self.omega, seed=derive_seed(self.omega.seed, "imaginary"))
+        total: Array = term.real + self._product(twin, block, place).imag
+        return total
+
+    def _product(self, omega: RandomMap, block: Block, place: Place) -> Array:
+        product = masked.projected if self.masks else checked_product
+        term = product(omega, self.rows, self.columns, block, place)
+        if self.features.frequency and floating(block.dtype) != double(block.dtype):
+            phase = self.features.frequency * np.abs(term[..., : min(omega.k, 64)]).max()
+            if phase > _LARGEST_SINGLE_PHASE:  # as with a large mean
+                return product(omega, self.rows, self.columns, block.astype(double(block.dtype)), place)
+        return term
+
+    def _finish(self, total: Array, place: Place) -> tuple[Array, list[masked.Mask]]:
+        """Return the features of the projection in `total`, and the masks of its samples."""
+        if not self.masks:
+            return self.features(total), []
+        projected, masks = masked.without_marks(math.prod(self.omega.shape), total, place)
+        if self.features.packed and (absent := np.isnan(projected[..., 0])).any():
+            raise ValueError(
+                f"sample {name_index(first_true(absent, place.offset), place.names)} is missing everywhere, "
+                "and bits cannot hold NaN; leave it out (dropna), or leave out packed=True"
+            )
+        return self.features(projected), masks
+
+    def _bands(self, source: Source) -> Chunks | None:
+        """Return tiles of whole samples, unless they would be too large, or too thin for the map."""
+        sample, whole = sample_bytes(source, self.rows), self.omega._whole_samples
+        fewest = 1 if whole else SAMPLES_PER_TILE
+        if max(fewest * sample, source.bytes_of(source.least_tile(self.columns))) > BAND_BYTES:
+            return None
+        # Short bands keep all threads busy. Tall ones make the map's entries less often.
+        tall = max(SAMPLES_PER_TILE, BAND_BYTES // (8 * self.omega.k + sample))
+        samples = tall if source.sparse else max(tall // 8, min(tall, 256 if whole else 2048))
+        return source.tiles(whole=self.columns, nbytes=min(samples * sample, BAND_BYTES))
+
+    def _by_bands(self, source: Source, bands: Chunks) -> Array:
+        """Let each thread write finished features, so that the whole projection never exists."""
+        result = np.empty((*pick(source.shape, self.rows), self.features.width), self.features.dtype)
+        names, lock = source.names and pick(source.names, self.rows), threading.Lock()
+        first: list[masked.Mask] = []
+
+        def write(block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:
+            nonlocal first
+            total, corner = self._term(block, Place(offset, None, source.names)), pick(offset, self.rows)
+            features, masks = self._finish(total, Place(corner, None, names))
+            with lock:
+                first = masked.same_mask(first, masks)
+            result[box(corner, features.shape[:-1])] = features
+            return {}
+
+        Sweeper(source, bands, survey=False).sweep("embed", write, {})
+        return result

@@ -1,0 +1,130 @@
+"""Products that leave out missing cells: a projection under a fixed mask, and scores of new data."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daskrp._core.arrays import Array, Axes, as_matrix, double, first_true, floating, name_index, pick
+from daskrp.engine.names import unique
+from daskrp.engine.read.values import Place, guarded
+from daskrp.engine.samplewise import Samplewise, as_is
+from daskrp.engine.source import Source
+from daskrp.engine.statistics import Cells
+from daskrp.engine.terms import Terms
+from daskrp.linalg.anomalies import anomalies
+from daskrp.linalg.products import times
+from daskrp.linalg.sparse import Block
+from daskrp.linalg.tall import Tall, rows_of
+from daskrp.maps import RandomMap
+from daskrp.maps.boxes import Box
+from daskrp.operators.projection import checked_product
+
+
+def project(source: Source, rows: Axes, columns: Axes, omega: RandomMap) -> Any:
+    """Return the array times the map with 0 for NaN, which must be in the same cells of every sample."""
+    terms = Terms(partial(projected, omega, rows, columns), rows, columns, omega.k + 2, omega)
+    finish = partial(without_marks, math.prod(omega.shape))
+    return Samplewise("project", terms, finish, omega.k, floating(source.dtype), same_mask).apply(source)
+
+
+def projected(omega: RandomMap, rows: Axes, columns: Axes, block: Block, place: Place) -> Array:
+    """Beside the product, return how many cells of each sample are missing, and a hash of which."""
+    marks = np.zeros((math.prod(pick(block.shape, rows)), 2))
+    if isinstance(block, np.ndarray) and block.dtype.kind in "fc" and (gaps := np.isnan(block)).any():
+        block, gaps = np.where(gaps, 0, block), as_matrix(gaps, rows, columns)
+        box = Box(omega.shape, pick(place.offset, columns), pick(block.shape, columns))
+        used = np.flatnonzero(gaps.any(axis=0))
+        weights = np.stack([np.ones(len(used)), _hash(box.flat(slice(0, box.size))[used])], axis=1)
+        same = np.count_nonzero(gaps) == len(gaps) * len(used)
+        marks[:] = weights.sum(axis=0) if same else times(gaps[:, used], weights, marks.dtype)
+    product = checked_product(omega, rows, columns, block, place)
+    return np.concatenate([product, marks.reshape(*product.shape[:-1], 2)], axis=-1)
+
+
+def _hash(index: Array) -> Array:
+    """SplitMix64, cut to 22 bits so that sums are exact in any order."""
+    z = (index.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        z = (z ^ (z >> np.uint64(shift))) * np.uint64(factor)
+    return (z >> np.uint64(42)).astype(float)
+
+
+class Mask(NamedTuple):
+    """The cells that a sample lacks, by their number and their hash."""
+
+    sample: str
+    cells: float
+    hash: float
+
+
+def without_marks(cells: int, total: Array, place: Place) -> tuple[Array, list[Mask]]:
+    """Return the projection in the sums of `projected`, and the first two masks among its samples."""
+    marks = total[..., -2:].real
+    present = marks[..., 0] < cells
+    moved = present & np.any(marks != marks[present][0], axis=-1) if present.any() else present
+    masks = [Mask(_first(found, place), *marks[found][0]) for found in (present, moved) if found.any()]
+    return np.where(present[..., None], total[..., :-2], np.nan), masks
+
+
+def same_mask(*bands: list[Mask]) -> list[Mask]:
+    """Return the one mask of these bands of samples, or none if all their values are missing."""
+    masks = [mask for band in bands for mask in band]
+    for mask in masks:
+        if mask[1:] != (first := masks[0])[1:]:
+            raise ValueError(
+                f"the missing values (NaN) move between samples: sample {mask.sample} lacks {mask.cells:.0f} "
+                f"cells, and not the same {first.cells:.0f} as sample {first.sample}. Fill the gaps first "
+                '(fillna), or use pca with missing="drop" or missing="mean"'
+            )
+    return masks[:1]
+
+
+def _first(found: Array, place: Place) -> str:
+    return name_index(first_true(found, place.offset), place.names)
+
+
+def score_terms(source: Source, rows: Axes, columns: Axes, cells: Cells, w: Tall, dtype: Any) -> Any:
+    """Return the anomalies times w̄, and then the number of NaN among the cells kept, in double precision."""
+    terms = Terms(partial(_scored, rows, columns), rows, columns, w.shape[-1] + 1)
+    work = Samplewise("transform", terms, as_is, terms.width, double(dtype))
+    return work.apply(source, **cells._asdict(), w=w)
+
+
+def _scored(
+    rows: Axes, columns: Axes, block: Block, place: Place, mean: Array, scale: Array, kept: Array, w: Array
+) -> Array:
+    dtype, gaps = double(np.result_type(block.dtype, w.dtype)), np.zeros(math.prod(pick(block.shape, rows)))
+    if isinstance(block, np.ndarray):
+        gaps += np.count_nonzero(as_matrix(np.isnan(block), rows, columns) & kept.ravel(), axis=1)
+    a = as_matrix(anomalies(block, rows, columns, mean, scale, dtype, bool(gaps.any())), rows, columns)
+    product = partial(times, a, np.nan_to_num(rows_of(w)).conj(), dtype)
+    least = scale[scale > 0].min(initial=1)
+    scores = guarded(product, block, place, least=least, gaps=isinstance(block, np.ndarray))
+    return np.column_stack([scores, gaps]).reshape(*pick(block.shape, rows), -1)
+
+
+def finish_scores(total: Any, names: Any, cells: int, fills: bool, dtype: Any) -> Any:
+    """Turn the sum of all variables' `score_terms` into scores. With `fills`, a gap counts as the mean."""
+    if isinstance(total, np.ndarray):
+        return _finish_scores(total, names, cells, fills, dtype)
+    chunks, meta = (*total.chunks[:-1], (total.shape[-1] - 1,)), np.empty((0,) * total.ndim, dtype)
+    name = unique("transform-finish")
+    return total.map_blocks(_finish_scores, names, cells, fills, dtype, name=name, chunks=chunks, meta=meta)
+
+
+def _finish_scores(
+    total: Array, names: Any, cells: int, fills: bool, dtype: Any, block_info: Any = None
+) -> Array:
+    gaps = total[..., -1].real
+    if not fills and (partly := (gaps > 0) & (gaps < cells)).any():
+        corner = (
+            [start for start, _ in block_info[0]["array-location"][:-1]] if block_info else [0] * gaps.ndim
+        )
+        raise ValueError(
+            f"the new data has missing values (NaN) in cells that the PCA uses: {gaps[partly][0]:.0f} in "
+            f"sample {_first(partly, Place(tuple(corner), None, names))}. Fill them first, or fit with "
+            'missing="mean"'
+        )
+    return np.where(gaps[..., None] < cells, total[..., :-1], np.nan).astype(dtype)

@@ -1,0 +1,1 @@
+"""The store to which many jobs add parts of one sketch."""

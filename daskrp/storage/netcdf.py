@@ -1,0 +1,151 @@
+"""A record as one netCDF-4 file."""
+
+import contextlib
+import hashlib
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from daskrp._core.extras import require
+from daskrp.storage import grid
+from daskrp.storage.hdf5 import crashes_netcdf
+from daskrp.storage.place import Place
+from daskrp.storage.record import NewerFormat, Record, Variable, contents, damaged, foreign, not_ours
+
+SUFFIXES = (".nc", ".nc4")
+_LOCK = threading.Lock()
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def write(place: Place, record: Record) -> None:
+    netcdf = require("netCDF4", "netcdf")
+    if place.exists():
+        _check_replaceable(place)
+    with draft(place) as path, alone(), netcdf.Dataset(path, "w", auto_complex=True) as file:
+        checksums = {name: _add(file, name, variable) for name, variable in record.variables.items()}
+        file.setncatts(record.header(checksums))
+
+
+@contextlib.contextmanager
+def draft(place: Place) -> Iterator[Path]:
+    """Yield a local path for the netCDF library, which writes to no other, and explain its failures.
+
+    It reports a full disk as "HDF error" or "Permission denied", so the system is asked for the cause.
+    """
+    with place.draft() as path:
+        try:
+            yield path
+        except (OSError, RuntimeError, AttributeError) as error:
+            if "NetCDF:" not in str(error) and path.name not in str(getattr(error, "filename", "")):
+                raise
+            where = place.url if place.local else str(path.parent.parent)
+            if refusal := _refusal_to_grow(path):
+                raise OSError(refusal.errno, refusal.strerror, where) from error
+            raise OSError(
+                f"{where!r} cannot be written: {error}; check for free space, or write Zarr"
+            ) from error
+
+
+def _refusal_to_grow(path: Path) -> OSError | None:
+    try:
+        with path.open("ab") as file:
+            file.write(os.urandom(2**20))  # which no file system can compress
+            os.fsync(file.fileno())
+    except OSError as error:
+        return error
+    finally:
+        with contextlib.suppress(OSError):
+            os.truncate(path, 0)  # HDF5 keeps a file open if it cannot close it, and so would keep its space
+    return None
+
+
+def _check_replaceable(place: Place) -> None:
+    """xarray copies our attributes to what is derived from our files, so the contents must be ours too."""
+    try:
+        if place.is_file():
+            listed = read(place).variables
+            with _opened(place) as file:
+                if listed.keys() == file.variables.keys() and not file.groups:
+                    return
+    except NewerFormat:
+        raise
+    except ValueError:
+        pass
+    raise foreign(place)
+
+
+@contextlib.contextmanager
+def alone() -> Iterator[None]:
+    """The netCDF library crashes if two threads use it, and xarray's may be reading."""
+    with (
+        _LOCK,
+        getattr(sys.modules.get("xarray.backends.netCDF4_"), "NETCDF4_PYTHON_LOCK", contextlib.nullcontext()),
+    ):
+        yield
+
+
+def _add(file: Any, name: str, variable: Variable) -> str:
+    """Write a variable, and return the checksum of its values."""
+    dims, values, attrs = variable
+    for dim, length in zip(dims, values.shape, strict=True):
+        if dim not in file.dimensions:
+            file.createDimension(dim, length)
+    kind = str if values.dtype.kind == "O" else values.dtype.newbyteorder("=")
+    stored, checksum = file.createVariable(name, kind, dims), hashlib.sha256()
+    stored.set_auto_maskandscale(False)
+    stored.setncatts(attrs)
+    for _, box in grid.boxes(values.shape, grid.chunk_shape(values.shape)):
+        chunk = grid.read_box(values, box)
+        stored[box or ...] = chunk
+        checksum.update(_bytes(chunk))
+    return checksum.hexdigest()
+
+
+def _bytes(chunk: Any) -> bytes:
+    """Chunks follow each other in C order; without the count of strings, the cuts leave no trace."""
+    return grid.to_bytes(chunk)[4 if chunk.dtype.kind == "O" else 0 :]
+
+
+def read(place: Place) -> Record:
+    """Read the whole file."""
+    with _opened(place) as file:
+        header, variables = _attrs(file), {}
+        for name, checksum in contents(header, place).items():
+            if name not in file.variables:
+                raise damaged(place, f"the variable {name!r} is missing")
+            stored = file.variables[name]
+            stored.set_auto_maskandscale(False)
+            values = np.asarray(stored[...], object if stored.dtype is str else None)
+            if hashlib.sha256(_bytes(values)).hexdigest() != checksum:
+                raise damaged(place, f"the variable {name!r} does not match its checksum")
+            variables[name] = Variable(stored.dimensions, values, _attrs(stored))
+    return Record.of(header, variables)
+
+
+@contextlib.contextmanager
+def _opened(place: Place) -> Iterator[Any]:
+    with place.open() as file:
+        if not _SIGNATURE.startswith(file.read(len(_SIGNATURE))):
+            raise not_ours(place)
+    netcdf = require("netCDF4", "netcdf")
+    name, memory = (place.path, None) if place.local else ("saved.nc", place.get())
+    try:
+        with alone():
+            if crashes_netcdf(name if memory is None else memory):
+                raise not_ours(place)
+            with netcdf.Dataset(name, memory=memory, auto_complex=True) as file:
+                yield file
+    except (OSError, RuntimeError, UnicodeError, AttributeError) as error:
+        raise damaged(place, f"it is cut short or garbled ({error})") from error
+
+
+def _attrs(holder: Any) -> dict[str, Any]:
+    found = {name: holder.getncattr(name) for name in holder.ncattrs()}
+    return {
+        name: value if isinstance(value, str) else np.asarray(value).tolist() for name, value in found.items()
+    }

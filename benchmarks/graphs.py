@@ -14,7 +14,7 @@ from distributed.protocol.pickle import dumps
 import daskrp as rp
 from benchmarks.harness import target
 from benchmarks.scale import noise
-from daskrp.cli.cluster import local_cluster
+from daskrp.cluster.local import local_cluster
 from daskrp.engine.source import Source
 from daskrp.engine.sweep import Operand, Output, Sweeper
 from daskrp.linalg import tall

@@ -15,7 +15,7 @@ import daskrp as rp
 from benchmarks import matrices, pca
 from benchmarks.harness import GEMM, READS, Score, faster, gemm, over_limit, race, reads, target
 from daskrp._core.checks import byte_size
-from daskrp.cli.cluster import local_cluster
+from daskrp.cluster.local import local_cluster
 
 SHAPE, ROWS = (16384, 256, 256), 128
 

@@ -19,7 +19,7 @@ import numpy as np
 import daskrp as rp
 from benchmarks.harness import target
 from daskrp._core.checks import byte_size
-from daskrp.cli.cluster import local_cluster
+from daskrp.cluster.local import local_cluster
 
 PASSES = 3
 SLACK = 1.25  # for noise in the times, and for caches that only the smaller size fits in

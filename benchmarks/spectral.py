@@ -11,7 +11,7 @@ import zarr
 import daskrp as rp
 from benchmarks.harness import READS, faster, race, reads, target
 from benchmarks.out_of_core import race_within_memory
-from daskrp.cli.cluster import local_cluster
+from daskrp.cluster.local import local_cluster
 
 STEPS, CHANNELS, ROWS = 10**6, 500, 20_000
 FS, HERTZ, WINDOW = 1000, [6, 10, 20, 40], 101

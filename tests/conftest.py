@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 from hypothesis import HealthCheck, settings
 
-from daskrp.cli.cluster import local_cluster
+from daskrp.cluster.local import local_cluster
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]

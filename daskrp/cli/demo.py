@@ -13,7 +13,7 @@ from scipy.spatial.distance import pdist
 
 import daskrp as rp
 from daskrp._core.extras import MissingExtra, require
-from daskrp.cli.cluster import local_cluster
+from daskrp.cluster.local import local_cluster
 
 CREDIT = """\
 Data: OSTIA sea surface temperatures and Unified Model output (scenario A1B), both from the Met Office,

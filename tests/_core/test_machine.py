@@ -10,7 +10,7 @@ import pytest
 
 import daskrp as rp
 from daskrp._core import checks, machine
-from daskrp.cli.cluster import local_cluster
+from daskrp.cluster.local import local_cluster
 from daskrp.engine.capacity import Capacity
 
 MB = 2**20

@@ -11,7 +11,7 @@ import xarray as xr
 from distributed import futures_of
 
 import daskrp as rp
-from daskrp.cli.cluster import local_cluster
+from daskrp.cluster.local import local_cluster
 from daskrp.maps import entries
 from tests.support import low_rank_tensor, relative_error, with_spectrum
 

@@ -18,8 +18,8 @@ import zarr
 from PIL import Image
 
 import daskrp as rp
-from daskrp.cli.cluster import local_cluster
 from daskrp.cli.demo import _check
+from daskrp.cluster.local import local_cluster
 from tests.cli import conftest
 from tests.cli.support import WRITERS, projected, written
 from tests.support import singular_values

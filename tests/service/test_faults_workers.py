@@ -11,7 +11,7 @@ from dask.utils import key_split
 from distributed import KilledWorker, futures_of, wait
 
 import daskrp as rp
-from daskrp.cli.cluster import local_cluster
+from daskrp.cluster.local import local_cluster
 from daskrp.engine.progress import listening
 from tests.service.faults import (
     CALLS,

@@ -13,7 +13,7 @@ import xarray as xr
 from distributed import Client, Security
 
 import daskrp as rp
-from daskrp.cli.cluster import local_cluster
+from daskrp.cluster.local import local_cluster
 from tests.service.deployments import (
     DEPLOY,
     PATIENCE,

@@ -10,7 +10,7 @@ from typing import Any
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
-from daskrp.storage import Place, netcdf
+from daskrp.storage import FsPath, netcdf
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,8 @@ class Location:
         return self._at(f"{self.path.rstrip('/')}/{name}")
 
     @property
-    def place(self) -> Place:
-        return Place(self.fs, self.path)
+    def place(self) -> FsPath:
+        return FsPath(self.fs, self.path)
 
     @property
     def is_named_netcdf(self) -> bool:

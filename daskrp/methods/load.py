@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from daskrp.sketches.store.store import SketchStore, is_store
-from daskrp.storage import Place, saveable
-from daskrp.storage.place import Url
+from daskrp.storage import FsPath, saveable
+from daskrp.storage.paths import Url
 
 
 def load(path: Url, *, storage_options: Mapping[str, Any] | None = None) -> Any:
@@ -40,7 +40,7 @@ def load(path: Url, *, storage_options: Mapping[str, Any] | None = None) -> Any:
     >>> rp.load("memory://examples/map.zarr").seed
     7
     """
-    place = Place.of(path, storage_options)
+    place = FsPath.of(path, storage_options)
     if is_store(place):
         return SketchStore(path, storage_options=storage_options).read()
     return saveable.use(place, lambda record: saveable.unpack(record.kind, record.state, record, place))

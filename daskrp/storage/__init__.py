@@ -5,7 +5,7 @@ packs itself into one, and the record goes to a Zarr directory, a zip archive or
 """
 
 from daskrp.storage.packing import Packer, Unpacker
-from daskrp.storage.place import Place
+from daskrp.storage.paths import FsPath
 from daskrp.storage.saveable import Saveable
 
-__all__ = ["Packer", "Place", "Saveable", "Unpacker"]
+__all__ = ["FsPath", "Packer", "Saveable", "Unpacker"]

@@ -8,12 +8,12 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 from daskrp.storage import zarr_files
-from daskrp.storage.place import Place
+from daskrp.storage.paths import FsPath
 from daskrp.storage.record import Record, damaged
 from daskrp.storage.zarr_files import ROOT, SPELLINGS
 
 
-def create(place: Place, record: Record) -> None:
+def create(place: FsPath, record: Record) -> None:
     """Write a new file; raise FileExistsError if there is one."""
     buffer, listing, spelling = io.BytesIO(), {}, SPELLINGS[0]
     with zipfile.ZipFile(buffer, "w") as archive:
@@ -27,7 +27,7 @@ def create(place: Place, record: Record) -> None:
 
 
 @contextlib.contextmanager
-def opened(place: Place) -> Iterator[Record]:
+def opened(place: FsPath) -> Iterator[Record]:
     """Yield the record, whose arrays can be read within the block."""
     place.refresh()
     with place.open() as file:
@@ -63,7 +63,7 @@ class _Source:
 
 
 @contextlib.contextmanager
-def _reading(place: Place, damage: str) -> Iterator[None]:
+def _reading(place: FsPath, damage: str) -> Iterator[None]:
     try:
         yield
     except _GARBLED:

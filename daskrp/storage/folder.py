@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from daskrp.storage import zarr_files
-from daskrp.storage.place import Place
+from daskrp.storage.paths import FsPath
 from daskrp.storage.record import NewerFormat, Record, damaged, foreign, not_ours
 from daskrp.storage.zarr_files import ROOT, SPELLINGS, Listing
 
@@ -22,7 +22,7 @@ _OUR_FILES = re.compile(r"zarr\.json|(c|\d+)(\.\d+)*")
 _AT_ONCE = 2**28  # bytes; a larger array is left in its files, of which only the sizes are checked now
 
 
-def write(place: Place, record: Record) -> None:
+def write(place: FsPath, record: Record) -> None:
     if place.is_file():
         raise foreign(place)
     existed = place.exists()
@@ -53,7 +53,7 @@ def write(place: Place, record: Record) -> None:
         _tidy(place, {*old_arrays, *record.variables}, listing)
 
 
-def _old_files(place: Place) -> Listing | None:
+def _old_files(place: FsPath) -> Listing | None:
     """Return the files that are to be replaced, or None for an empty folder. Refuse what is not ours."""
     if not (names := place.names()):
         return None
@@ -69,7 +69,7 @@ def _old_files(place: Place) -> Listing | None:
         raise foreign(place) from None
 
 
-def _undo(place: Place, files: Iterable[str], arrays: Iterable[str], existed: bool) -> None:
+def _undo(place: FsPath, files: Iterable[str], arrays: Iterable[str], existed: bool) -> None:
     for name in files:
         (place / name).remove()
     for name in arrays:
@@ -78,7 +78,7 @@ def _undo(place: Place, files: Iterable[str], arrays: Iterable[str], existed: bo
         place.remove_if_empty()
 
 
-def _tidy(place: Place, arrays: set[str], listing: Listing) -> None:
+def _tidy(place: FsPath, arrays: set[str], listing: Listing) -> None:
     """Remove the old record, and what killed saves left. Anything that the user put here stays."""
     for array in arrays.intersection(place.names()):
         for name in (place / array).names():
@@ -89,7 +89,7 @@ def _tidy(place: Place, arrays: set[str], listing: Listing) -> None:
     place.remove_drafts()
 
 
-def root_of(place: Place) -> bytes:
+def root_of(place: FsPath) -> bytes:
     """Return the root file, or say why there is none."""
     try:
         return (place / ROOT).get()
@@ -102,11 +102,11 @@ def root_of(place: Place) -> bytes:
     raise damaged(place, f"the file {ROOT!r} is missing")
 
 
-def _is_array(place: Place) -> bool:
+def _is_array(place: FsPath) -> bool:
     return (place / ROOT).is_file() and b'"node_type": "array"' in (place / ROOT).get()[:100]
 
 
-def read(place: Place, root: bytes) -> Record:
+def read(place: FsPath, root: bytes) -> Record:
     record, files = zarr_files.read(root, partial(_fetch, place), place)
     if record.kind == _UNFINISHED.kind:
         raise ValueError(f"{place} holds nothing: its first save was cut short, or still runs; save it again")
@@ -124,5 +124,5 @@ def read(place: Place, root: bytes) -> Record:
     return replace(record, variables={**record.variables, **loaded})
 
 
-def _fetch(place: Place, name: str) -> bytes:
+def _fetch(place: FsPath, name: str) -> bytes:
     return (place / name).get()

@@ -14,7 +14,7 @@ import numpy as np
 from daskrp._core.extras import require
 from daskrp.storage import grid
 from daskrp.storage.hdf5 import crashes_netcdf
-from daskrp.storage.place import Place
+from daskrp.storage.paths import FsPath
 from daskrp.storage.record import NewerFormat, Record, Variable, contents, damaged, foreign, not_ours
 
 SUFFIXES = (".nc", ".nc4")
@@ -22,7 +22,7 @@ _LOCK = threading.Lock()
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-def write(place: Place, record: Record) -> None:
+def write(place: FsPath, record: Record) -> None:
     netcdf = require("netCDF4", "netcdf")
     if place.exists():
         _check_replaceable(place)
@@ -32,7 +32,7 @@ def write(place: Place, record: Record) -> None:
 
 
 @contextlib.contextmanager
-def draft(place: Place) -> Iterator[Path]:
+def draft(place: FsPath) -> Iterator[Path]:
     """Yield a local path for the netCDF library, which writes to no other, and explain its failures.
 
     It reports a full disk as "HDF error" or "Permission denied", so the system is asked for the cause.
@@ -64,7 +64,7 @@ def _refusal_to_grow(path: Path) -> OSError | None:
     return None
 
 
-def _check_replaceable(place: Place) -> None:
+def _check_replaceable(place: FsPath) -> None:
     """xarray copies our attributes to what is derived from our files, so the contents must be ours too."""
     try:
         if place.is_file():
@@ -111,7 +111,7 @@ def _bytes(chunk: Any) -> bytes:
     return grid.to_bytes(chunk)[4 if chunk.dtype.kind == "O" else 0 :]
 
 
-def read(place: Place) -> Record:
+def read(place: FsPath) -> Record:
     """Read the whole file."""
     with _opened(place) as file:
         header, variables = _attrs(file), {}
@@ -128,7 +128,7 @@ def read(place: Place) -> Record:
 
 
 @contextlib.contextmanager
-def _opened(place: Place) -> Iterator[Any]:
+def _opened(place: FsPath) -> Iterator[Any]:
     with place.open() as file:
         if not _SIGNATURE.startswith(file.read(len(_SIGNATURE))):
             raise not_ours(place)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self, TypeVar
 
 from daskrp.storage import folder, netcdf
 from daskrp.storage.packing import Packer, Unpacker
-from daskrp.storage.place import Place, Url
+from daskrp.storage.paths import FsPath, Url
 from daskrp.storage.plain import CONVENTIONS
 from daskrp.storage.record import Record, newer
 
@@ -45,7 +45,7 @@ class Saveable(ABC):
         storage_options : mapping, optional
             Options for the fsspec file system, such as credentials.
         """
-        place, packer = Place.of(path, storage_options), Packer()
+        place, packer = FsPath.of(path, storage_options), Packer()
         state = self._pack(packer)
         packer.attrs |= {name: value for name, value in (attrs or {}).items() if str(name)[:7] != "daskrp_"}
         packer.attrs = CONVENTIONS | {"source": f"daskrp {_VERSION}"} | packer.attrs
@@ -66,14 +66,14 @@ class Saveable(ABC):
         """Undo `_pack`, for every format version."""
 
 
-def unpack(kind: str, state: Any, record: Record, where: Place) -> Any:
+def unpack(kind: str, state: Any, record: Record, where: FsPath) -> Any:
     """Return the object of `kind` that `state`, with the arrays of `record`, stands for."""
     if kind not in Saveable._kinds:
         raise newer(where, f"an object of the kind {kind!r}")
     return Saveable._kinds[kind]._unpack(state, Unpacker(record))
 
 
-def use(place: Place, function: Callable[[Record], _T]) -> _T:
+def use(place: FsPath, function: Callable[[Record], _T]) -> _T:
     """Return `function` of the record at `place`, starting again if a save replaces that meanwhile."""
     if place.is_file():
         return function(netcdf.read(place))

@@ -19,7 +19,7 @@ from daskrp.sketches.base import Sketch
 from daskrp.sketches.region import Region
 from daskrp.sketches.store import ledger
 from daskrp.sketches.store.ledger import Ledger
-from daskrp.storage import Packer, Place, Unpacker, archive, saveable
+from daskrp.storage import FsPath, Packer, Unpacker, archive, saveable
 from daskrp.storage.record import damaged, digest
 
 START = "start.zip"  # the sketch that the store was created with
@@ -38,7 +38,7 @@ class Changed(Exception):
 
 
 class Shelf:
-    def __init__(self, place: Place) -> None:
+    def __init__(self, place: FsPath) -> None:
         self.place = place
         self._summaries: dict[str, Summary] = {}
 

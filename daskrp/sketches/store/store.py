@@ -16,8 +16,8 @@ from daskrp.sketches.region import Region
 from daskrp.sketches.store import portions
 from daskrp.sketches.store.ledger import Entry, Ledger
 from daskrp.sketches.store.shelf import START, Changed, Shelf, part_name
-from daskrp.storage import Place
-from daskrp.storage.place import Url
+from daskrp.storage import FsPath
+from daskrp.storage.paths import Url
 from daskrp.storage.record import damaged
 
 _T = TypeVar("_T")
@@ -48,9 +48,9 @@ class SketchStore:
     """
 
     def __init__(self, url: Url, *, storage_options: Mapping[str, Any] | None = None) -> None:
-        self._open(Place.of(url, storage_options))
+        self._open(FsPath.of(url, storage_options))
 
-    def _open(self, place: Place) -> None:
+    def _open(self, place: FsPath) -> None:
         self._shelf = Shelf(place)
         try:
             self._start, _ = self._shelf.get(START)
@@ -79,7 +79,7 @@ class SketchStore:
             raise TypeError(
                 f"a store starts from a MatrixSketch or TuckerSketch, not {type(sketch).__name__}"
             )
-        place, made = Place.of(url, storage_options), False
+        place, made = FsPath.of(url, storage_options), False
         occupied = place.is_file() or bool(place.names())
         if not occupied:
             with contextlib.suppress(FileExistsError):
@@ -321,10 +321,10 @@ class SketchStore:
             time.sleep(0.002 * attempt)
         raise damaged(self._shelf.place, "a file is missing from 'totals', or it is compacted without pause")
 
-    def __getstate__(self) -> Place:
+    def __getstate__(self) -> FsPath:
         return self._shelf.place
 
-    def __setstate__(self, place: Place) -> None:
+    def __setstate__(self, place: FsPath) -> None:
         self._open(place)
 
     def __repr__(self) -> str:
@@ -333,7 +333,7 @@ class SketchStore:
         )
 
 
-def is_store(place: Place) -> bool:
+def is_store(place: FsPath) -> bool:
     """Tell whether `place` is a store, even one that has lost its first file."""
     if (place / START).exists():
         return True

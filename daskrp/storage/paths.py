@@ -27,14 +27,14 @@ _TRIES = 5  # of a conditional write that meets another
 
 
 @dataclass(frozen=True)
-class Place:
+class FsPath:
     """A file or folder. Its path is never read as a pattern."""
 
     fs: Any
     path: str
 
     @classmethod
-    def of(cls, url: Url, options: Mapping[str, Any] | None = None) -> "Place":
+    def of(cls, url: Url, options: Mapping[str, Any] | None = None) -> "FsPath":
         if not isinstance(url, str | os.PathLike):
             raise TypeError(f"expected a path or a URL, not {type(url).__name__}")
         text = url if isinstance(url, str) else os.fspath(url)
@@ -45,8 +45,8 @@ class Place:
         fs, path = fsspec.core.url_to_fs(text, **(options or {}))
         return cls(fs, path.rstrip("/"))
 
-    def __truediv__(self, name: str) -> "Place":
-        return Place(self.fs, f"{self.path}/{name}")
+    def __truediv__(self, name: str) -> "FsPath":
+        return FsPath(self.fs, f"{self.path}/{name}")
 
     def __str__(self) -> str:
         return repr(self.url)
@@ -65,8 +65,8 @@ class Place:
         return bool(self.fs.async_impl and getattr(self.fs, "fs", self.fs).async_impl)  # it may wrap another
 
     @property
-    def parent(self) -> "Place":
-        return Place(self.fs, posixpath.dirname(self.path))
+    def parent(self) -> "FsPath":
+        return FsPath(self.fs, posixpath.dirname(self.path))
 
     def refresh(self) -> None:
         """Forget the listings that the file system has cached, since other processes write here too."""
@@ -192,7 +192,7 @@ class Place:
         if not self.is_object_store:
             self.fs.makedirs(self.path, exist_ok=True)
 
-    def move(self, target: "Place") -> None:
+    def move(self, target: "FsPath") -> None:
         """Move the file, by renaming it where the file system can."""
         if type(self.fs).mv is fsspec.AbstractFileSystem.mv:  # which copies too, but takes paths for patterns
             self.fs.cp_file(self.path, target.path)
@@ -219,9 +219,9 @@ class Place:
             self.fs.rm(self.path, recursive=True)
             return
         for path in self.fs.find(self.path):  # one by one, since `rm` takes paths for patterns
-            Place(self.fs, path).remove()
+            FsPath(self.fs, path).remove()
         for path in sorted({self.path, *self.fs.find(self.path, withdirs=True)}, reverse=True):
-            Place(self.fs, path).remove_if_empty()
+            FsPath(self.fs, path).remove_if_empty()
 
     def remove_if_empty(self) -> None:
         with contextlib.suppress(OSError):

@@ -37,6 +37,16 @@ def squares_as(squares: Array, dtype: DTypeLike) -> Array:
     return squares.astype(dtype if 1e-30 < (squares.max() or 1) < 1e38 else float)
 
 
+def ldexp(a: Any, exponent: Any, out: Array | None = None) -> Array:
+    """Return a times 2**exponent, which may itself be out of range."""
+    a, exponent = np.asarray(a), np.clip(exponent, -4096, 4096).astype(np.intc)
+    out = np.empty_like(a) if out is None else out
+    np.ldexp(a.real, exponent, out=out.real)
+    if a.dtype.kind == "c":
+        np.ldexp(a.imag, exponent, out=out.imag)
+    return out
+
+
 def adjoint(a: Array) -> Array:
     """Return the conjugate transpose; for real `a` it is a view."""
     return a.conj().T

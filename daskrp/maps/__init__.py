@@ -1,9 +1,10 @@
 """Random maps: from a seed to entries, and one block times its slice of a map."""
 
 from daskrp.maps.base import RandomMap
+from daskrp.maps.choice import default_map
 from daskrp.maps.dense import DenseMap
 from daskrp.maps.entries import derive_seed
-from daskrp.maps.khatri_rao import KhatriRaoMap, default_map
+from daskrp.maps.khatri_rao import KhatriRaoMap
 from daskrp.maps.structured import StructuredMap
 from daskrp.maps.tensor_train import TensorTrainMap
 from daskrp.maps.trains import TensorTrain

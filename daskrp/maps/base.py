@@ -9,11 +9,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from daskrp._core import checks, display
-from daskrp._core.arrays import STRIP, Array, Offset, double, floating, spans
+from daskrp._core.arrays import STRIP, Array, Offset, double, floating, ldexp, spans
 from daskrp.linalg.formats import is_sparse, to_sparse
 from daskrp.linalg.sparse import Block, SparseBlock
-from daskrp.maps.boxes import Box
-from daskrp.maps.gauge import shifted
+from daskrp.maps.folding import Box
 from daskrp.storage import Packer, Saveable, Unpacker
 from daskrp.storage.tagged import tag, untag
 
@@ -111,7 +110,7 @@ class RandomMap(Saveable, display.Displayed):
         """
         x = self._sample(x)
         exponent = math.frexp(np.abs(x).max())[1]  # the formulas form fourth powers, and their sums
-        return float(shifted(np.maximum(self._variance(shifted(x, -exponent)), 0.0), 4 * exponent))
+        return float(ldexp(np.maximum(self._variance(ldexp(x, -exponent)), 0.0), 4 * exponent))
 
     def _sample(self, x: Any) -> Array:
         """Return one finite sample in memory, in double precision and in the map's shape."""
@@ -164,7 +163,7 @@ class RandomMap(Saveable, display.Displayed):
         box, dtype = Box(self.shape, offset, block.shape[1:]), double(block.dtype)
         total = np.zeros((block.shape[0], self.k), dtype)
         for rows, columns, strip in block.column_strips(STRIP // self.k):
-            total[rows] += strip @ self._rows(box.locate(columns))
+            total[rows] += strip @ self._rows(box.flat(columns))
         if block.outer:
             left, right = block.outer
             total -= left @ self._contract(right.T.reshape(-1, *box.extent), offset, dtype)

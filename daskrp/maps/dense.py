@@ -1,4 +1,4 @@
-"""The classical map, with every entry independent."""
+"""The Johnson-Lindenstrauss map, with independent entries; sparse ones as in Achlioptas, and Li et al."""
 
 import math
 from collections.abc import Sequence
@@ -12,8 +12,8 @@ from daskrp._core.arrays import STRIP, Array, Offset, double, spans
 from daskrp.linalg.products import times
 from daskrp.maps import variance
 from daskrp.maps.base import RandomMap
-from daskrp.maps.boxes import Box
 from daskrp.maps.entries import INDEPENDENT_KINDS, Table
+from daskrp.maps.folding import Box
 
 
 @dataclass(frozen=True, init=False)

@@ -76,7 +76,7 @@ class Table:
             first, count = int(index[begin]), int(index[end - 1] - index[begin]) + 1
             step, skip = divmod(first * per_row, _WORDS_PER_STEP)
             generator.advance(step - counter)
-            run = generator.random_raw(skip + count * per_row)[skip:].reshape(count, per_row)
+            drawn = generator.random_raw(skip + count * per_row)[skip:].reshape(count, per_row)
             counter = step - (-(skip + count * per_row) // _WORDS_PER_STEP)
-            words[begin:end] = run if count == end - begin else run[index[begin:end] - first]
+            words[begin:end] = drawn if count == end - begin else drawn[index[begin:end] - first]
         return words

@@ -1,4 +1,4 @@
-"""How a sample is folded into modes.
+"""How a sample is folded into modes, and where a block of it then lies.
 
 A sample is read in C order and refilled into a tensor of shape `modes`. The modes may hold a little
 more than the sample does, which is how a prime length folds; the surplus counts as zeros. The
@@ -7,16 +7,16 @@ default foldings are frozen, like the entries.
 
 import bisect
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from daskrp._core import checks
-from daskrp._core.arrays import Array
-from daskrp.maps.boxes import pieces, seam  # noqa: F401
+from daskrp._core.arrays import Array, Offset
 
-LONGEST_MODE = 2**14
-SHORTEST_FOLDED = 64  # below this, two modes would both be too short to keep norms
+_LONGEST_MODE = 2**14
+_SHORTEST_FOLDED = 64  # below this, two modes would both be too short to keep norms
 
 
 def fold(length: int) -> tuple[int, ...]:
@@ -25,10 +25,10 @@ def fold(length: int) -> tuple[int, ...]:
     >>> fold(784), fold(10007), fold(10**10), fold(50)
     ((28, 28), (100, 101), (2154, 2155, 2155), (50,))
     """
-    if length < SHORTEST_FOLDED:
+    if length < _SHORTEST_FOLDED:
         return (length,)
     count = 2
-    while LONGEST_MODE**count < length:
+    while _LONGEST_MODE**count < length:
         count += 1
     side = max(1, round(length ** (1 / count)) - 1)
     while side**count < length:  # settles the root in integers, alike on every machine
@@ -37,13 +37,13 @@ def fold(length: int) -> tuple[int, ...]:
 
 
 def pair_up(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Return few, large modes for `shape`: two runs of whole axes if they are balanced, else a fold.
+    """Return few, large modes for `shape`: two groups of whole axes if they are balanced, else a fold.
 
     >>> pair_up((3, 1000, 1000)), pair_up((8, 8, 8, 8)), pair_up((10**6, 2))
     ((3000, 1000), (64, 64), (1414, 1415))
     """
     pairs = [(math.prod(shape[:cut]), math.prod(shape[cut:])) for cut in range(1, len(shape))]
-    usable = [pair for pair in pairs if max(pair) <= LONGEST_MODE]
+    usable = [pair for pair in pairs if max(pair) <= _LONGEST_MODE]
     return min(usable, key=max) if usable else fold(math.prod(shape))
 
 
@@ -96,3 +96,79 @@ def check_train(shape: tuple[int, ...], modes: tuple[int, ...], cores: Sequence[
             f"the train has the modes {lengths}, but the map folds samples of shape {shape} into the modes "
             f"{modes}; make the map with shape={lengths}, and leave modes out"
         )
+
+
+class Box(NamedTuple):
+    """The part of an array of `shape` that starts at `offset` and has the lengths `extent`."""
+
+    shape: tuple[int, ...]
+    offset: Offset
+    extent: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.extent)
+
+    def flat(self, index: Array | slice = slice(None)) -> Array:
+        """Return where the entries `index` of the flattened box lie in the flattened array."""
+        index = np.arange(*index.indices(self.size)) if isinstance(index, slice) else index
+        rest = index.astype(np.int64, copy=False)
+        shape, offset, extent = self.merged()
+        flat, stride = np.zeros_like(rest), 1
+        for axis in range(len(shape) - 1, 0, -1):
+            rest, within = np.divmod(rest, extent[axis])
+            flat += (within + offset[axis]) * stride
+            stride *= shape[axis]
+        flat += (rest + offset[0]) * stride
+        return flat
+
+    def merged(self) -> "Box":
+        """Return the same entries, with each axis that the box spans joined to the one before it."""
+        axes: list[tuple[int, int, int]] = []
+        for length, start, count in zip(*self, strict=True):
+            if axes and count == length:
+                outer = axes.pop()
+                axes.append((outer[0] * length, outer[1] * length, outer[2] * length))
+            else:
+                axes.append((length, start, count))
+        return Box(*zip(*axes, strict=True))
+
+
+class Piece(NamedTuple):
+    """Data of shape (samples, leading.size, trailing.size), and its place among the modes."""
+
+    values: Array
+    leading: Box
+    trailing: Box
+
+
+def split_axis(box: Box, period: int) -> int | None:
+    """Return the axis at which the box separates into (flat // period, flat % period), if any does."""
+    for axis in reversed(range(len(box.shape))):
+        unit, remainder = divmod(period, math.prod(box.shape[axis + 1 :]))
+        if unit and not remainder and (axis == 0 or box.shape[axis] % unit == 0):
+            return axis
+    return None
+
+
+def pieces(block: Array, box: Box, period: int, axis: int) -> Iterator[Piece]:
+    """Cut `block` at its `split_axis` into a ragged head, a body of whole periods, and a ragged tail."""
+    shape, offset, extent = box
+    unit = period // math.prod(shape[axis + 1 :])
+    start, stop = offset[axis], offset[axis] + extent[axis]
+    body_start = min(stop, -(-start // unit) * unit)
+    body_stop = max(body_start, stop // unit * unit)
+    for low, high in ((start, body_start), (body_start, body_stop), (body_stop, stop)):
+        if low == high:
+            continue
+        within = min(unit, high - low)
+        leading = Box(
+            (*shape[:axis], -(-shape[axis] // unit)),
+            (*offset[:axis], low // unit),
+            (*extent[:axis], (high - low) // within),
+        )
+        trailing = Box(
+            (unit, *shape[axis + 1 :]), (low % unit, *offset[axis + 1 :]), (within, *extent[axis + 1 :])
+        )
+        values = block[(slice(None),) * (axis + 1) + (slice(low - start, high - start),)]
+        yield Piece(values.reshape(len(block), leading.size, trailing.size), leading, trailing)

@@ -12,8 +12,8 @@ import numpy as np
 from daskrp._core.arrays import Array
 
 _FACTOR_BITS = 4  # a larger factor costs more multiply-adds than the pass over the data that it saves
-_SHORTEST_RUN = 32  # GEMMs with shorter rows are slow
-_MOST_RUNS = 32
+_LEAST_FINE = 32  # GEMMs with shorter rows are slow
+_MOST_COARSE = 32  # rows
 
 
 def _entries(rows: Array, columns: Array, dtype: np.dtype[Any]) -> Array:
@@ -33,7 +33,7 @@ def hadamard(x: Array) -> Array:
     array([ 1., -1.,  1., -1.])
     """
     shape = x.shape
-    done = shape[-1] if shape[-1] <= 2 * _SHORTEST_RUN else _SHORTEST_RUN
+    done = shape[-1] if shape[-1] <= 2 * _LEAST_FINE else _LEAST_FINE
     x = x.reshape(-1, done) @ _factor(done, x.dtype)
     while bits := (shape[-1] // done).bit_length() - 1:
         order = 2 ** (bits // -(-bits // _FACTOR_BITS))  # the factors left are nearly equal
@@ -42,39 +42,39 @@ def hadamard(x: Array) -> Array:
     return x.reshape(shape)
 
 
-class Band(NamedTuple):
-    """The rows of H in a few neighbouring runs: some rows of a coarse H, ⊗ the H of one run.
+class RowBlock(NamedTuple):
+    """Consecutive rows of H from `start` on: a few rows of a coarse H, ⊗ all of the H of order `fine`.
 
     Multiplying by them skips the zeros around a chunk of a sample, and the padding after a whole one.
     """
 
     start: int
-    run: int
-    coarse: Array  # (runs, N / run)
+    fine: int
+    coarse: Array  # (rows, N / fine)
 
     @classmethod
-    def around(cls, start: int, stop: int, order: int, dtype: np.dtype[Any]) -> "Band":
-        """Return a band of the H of `order` that holds the rows `start` to `stop`."""
-        run = min(order, max(_SHORTEST_RUN, 1 << ((stop - start - 1) // _MOST_RUNS).bit_length()))
-        runs = np.arange(start // run, -(-stop // run))
-        return cls(start // run * run, run, _entries(runs, np.arange(order // run), dtype))
+    def around(cls, start: int, stop: int, order: int, dtype: np.dtype[Any]) -> "RowBlock":
+        """Return a row block of the H of `order` that holds the rows `start` to `stop`."""
+        fine = min(order, max(_LEAST_FINE, 1 << ((stop - start - 1) // _MOST_COARSE).bit_length()))
+        rows = np.arange(start // fine, -(-stop // fine))
+        return cls(start // fine * fine, fine, _entries(rows, np.arange(order // fine), dtype))
 
     @property
     def height(self) -> int:
-        return len(self.coarse) * self.run
+        return len(self.coarse) * self.fine
 
-    def spread(self, x: Array) -> Array:
-        """Return x times the band: the last axis goes from `height` to N."""
-        runs = hadamard(x.reshape(-1, len(self.coarse), self.run))
-        return _mix(self.coarse.T, runs).reshape(*x.shape[:-1], -1)
+    def times(self, x: Array) -> Array:
+        """Return x times the block: the last axis goes from `height` to N."""
+        parts = hadamard(x.reshape(-1, len(self.coarse), self.fine))
+        return _mix(self.coarse.T, parts).reshape(*x.shape[:-1], -1)
 
-    def gather(self, x: Array) -> Array:
-        """Return x times the transposed band: the last axis goes from N to `height`."""
-        runs = _mix(self.coarse, x.reshape(-1, self.coarse.shape[1], self.run))
-        return hadamard(runs).reshape(*x.shape[:-1], -1)
+    def transposed_times(self, x: Array) -> Array:
+        """Return x times the transposed block: the last axis goes from N to `height`."""
+        parts = _mix(self.coarse, x.reshape(-1, self.coarse.shape[1], self.fine))
+        return hadamard(parts).reshape(*x.shape[:-1], -1)
 
 
-def _mix(coarse: Array, runs: Array) -> Array:
+def _mix(coarse: Array, parts: Array) -> Array:
     # NumPy has no fast product for an inner length of 1.
-    mixed: Array = coarse * runs if coarse.shape[1] == 1 else coarse @ runs
+    mixed: Array = coarse * parts if coarse.shape[1] == 1 else coarse @ parts
     return mixed

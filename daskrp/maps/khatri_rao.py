@@ -1,4 +1,7 @@
-"""The tensor random projection of Sun, Guo, Tropp and Udell."""
+"""The tensor random projection of Sun, Guo, Tropp and Udell.
+
+Ω is cut into two Khatri-Rao products L ⊙ R of a few factors each, so that a block needs only GEMMs.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,12 +15,11 @@ from daskrp._core.arrays import STRIP, Array, Offset, double, spans
 from daskrp.linalg.products import times
 from daskrp.maps import folding, variance
 from daskrp.maps.base import RandomMap
-from daskrp.maps.boxes import Box, Piece
 from daskrp.maps.entries import Table
 from daskrp.maps.factors import KINDS, factor_rows, factor_times_core
+from daskrp.maps.folding import Box, Piece
 
 _ELEMENTWISE = 24  # one elementwise step costs about as much as this many multiply-adds in a GEMM
-_UNFOLDED = 2**20  # the default map is left unfolded up to this many entries
 
 
 @dataclass(frozen=True, init=False)
@@ -111,7 +113,6 @@ class KhatriRaoMap(RandomMap):
         return self._sum_replicates(rows) / math.sqrt(self._width)
 
     def _contract(self, block: Array, offset: Offset, dtype: np.dtype[Any]) -> Array:
-        # However many modes there are, the block sees two: Ω = L ⊙ R, cut where L and R are small.
         box = Box(self.shape, offset, block.shape[1:]).merged()
         cut, split = self._best_cut(block, box)
         total = np.zeros((len(block), self.k), double(dtype))
@@ -128,11 +129,11 @@ class KhatriRaoMap(RandomMap):
         return total
 
     def _best_cut(self, block: Array, box: Box) -> tuple[int, list[Piece]]:
-        """Choose the first trailing mode, and cut the block to match. Mode 0 always serves."""
+        """Choose the first mode of R by cost, and cut the block to match. Mode 0 always serves."""
         options = []
         for cut in range(len(self.modes)):
             period = math.prod(self.modes[cut:] if cut else box.shape)
-            axis = folding.seam(box, period)
+            axis = folding.split_axis(box, period)
             if axis is not None:
                 unit = period // math.prod(box.shape[axis + 1 :])
                 inner = min(unit, box.extent[axis]) * math.prod(box.extent[axis + 1 :])
@@ -170,18 +171,3 @@ class KhatriRaoMap(RandomMap):
             omega = buffer[: self.k * (span.stop - span.start) * inner].reshape(self.k, -1, inner)
             (np.matmul if self.replicates > 1 else np.multiply)(left[:, span], right, out=omega)
             total += times(part[:, span].reshape(samples, -1), omega.reshape(self.k, -1).T, right.dtype)
-
-
-def default_map(shape: tuple[int, ...], k: int, seed: int | None) -> KhatriRaoMap:
-    """Return the map that an integer `k` stands for: Var‖Ωᵀx‖² ≤ 3.5‖x‖⁴/k for every x.
-
-    A small map keeps one mode, and is as good as a dense one. A large one has N few, large modes,
-    and replicates enough that (3ᴺ - 3)/T ≤ 1.5. The choice is frozen.
-
-    >>> m = default_map((1024, 1024), 64, seed=0)
-    >>> m.modes, m.replicates
-    ((1024, 1024), 4)
-    """
-    length = math.prod(shape)
-    modes = (length,) if length * checks.integer("k", k) <= _UNFOLDED else folding.pair_up(shape)
-    return KhatriRaoMap(shape, k, seed=seed, modes=modes, replicates=max(1, 2 * (3 ** len(modes) - 3) // 3))

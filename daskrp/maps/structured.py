@@ -1,4 +1,7 @@
-"""The structured map of Choromanski and Fagan."""
+"""The structured map of Choromanski and Fagan.
+
+Either each sample goes through the fast transforms, or each column of Ω does and GEMMs follow.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -12,10 +15,10 @@ from daskrp._core import checks
 from daskrp._core.arrays import Array, Offset, double, spans
 from daskrp.linalg.products import times
 from daskrp.linalg.sparse import Block, SparseBlock, dense
+from daskrp.maps import variance
 from daskrp.maps.base import RandomMap
-from daskrp.maps.boxes import Box
-from daskrp.maps.hadamard import Band
-from daskrp.maps.structured_variance import variance
+from daskrp.maps.folding import Box
+from daskrp.maps.hadamard import RowBlock
 from daskrp.maps.toeplitz import KINDS, Stack
 
 _BATCH = 2**16  # entries that are transformed together, so that every step finds them in the cache
@@ -80,28 +83,29 @@ class StructuredMap(RandomMap):
         """How many random numbers define the map."""
         stack = self._stack(np.dtype(float))
         steps = self.kind == "low-displacement"
-        return stack.blocks * (math.prod(self.shape) + stack.order + self.rank * (stack.gaussians + steps))
+        return stack.blocks * (stack.length + stack.order + self.rank * (stack.gaussians + steps))
 
     def _stack(self, dtype: np.dtype[Any]) -> Stack:
-        """Return the blocks A D₁, not yet drawn, with the scales of H and Ω."""
-        order = 1 << (math.prod(self.shape) - 1).bit_length()
+        """Return the blocks of the map, not yet drawn, with the scales of H and Ω."""
+        length = math.prod(self.shape)
+        order, real = 1 << (length - 1).bit_length(), np.finfo(dtype).dtype
         blocks, height, scale = -(-self.k // order), min(self.k, order), 1 / math.sqrt(order * self.k)
-        return Stack(self.seed, self.kind, self.rank, blocks, height, order, scale, np.finfo(dtype).dtype)
+        return Stack(self.seed, self.kind, self.rank, blocks, height, order, length, scale, real)
 
     def _check_size(self, dtype: np.dtype[Any]) -> None:
         """Refuse a map too long for this machine. However small a chunk is, it meets all of A and D₁."""
         stack = self._stack(dtype)
         checks.fits_machine(
-            f"the transform of a structured map from {math.prod(self.shape)} values to {self.k}",
+            f"the transform of a structured map from {stack.length} values to {self.k}",
             (40 + 10 * stack.dtype.itemsize) * stack.size,  # the measured peak, which comes with the draws
             "lower k or rank or, for so long a sample, use a KhatriRaoMap or a DenseMap",
         )
 
-    def _parts(self, dtype: np.dtype[Any]) -> tuple[Stack, Array]:
-        """Return the stack, and the diagonals of D₀ as an array of shape (blocks, n)."""
+    def _drawn(self, dtype: np.dtype[Any]) -> Stack:
+        """Return the stack to multiply by. A small one is shared between chunks, and so drawn once."""
         self._check_size(dtype)
         stack = self._stack(dtype)
-        return (_cached_parts if stack.size <= _CACHED else _parts)(stack, math.prod(self.shape))
+        return _shared(stack) if stack.size <= _CACHED else stack
 
     def _matrix(self, length: int) -> Array:
         return self._rows(np.arange(length))
@@ -109,11 +113,11 @@ class StructuredMap(RandomMap):
     def _variance(self, x: Array) -> float:
         stack = self._stack(x.dtype)
         checks.fits_machine("the variance of a sample this long", 160 * stack.order, "use a part of it")
-        return variance(stack, self.k, x.ravel())
+        return variance.of_structured(x.ravel(), self.kind, self.rank, stack.order, self.k)
 
     def _rows(self, index: Array) -> Array:
         rows = np.empty((len(index), self.k))
-        for columns, panel in _panels(*self._parts(rows.dtype), index, self.k):
+        for columns, panel in _panels(self._drawn(rows.dtype), index, self.k):
             rows[:, columns] = panel
         return rows
 
@@ -121,15 +125,14 @@ class StructuredMap(RandomMap):
         return self._contract(block, offset, double(block.dtype))
 
     def _contract(self, block: Block, offset: Offset, dtype: np.dtype[Any]) -> Array:
-        stack, signs = self._parts(dtype)
-        box = Box(self.shape, offset, block.shape[1:])
-        samples, index = block.reshape(block.shape[0], box.size), box.flat(slice(0, box.size))
+        stack, box = self._drawn(dtype), Box(self.shape, offset, block.shape[1:])
+        samples, index = block.reshape(block.shape[0], box.size), box.flat()
         total = np.empty((samples.shape[0], self.k), double(dtype))
         if self._columns_are_cheaper(stack, samples):
-            for columns, panel in _panels(stack, signs, index, self.k):
+            for columns, panel in _panels(stack, index, self.k):
                 total[:, columns] = times(samples, panel, dtype)
         else:
-            _transform(stack, signs, index, samples, total)
+            _transform(stack, index, samples, total)
         return total
 
     def _columns_are_cheaper(self, stack: Stack, samples: Block) -> bool:
@@ -141,40 +144,38 @@ class StructuredMap(RandomMap):
         return bool(by_columns < _FFT * count * stack.size * padded / segment)
 
 
-def _parts(stack: Stack, length: int) -> tuple[Stack, Array]:
-    return stack, stack.draw("before", "rademacher", 1, length)[:, 0].astype(stack.dtype)
+@lru_cache(maxsize=4)
+def _shared(stack: Stack) -> Stack:
+    return stack
 
 
-_cached_parts = lru_cache(maxsize=4)(_parts)  # a stack keeps what it has drawn
-
-
-def _band(stack: Stack, signs: Array, index: Array) -> tuple[Band, Array | slice, Array]:
-    """Return the band of H around the entries `index` of a sample, their places in it, and their signs."""
+def _hadamard_rows(stack: Stack, index: Array) -> tuple[RowBlock, Array | slice, Array]:
+    """Return the rows of H around the entries `index` of a sample, their places there, and their signs."""
     start, stop = int(index[0]), int(index[-1]) + 1
-    band = Band.around(start, stop, stack.order, stack.dtype)
+    h = RowBlock.around(start, stop, stack.order, stack.dtype)
     if stop - start == len(index):
-        return band, slice(start - band.start, stop - band.start), signs[:, start:stop]
-    return band, index - band.start, signs[:, index]
+        return h, slice(start - h.start, stop - h.start), stack.input_signs[:, start:stop]
+    return h, index - h.start, stack.input_signs[:, index]
 
 
-def _transform(stack: Stack, signs: Array, index: Array, samples: Block, out: Array) -> None:
+def _transform(stack: Stack, index: Array, samples: Block, out: Array) -> None:
     """Write A D₁ H D₀ x to `out` for each sample x, which has values at `index` and is zero elsewhere."""
-    band, places, signs = _band(stack, signs, index)
+    h, places, signs = _hadamard_rows(stack, index)
     batch = _BATCH // (stack.order * stack.rank)
     for rows in spans(len(out), batch // stack.blocks):
         x = dense(samples[(rows,)])
         for part, target in [(x.real, out.real), (x.imag, out.imag)] if x.dtype.kind == "c" else [(x, out)]:
             for blocks in spans(stack.blocks, batch):
-                padded = np.zeros((len(x), blocks.stop - blocks.start, band.height), stack.dtype)
+                padded = np.zeros((len(x), blocks.stop - blocks.start, h.height), stack.dtype)
                 padded[..., places] = np.multiply(part[:, None], signs[blocks], dtype=stack.dtype)
-                y = stack.times(blocks, band.spread(padded)).reshape(len(x), -1)
+                y = stack.times(blocks, h.times(padded)).reshape(len(x), -1)
                 wanted = target[rows, blocks.start * stack.height : blocks.stop * stack.height]
                 wanted[...] = y[:, : wanted.shape[1]]
 
 
-def _panels(stack: Stack, signs: Array, index: Array, k: int) -> Iterator[tuple[slice, Array]]:
+def _panels(stack: Stack, index: Array, k: int) -> Iterator[tuple[slice, Array]]:
     """Yield (columns, Ω[index, columns]) for all of the k columns."""
-    band, places, signs = _band(stack, signs, index)
+    h, places, signs = _hadamard_rows(stack, index)
     batch = max(1, _BATCH // stack.order)
     for columns in spans(k, _PANEL // len(index)):
         panel, at = np.empty((columns.stop - columns.start, len(index)), stack.dtype), columns.start
@@ -182,7 +183,7 @@ def _panels(stack: Stack, signs: Array, index: Array, k: int) -> Iterator[tuple[
             # The next batch is some whole blocks, or else some rows of one.
             (block, row), most = divmod(at, stack.height), min(batch, columns.stop - at)
             blocks = slice(block, block + (1 if row else max(1, most // stack.height)))
-            made = band.gather(stack.rows(blocks, slice(row, row + most)))[..., places]
+            made = h.transposed_times(stack.rows(blocks, slice(row, row + most)))[..., places]
             done, at = at - columns.start, at + made.shape[0] * made.shape[1]
             np.multiply(made, signs[blocks, None], out=panel[done : at - columns.start].reshape(made.shape))
         yield columns, panel.T

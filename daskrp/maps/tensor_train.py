@@ -1,4 +1,7 @@
-"""The tensor train random projection of Feng, Tang, He, Zhou and Liao."""
+"""The tensor train random projection of Feng, Tang, He, Zhou and Liao.
+
+A block is multiplied by one core after another, from the last mode to the first, and Ω is never formed.
+"""
 
 import math
 import operator
@@ -13,12 +16,12 @@ from daskrp._core.arrays import STRIP, Array, Offset, double, slabs, spans
 from daskrp.linalg.products import times
 from daskrp.maps import folding, variance
 from daskrp.maps.base import RandomMap
-from daskrp.maps.boxes import Box, Piece
 from daskrp.maps.entries import Table
 from daskrp.maps.factors import KINDS, factor_rows, factor_times_core
+from daskrp.maps.folding import Box, Piece
 
 _MOST_PADDING = 8  # zeros may make a block this many times as long, to spare it a dense product
-_BAND = 32  # rows
+_THIN_ROWS = 32
 
 
 @dataclass(frozen=True, init=False)
@@ -139,7 +142,7 @@ class TensorTrainMap(RandomMap):
         """
         box, (bond, samples) = box.merged(), values.shape[:2]
         total = np.zeros((math.prod(self.grid[: mode + 1]), samples), double(dtype))
-        axis = folding.seam(box, self.modes[mode])
+        axis = folding.split_axis(box, self.modes[mode])
         if axis is None:
             self._add_scattered(mode, values.reshape(bond, samples, -1), box, dtype, total)
         else:
@@ -199,16 +202,16 @@ def _product(core: Array, values: Array) -> Array:
 
 
 def _thin(a: Array, v: Array) -> Array:
-    """Return a @ v. A very thin product waits for memory, and is a third faster in bands that stay cached."""
+    """Return a @ v. A very thin product waits for memory, and is a third faster in cached row blocks."""
     if (
         v.shape[1] <= 16
         and len(v) >= 256
-        and len(a) % _BAND == 0
+        and len(a) % _THIN_ROWS == 0
         and a.dtype == v.dtype
         and a.flags.c_contiguous
     ):
-        bands: Array = a.reshape(-1, _BAND, len(v)) @ np.ascontiguousarray(v)
-        return bands.reshape(len(a), -1)
+        blocks: Array = a.reshape(-1, _THIN_ROWS, len(v)) @ np.ascontiguousarray(v)
+        return blocks.reshape(len(a), -1)
     return times(a, v, v.dtype)
 
 

@@ -18,13 +18,13 @@ from daskrp.maps.entries import Table
 
 KINDS = ("circulant", "skew-circulant", "toeplitz", "hankel", "low-displacement")
 
-_STREAMS = {"before": 2**32, "after": 2**32 + 1, "gaussians": 2**32 + 2, "steps": 2**32 + 3}
+_D0, _D1, _GAUSSIANS, _STEPS = range(2**32, 2**32 + 4)  # the streams of the draws
 _SHORTEST_SEGMENT = 256
 
 
 @dataclass(frozen=True)
 class Stack:
-    """`blocks` independent matrices A D₁ of `height` x `order`, with entries of variance `scale`²."""
+    """`blocks` independent matrices A D₁ of `height` x `order`, each with its D₀. Draws are kept."""
 
     seed: int
     kind: str
@@ -32,7 +32,8 @@ class Stack:
     blocks: int
     height: int
     order: int
-    scale: float
+    length: int  # of a sample
+    scale: float  # the standard deviation of an entry
     dtype: np.dtype[Any]  # real
 
     @property
@@ -45,25 +46,30 @@ class Stack:
         """How many normal draws make one Toeplitz matrix."""
         return self.order + self.height - 1 if self.kind in ("toeplitz", "hankel") else self.order
 
-    def draw(self, purpose: str, kind: str, terms: int, width: int) -> Array:
+    def _draw(self, stream: int, kind: str, terms: int, width: int) -> Array:
         """Return random entries of shape (blocks, terms, width)."""
-        table = Table(self.seed, _STREAMS[purpose], kind, self.blocks * terms, width)
+        table = Table(self.seed, stream, kind, self.blocks * terms, width)
         return table.rows(np.arange(table.length)).reshape(self.blocks, terms, width)
+
+    @cached_property
+    def input_signs(self) -> Array:
+        """The diagonals of D₀, of shape (blocks, length)."""
+        return self._draw(_D0, "rademacher", 1, self.length)[:, 0].astype(self.dtype)
 
     @cached_property
     def signs(self) -> Array:
         """The diagonals of Sₜ D₁, of shape (blocks, rank, order)."""
-        signs = self.draw("after", "rademacher", 1, self.order)
+        signs = self._draw(_D1, "rademacher", 1, self.order)
         if self.kind == "low-displacement":
             # A skew-circulant shift is a circulant one, which Tₜ absorbs, and a change of sign at one place.
-            steps = (self.draw("steps", "rademacher", self.rank, 62) < 0) @ (1 << np.arange(62)) % self.order
+            steps = (self._draw(_STEPS, "rademacher", self.rank, 62) < 0) @ (1 << np.arange(62)) % self.order
             signs = np.where(np.arange(self.order) < steps[..., None], -signs, signs)
         return signs.astype(self.dtype)
 
     @cached_property
     def diagonals(self) -> Array:
         """The e of shape (blocks, rank, order + height - 1) with Tₜ[i, j] = e[j - i + height - 1]."""
-        g = self.draw("gaussians", "gaussian", self.rank, self.gaussians)
+        g = self._draw(_GAUSSIANS, "gaussian", self.rank, self.gaussians)
         g = (g * (self.scale / math.sqrt(self.rank))).astype(self.dtype, copy=False)
         if self.kind in ("toeplitz", "hankel"):
             return g
@@ -83,7 +89,7 @@ class Stack:
     def lengths(self) -> tuple[int, int]:
         """The length of a segment of the input, and of its FFT.
 
-        A wide Toeplitz matrix is a row of narrow ones, whose products add up as spectra. Many short FFTs
+        A wide Toeplitz matrix is a row of short ones, whose products add up as spectra. Many short FFTs
         stay in the cache, and run side by side in vector registers.
         """
         segment = min(self.order, max(_SHORTEST_SEGMENT, 4 << (self.height - 1).bit_length()))

@@ -1,19 +1,32 @@
-"""Samples that are held as tensor trains, and never formed."""
+"""Samples that are held as tensor trains (Oseledets), and never formed.
+
+Any factor can move from one core to the next, for each value of their bond. So the cores, and products of
+some of them, can be far out of range when the train is not. They are rescaled first, by powers of two.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from daskrp._core import checks, display
-from daskrp._core.arrays import Array, double, floating
+from daskrp._core.arrays import Array, double, floating, ldexp
 from daskrp._core.warn import AccuracyWarning, warn
 from daskrp.maps.base import RandomMap
-from daskrp.maps.gauge import Scaled, scaled, shifted
 
 NO_ARRAY = "a tensor train is no array, and only project takes one; TensorTrain.reconstruct() forms the array"
+
+_OF_ZERO = -(2**40)  # the exponent that stands for a value of 0
+
+
+class Scaled(NamedTuple):
+    """A train as 2**exponent times that of `cores`, whose `norm` is 0 or lies in [1/2, 1)."""
+
+    cores: list[Array]
+    exponent: int
+    norm: float
 
 
 class TensorTrain(display.Displayed):
@@ -75,7 +88,7 @@ class TensorTrain(display.Displayed):
 
     def norm(self) -> float:
         """Return ‖x‖."""
-        return float(shifted(self._scaled.norm, self._scaled.exponent))
+        return float(ldexp(self._scaled.norm, self._scaled.exponent))
 
     def inner(self, other: Any) -> float | complex:
         """Return Σ x̄ y, as `numpy.vdot` does.
@@ -88,7 +101,7 @@ class TensorTrain(display.Displayed):
         x, y, product = self._scaled, self._alike(other)._scaled, np.ones((1, 1))
         for a, b in zip(x.cores, y.cores, strict=True):
             product = np.tensordot(a.conj(), np.tensordot(product, b, 1), ((0, 1), (0, 1)))
-        value: float | complex = shifted(product, x.exponent + y.exponent).item()
+        value: float | complex = ldexp(product, x.exponent + y.exponent).item()
         return value
 
     def distance(self, other: Any) -> float:
@@ -106,8 +119,8 @@ class TensorTrain(display.Displayed):
             cores.append(both)
         cores[0] = cores[0][:1] - cores[0][1:]
         cores[-1] = cores[-1].sum(axis=2, keepdims=True)
-        difference = scaled(cores)
-        return float(shifted(difference.norm, difference.exponent))
+        difference = _rescale(cores)
+        return float(ldexp(difference.norm, difference.exponent))
 
     def project(self, map: RandomMap) -> "TensorTrain":
         """Return the projection as a train, for a map whose k is too large to form.
@@ -130,9 +143,7 @@ class TensorTrain(display.Displayed):
         cores = map._contract_train(self._scaled.cores)
         shares = np.diff(np.arange(len(cores) + 1) * self._scaled.exponent // len(cores))
         with np.errstate(over="ignore"):
-            cores = [
-                shifted(core, share).astype(self.dtype) for core, share in zip(cores, shares, strict=True)
-            ]
+            cores = [ldexp(core, share).astype(self.dtype) for core, share in zip(cores, shares, strict=True)]
         if not all(np.isfinite(core).all() for core in cores):
             raise ValueError(f"the projection is too large for {self.dtype}; divide a core by a constant")
         projected = TensorTrain(cores)
@@ -150,11 +161,11 @@ class TensorTrain(display.Displayed):
         x = np.ones((1, 1))
         for core in self._scaled.cores:
             x = x.reshape(-1, len(core)) @ core.reshape(len(core), -1)
-        return shifted(x, self._scaled.exponent, out=x).reshape(self.shape).astype(self.dtype, copy=False)
+        return ldexp(x, self._scaled.exponent, out=x).reshape(self.shape).astype(self.dtype, copy=False)
 
     @cached_property
     def _scaled(self) -> Scaled:
-        return scaled(self._doubles())
+        return _rescale(self._doubles())
 
     def _doubles(self) -> list[Array]:
         return [core.astype(double(self.dtype), copy=False) for core in self.cores]
@@ -164,6 +175,24 @@ class TensorTrain(display.Displayed):
         if train.shape != self.shape:
             raise ValueError(f"the trains have different shapes, {self.shape} and {train.shape}")
         return train
+
+
+def _rescale(cores: Sequence[Array]) -> Scaled:
+    """Give each column of G₁ ⋯ Gₙ a norm near 1. QR finds the norms, so nothing is squared, or cancels."""
+    r: Any = np.ones((1, 1))
+    carried, done = np.zeros(1, np.int64), []
+    for core in cores:
+        largest = np.abs(core).max(axis=1)
+        sizes = np.where(largest > 0, np.frexp(largest)[1].astype(np.int64), _OF_ZERO) + carried[:, None]
+        taken = np.maximum(sizes.max(axis=0), _OF_ZERO // 2)
+        core = ldexp(core, carried[:, None, None] - taken)
+        r = np.linalg.qr(np.tensordot(r, core, 1).reshape(-1, core.shape[2]), mode="r")
+        norms = np.hypot.reduce(np.abs(r), axis=0)
+        more = np.frexp(norms)[1]
+        done.append(ldexp(core * (norms > 0), -more))
+        r, carried = ldexp(r, -more), np.where(norms > 0, taken + more, _OF_ZERO)
+    norm = float(abs(r.item()))
+    return Scaled(done, int(carried[0]) if norm else 0, norm)
 
 
 def _check(cores: Sequence[Array]) -> None:

@@ -1,9 +1,9 @@
-"""The exact variance of ‖Ωᵀx‖² for maps that are built of independent factors.
+"""The exact variance of ‖Ωᵀx‖², over all seeds.
 
-‖Ωᵀx‖⁴ is a sum of terms yⱼ ȳⱼ yₗ ȳₗ, each with four copies of x. In every mode the copies meet four entries
-of a factor, whose product has mean zero unless it ties their indices together: in pairs, in one of three
-ways, or all four at once. So the variance is a weighted sum of 4ᴺ contractions, one for each choice of
-a tie in every mode. The maps differ only in the weights.
+‖Ωᵀx‖⁴ is a sum of terms yⱼ ȳⱼ yₗ ȳₗ, each with four copies of x. If Ω is built of independent factors, the
+copies meet four entries of one in every mode. Their product has mean zero unless it ties their indices
+together, as in Isserlis' theorem: in pairs, in one of three ways, or all four at once. So the variance is a
+weighted sum of 4ᴺ contractions, one for each choice of a tie in every mode. Maps differ only in the weights.
 """
 
 import itertools
@@ -15,6 +15,7 @@ import numpy as np
 
 from daskrp._core.arrays import STRIP, Array, Axes, pick, spans
 from daskrp.maps.entries import Table
+from daskrp.maps.hadamard import hadamard
 
 Ties = tuple[int, ...]  # for each mode: the first copy goes with the second (0), third, fourth, or all (3)
 
@@ -83,9 +84,9 @@ def _boxes(grid: tuple[int, ...], k: int) -> list[list[range]]:
 
 def _variance(x: Array, weight: Callable[[Ties], float]) -> float:
     """Return Σ weight(ties) x (the contraction of x, x̄, x, x̄ by those ties), less ‖x‖⁴."""
-    remedy = "use fewer modes, or daskrp.recommend_k, which measures the distortion instead"
+    advice = "use fewer modes, or daskrp.recommend_k, which measures the distortion instead"
     if x.ndim > _MOST_MODES:
-        raise ValueError(f"the variance for {x.ndim} modes is a sum of 4**{x.ndim} terms, too many; {remedy}")
+        raise ValueError(f"the variance for {x.ndim} modes is a sum of 4**{x.ndim} terms, too many; {advice}")
     terms: dict[tuple[Axes, ...], float] = defaultdict(float)
     for ties in itertools.product(range(4), repeat=x.ndim):
         a, b, c, d = (tuple(n for n in range(x.ndim) if ties[n] == tie) for tie in range(4))
@@ -95,7 +96,7 @@ def _variance(x: Array, weight: Callable[[Ties], float]) -> float:
     terms = {groups: share for groups, share in terms.items() if share}
     work = sum(_work(x, groups) for groups in terms)
     if work > _MOST_WORK:
-        raise ValueError(f"the variance for the modes {x.shape} takes {work:.0e} steps, too many; {remedy}")
+        raise ValueError(f"the variance for the modes {x.shape} takes {work:.0e} steps, too many; {advice}")
     return math.fsum(share * _contraction(x, groups) for groups, share in terms.items())
 
 
@@ -121,11 +122,51 @@ def _contraction(x: Array, groups: tuple[Axes, ...]) -> float:
     total = 0.0
     for slices in spans(d, STRIP // (b * c) ** 2):
         for span in spans(b, 4 * STRIP // (b * c * c)):
-            part, shape = (
-                np.s_[slices, :, span.start * c : span.stop * c],
-                (slices.stop - slices.start, -1, c, b, c),
-            )
+            part = np.s_[slices, :, span.start * c : span.stop * c]
+            shape = (slices.stop - slices.start, -1, c, b, c)
             left = (first[part].mT @ second[slices]).reshape(shape)
             right = (third[part].mT @ fourth[slices]).reshape(shape) if conjugate is not first else left
             total += np.einsum("dbcpq,dbqpc->", left, right).real
     return total
+
+
+def of_structured(x: Array, kind: str, rank: int, order: int, k: int) -> float:
+    """Return Var‖Ωᵀx‖² for a vector x and a structured map that pads it to N = `order`, in O(N log N).
+
+    Given the signs, y = A D₁ w with w = H D₀ x is Gaussian, and its mean square does not depend on them. So
+    the variance is twice the mean of the squared covariances among the real and imaginary parts of y. A
+    component with itself gives the term of a dense map. Two components of one block meet in products wⱼ wₗ,
+    which D₁ makes uncorrelated. They add 2 Σ W(j - l) E|wⱼ|²|wₗ|², where W counts the pairs of rows in which
+    j meets l.
+    """
+    x = np.pad(x, (0, order - len(x)))
+    p, q = hadamard(np.abs(x) ** 2) ** 2, np.abs(hadamard(x**2)) ** 2
+    fourth = np.sum(np.abs(x) ** 4)
+    moments = p[0] + p + q - 2 * fourth  # N² E|wⱼ|²|wₗ|², which depends on j xor l alone
+
+    lag, (whole, rest) = np.arange(order), divmod(k, order)
+    pairs = whole * (order - lag) + np.maximum(rest - lag, 0)  # of rows in one block that are `lag` apart
+    weights, opposite = pairs.astype(float), 0.0
+    if kind not in ("toeplitz", "hankel") and order > 1:
+        weights[1:] += pairs[:0:-1]  # the rows wrap around
+        if kind == "low-displacement":
+            agreement = (1 - 2 * lag / order) ** 2  # the squared mean of Sₜ[j] Sₜ[l]
+            weights *= agreement + (1 - agreement) / rank
+        # Half a turn apart, j meets l twice in the same rows, which adds or cancels (Re wⱼ w̄ₗ)².
+        half, sign = order // 2, -1 if kind == "skew-circulant" else 1
+        opposite = sign * weights[half] * ((p[0] + q[0] + 3 * p[half] + q[half]) / 2 - 2 * fourth)
+    weights[0] = 0
+    return float((p[0] + q[0]) / k + 2 * (_by_xor(weights) @ moments + opposite) / (order * k**2))
+
+
+def _by_xor(weights: Array) -> Array:
+    """Return, for each c, the mean over j of weights[|j - (j xor c)|].
+
+    That difference is a sum of ±2ᵇ over the bits b of c, with all signs equally likely. Each step
+    averages over the sign of the lowest bit left.
+    """
+    table = np.concatenate([weights, [0], weights[:0:-1]])[None]  # by the low bits of c, then by difference
+    while table.shape[1] > 2:
+        odd = table[:, 1::2]
+        table = np.concatenate([table[:, ::2], (odd + np.roll(odd, 1, axis=1)) / 2])
+    return table[:, 0]

@@ -14,8 +14,8 @@ from daskrp.engine.source import Source
 from daskrp.labels.pairs import label_pairs
 from daskrp.labels.view import Dims, View
 from daskrp.linalg.formats import is_sparse
-from daskrp.maps import DenseMap, RandomMap
-from daskrp.maps.choice import MapChoice
+from daskrp.maps import RandomMap
+from daskrp.maps.choice import MapChoice, kernel_map
 from daskrp.maps.features import KERNELS, Features
 from daskrp.maps.structured import StructuredMap
 from daskrp.maps.trains import NO_ARRAY, are_trains, is_train
@@ -128,19 +128,6 @@ def hamming(a: Any, b: Any = None) -> Any:
                 f"a and b differ in their {name}, {ours[name]} and {theirs[name]}; embed both with one map"
             )
     return label_pairs(distances(Source(left.array), Source(right.array)), left, right, "hamming")
-
-
-def kernel_map(shape: tuple[int, ...], k: int, seed: int | None) -> RandomMap:
-    """Return the map that an integer `k` stands for in `embed`. The choice is frozen.
-
-    A short sample gains no speed from structure, and a very long one would need too much memory for it.
-
-    >>> [type(kernel_map((n,), 64, seed=0)).__name__ for n in (256, 257, 2**24, 2**24 + 1)]
-    ['DenseMap', 'StructuredMap', 'StructuredMap', 'DenseMap']
-    """
-    if 2**8 < math.prod(shape) <= 2**24:
-        return StructuredMap(shape, k, seed=seed)
-    return DenseMap(shape, k, seed=seed, entries="gaussian")
 
 
 def _check_kernel(kernel: Any, gamma: Any, packed: Any) -> None:

@@ -16,7 +16,7 @@ from daskrp.engine.source import Source
 from daskrp.labels.view import Dims, View
 from daskrp.linalg.formats import is_sparse, to_sparse
 from daskrp.maps import RandomMap, default_map, derive_seed
-from daskrp.maps.names import MAPS, options_of
+from daskrp.maps.choice import MAPS, options_of
 from daskrp.methods.project import project
 
 Maker: TypeAlias = Callable[..., RandomMap]

@@ -18,7 +18,7 @@ from daskrp.linalg.products import times
 from daskrp.linalg.sparse import Block
 from daskrp.linalg.tall import Tall, rows_of
 from daskrp.maps import RandomMap
-from daskrp.maps.boxes import Box
+from daskrp.maps.folding import Box
 from daskrp.operators.projection import checked_product
 
 

@@ -8,7 +8,7 @@ from daskrp._core import checks
 from daskrp._core.arrays import Array
 from daskrp.engine.source import Source
 from daskrp.maps import RandomMap
-from daskrp.maps.names import OPTIONS
+from daskrp.maps.choice import OPTIONS
 from daskrp.sklearn.base import Transformer
 from daskrp.sklearn.randomness import make_map, seed_from
 from daskrp.sklearn.scatter import moments

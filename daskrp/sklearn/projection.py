@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 import daskrp as rp
 from daskrp._core.arrays import Array
 from daskrp.maps import RandomMap
-from daskrp.maps.names import OPTIONS
+from daskrp.maps.choice import OPTIONS
 from daskrp.sklearn import products
 from daskrp.sklearn.base import Transformer
 from daskrp.sklearn.randomness import make_map, seed_from

@@ -8,8 +8,7 @@ from sklearn.utils import check_random_state
 
 from daskrp._core import checks
 from daskrp.maps import RandomMap, default_map
-from daskrp.maps.names import MAPS, options_of
-from daskrp.methods.embed import kernel_map
+from daskrp.maps.choice import MAPS, kernel_map, options_of
 
 
 def seed_from(random_state: Any) -> int:

@@ -11,7 +11,7 @@ from daskrp.cli.streaming import stream
 from daskrp.cli.terminal import Summary
 from daskrp.labels import View
 from daskrp.maps import RandomMap, default_map, factors, toeplitz
-from daskrp.maps.names import MAPS, OPTIONS, options_of
+from daskrp.maps.choice import MAPS, OPTIONS, options_of
 
 _NAMES = ("auto", *MAPS)
 

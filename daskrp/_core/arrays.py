@@ -89,6 +89,13 @@ def spans(length: int, step: int) -> Iterator[slice]:
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
 
 
+def chunks_met(span: range, step: int) -> Iterator[tuple[int, slice, slice]]:
+    """Yield each chunk of length `step` that `span` meets, and their common part within it and in `span`."""
+    for i in range(span.start // step, -(-span.stop // step) if span else 0):
+        low, high = max(span.start, i * step), min(span.stop, (i + 1) * step)
+        yield i, slice(low - i * step, high - i * step), slice(low - span.start, high - span.start)
+
+
 def first_true(found: Array, offset: Offset | int = 0) -> tuple[int, ...]:
     """Return the index of the first true entry of an array that lies at `offset`."""
     return tuple(map(int, np.add(np.unravel_index(np.argmax(found), found.shape), offset)))

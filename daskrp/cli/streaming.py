@@ -13,9 +13,8 @@ from daskrp._core.signals import uninterrupted
 from daskrp.cli.location import Location
 from daskrp.engine.scheduler import Scheduler
 from daskrp.engine.source import Source, starts
-from daskrp.storage import times
 from daskrp.storage.netcdf import alone, draft
-from daskrp.storage.plain import CONVENTIONS, plain_attrs
+from daskrp.storage.plain import CONVENTIONS, encode_times, plain_attrs
 
 BATCH_BYTES = 2**27
 _STORED_BYTES = 2**22  # in a Zarr chunk
@@ -49,7 +48,7 @@ def as_cf(dataset: xr.Dataset) -> xr.Dataset:
     """Return a dataset for xarray to write, with times and attributes as `save` writes them."""
     variables = {}
     for name, variable in dataset.variables.items():
-        values, _, units = times.encode(variable.values) or (variable.values, None, {})
+        values, _, units = encode_times(variable.values) or (variable.values, None, {})
         variables[name] = xr.Variable(variable.dims, values, plain_attrs(variable.attrs) | units)
     attrs = CONVENTIONS | plain_attrs(dataset.attrs)
     return xr.Dataset(variables, attrs=attrs).set_coords(list(dataset.coords))

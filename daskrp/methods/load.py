@@ -43,4 +43,4 @@ def load(path: Url, *, storage_options: Mapping[str, Any] | None = None) -> Any:
     place = FsPath.of(path, storage_options)
     if is_store(place):
         return SketchStore(path, storage_options=storage_options).read()
-    return saveable.use(place, lambda record: saveable.unpack(record.kind, record.state, record, place))
+    return saveable.read(place)

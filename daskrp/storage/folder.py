@@ -8,7 +8,6 @@ import contextlib
 import re
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -57,9 +56,9 @@ def _old_files(place: FsPath) -> Listing | None:
     """Return the files that are to be replaced, or None for an empty folder. Refuse what is not ours."""
     if not (names := place.names()):
         return None
-    root = (place / ROOT).get() if ROOT in names else b""
+    root = place.get(ROOT) if ROOT in names else b""
     try:
-        return zarr_files.read(root, partial(_fetch, place), place)[1].listing
+        return zarr_files.read(root, place.get, place)[1].listing
     except NewerFormat:
         raise
     except ValueError:
@@ -92,7 +91,7 @@ def _tidy(place: FsPath, arrays: set[str], listing: Listing) -> None:
 def root_of(place: FsPath) -> bytes:
     """Return the root file, or say why there is none."""
     try:
-        return (place / ROOT).get()
+        return place.get(ROOT)
     except (FileNotFoundError, NotADirectoryError):
         if not place.exists():
             raise FileNotFoundError(f"there is nothing at {place}; check the path") from None
@@ -103,11 +102,11 @@ def root_of(place: FsPath) -> bytes:
 
 
 def _is_array(place: FsPath) -> bool:
-    return (place / ROOT).is_file() and b'"node_type": "array"' in (place / ROOT).get()[:100]
+    return (place / ROOT).is_file() and b'"node_type": "array"' in place.get(ROOT)[:100]
 
 
 def read(place: FsPath, root: bytes) -> Record:
-    record, files = zarr_files.read(root, partial(_fetch, place), place)
+    record, files = zarr_files.read(root, place.get, place)
     if record.kind == _UNFINISHED.kind:
         raise ValueError(f"{place} holds nothing: its first save was cut short, or still runs; save it again")
     for name in files.listing:
@@ -122,7 +121,3 @@ def read(place: FsPath, root: bytes) -> Record:
     small = {name: var for name, var in record.variables.items() if var.values.nbytes <= _AT_ONCE}
     loaded = {name: var._replace(values=np.asarray(var.values)) for name, var in small.items()}
     return replace(record, variables={**record.variables, **loaded})
-
-
-def _fetch(place: FsPath, name: str) -> bytes:
-    return (place / name).get()

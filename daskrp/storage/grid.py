@@ -1,10 +1,14 @@
 """Cutting an array into the regular chunks that are written and checked one at a time."""
 
+import itertools
 import math
+import struct
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+
+from daskrp._core.arrays import Array, spans
 
 _CHUNK_ENTRIES = 2**21
 
@@ -18,17 +22,12 @@ def chunk_shape(shape: Sequence[int]) -> tuple[int, ...]:
     return tuple(reversed(chunks))
 
 
-def boxes(shape: Sequence[int], chunks: Sequence[int]) -> Iterator[tuple[tuple[int, ...], tuple[slice, ...]]]:
-    """Yield the index of each chunk, and where it lies."""
-    for index in np.ndindex(*(-(-length // step) for length, step in zip(shape, chunks, strict=True))):
-        ends = zip(index, chunks, shape, strict=True)
-        yield index, tuple(slice(i * step, min((i + 1) * step, length)) for i, step, length in ends)
-
-
-def read_box(values: Any, box: tuple[slice, ...]) -> Any:
-    """Return a part of an array of any kind as a NumPy array, also if it has no axes."""
-    chunk = np.asarray(values[box] if box else values)
-    return chunk.astype(chunk.dtype.newbyteorder("="), copy=False)
+def chunks_of(values: Any) -> Iterator[tuple[tuple[int, ...], tuple[slice, ...], Array]]:
+    """Yield the index, the box and the entries of each chunk. A lazy array is read a chunk at a time."""
+    cuts = [list(spans(*sizes)) for sizes in zip(values.shape, chunk_shape(values.shape), strict=True)]
+    for index, box in zip(np.ndindex(*map(len, cuts)), itertools.product(*cuts), strict=True):
+        chunk = np.asarray(values[box] if box else values)
+        yield index, box, chunk.astype(chunk.dtype.newbyteorder("="), copy=False)
 
 
 def to_bytes(chunk: Any) -> bytes:
@@ -36,7 +35,7 @@ def to_bytes(chunk: Any) -> bytes:
     if chunk.dtype != object:
         return bytes(chunk.astype(chunk.dtype.newbyteorder("<"), copy=False).tobytes())
     items = [item.encode() for item in chunk.flat]
-    return b"".join([_count(len(items)), *(_count(len(item)) + item for item in items)])
+    return struct.pack("<I", len(items)) + b"".join(struct.pack("<I", len(item)) + item for item in items)
 
 
 def from_bytes(data: bytes, dtype: np.dtype[Any], shape: Sequence[int]) -> Any:
@@ -48,7 +47,3 @@ def from_bytes(data: bytes, dtype: np.dtype[Any], shape: Sequence[int]) -> Any:
         end = at + 4 + int.from_bytes(data[at : at + 4], "little")
         items[i], at = data[at + 4 : end].decode(), end
     return items.reshape(shape)
-
-
-def _count(number: int) -> bytes:
-    return number.to_bytes(4, "little")

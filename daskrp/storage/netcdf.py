@@ -1,11 +1,15 @@
-"""A record as one netCDF-4 file."""
+"""A record as one netCDF-4 file, and what it takes to use the netCDF library safely."""
 
 import contextlib
 import hashlib
+import io
 import os
+import subprocess
 import sys
 import threading
 from collections.abc import Iterator
+from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +17,28 @@ import numpy as np
 
 from daskrp._core.extras import require
 from daskrp.storage import grid
-from daskrp.storage.hdf5 import crashes_netcdf
 from daskrp.storage.paths import FsPath
-from daskrp.storage.record import NewerFormat, Record, Variable, contents, damaged, foreign, not_ours
+from daskrp.storage.record import (
+    NewerFormat,
+    Record,
+    Variable,
+    damaged,
+    digest,
+    foreign,
+    not_ours,
+    parse_header,
+)
 
 SUFFIXES = (".nc", ".nc4")
 _LOCK = threading.Lock()
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_TRIAL = """
+import os, sys, netCDF4
+try:
+    netCDF4.Dataset(sys.argv[1], memory=sys.stdin.buffer.read() or None)
+finally:
+    os._exit(0)
+"""
 
 
 def write(place: FsPath, record: Record) -> None:
@@ -82,10 +101,8 @@ def _check_replaceable(place: FsPath) -> None:
 @contextlib.contextmanager
 def alone() -> Iterator[None]:
     """The netCDF library crashes if two threads use it, and xarray's may be reading."""
-    with (
-        _LOCK,
-        getattr(sys.modules.get("xarray.backends.netCDF4_"), "NETCDF4_PYTHON_LOCK", contextlib.nullcontext()),
-    ):
+    backend = sys.modules.get("xarray.backends.netCDF4_")
+    with _LOCK, getattr(backend, "NETCDF4_PYTHON_LOCK", contextlib.nullcontext()):
         yield
 
 
@@ -99,8 +116,7 @@ def _add(file: Any, name: str, variable: Variable) -> str:
     stored, checksum = file.createVariable(name, kind, dims), hashlib.sha256()
     stored.set_auto_maskandscale(False)
     stored.setncatts(attrs)
-    for _, box in grid.boxes(values.shape, grid.chunk_shape(values.shape)):
-        chunk = grid.read_box(values, box)
+    for _, box, chunk in grid.chunks_of(values):
         stored[box or ...] = chunk
         checksum.update(_bytes(chunk))
     return checksum.hexdigest()
@@ -114,17 +130,17 @@ def _bytes(chunk: Any) -> bytes:
 def read(place: FsPath) -> Record:
     """Read the whole file."""
     with _opened(place) as file:
-        header, variables = _attrs(file), {}
-        for name, checksum in contents(header, place).items():
+        (checksums, record), variables = parse_header(_attrs(file), place), {}
+        for name, checksum in checksums.items():
             if name not in file.variables:
                 raise damaged(place, f"the variable {name!r} is missing")
             stored = file.variables[name]
             stored.set_auto_maskandscale(False)
             values = np.asarray(stored[...], object if stored.dtype is str else None)
-            if hashlib.sha256(_bytes(values)).hexdigest() != checksum:
+            if digest(_bytes(values)) != checksum:
                 raise damaged(place, f"the variable {name!r} does not match its checksum")
             variables[name] = Variable(stored.dimensions, values, _attrs(stored))
-    return Record.of(header, variables)
+    return replace(record, variables=variables)
 
 
 @contextlib.contextmanager
@@ -145,7 +161,26 @@ def _opened(place: FsPath) -> Iterator[Any]:
 
 
 def _attrs(holder: Any) -> dict[str, Any]:
-    found = {name: holder.getncattr(name) for name in holder.ncattrs()}
-    return {
-        name: value if isinstance(value, str) else np.asarray(value).tolist() for name, value in found.items()
-    }
+    return {name: np.asarray(holder.getncattr(name)).tolist() for name in holder.ncattrs()}
+
+
+def crashes_netcdf(source: str | bytes) -> bool:
+    """Tell whether the netCDF library would crash on an HDF5 file, given its local path or its bytes.
+
+    It does so on a dimension scale with no axis, and on a group that is linked into itself.
+    """
+    if find_spec("h5py"):
+        with require("h5py", "hdf5").File(source if isinstance(source, str) else io.BytesIO(source)) as file:
+            return is_hazard(file)
+    # With nothing else to look into the file, let the library try it in a process of its own.
+    path, contents = (source, b"") if isinstance(source, str) else ("memory.nc", source)
+    trial = subprocess.run([sys.executable, "-P", "-c", _TRIAL, path], input=contents, capture_output=True)
+    return trial.returncode != 0
+
+
+def is_hazard(item: Any, above: tuple[Any, ...] = ()) -> bool:
+    """Tell the same of an open h5py file, group or dataset. Links are followed, as the library does."""
+    if hasattr(item, "values"):
+        return item in above or any(is_hazard(member, (*above, item)) for member in item.values())
+    # h5py's `is_scale` is stricter about the type of this attribute than the library.
+    return not getattr(item, "shape", True) and "DIMENSION_SCALE" in str(item.attrs.get("CLASS"))

@@ -37,8 +37,7 @@ class FsPath:
     def of(cls, url: Url, options: Mapping[str, Any] | None = None) -> "FsPath":
         if not isinstance(url, str | os.PathLike):
             raise TypeError(f"expected a path or a URL, not {type(url).__name__}")
-        text = url if isinstance(url, str) else os.fspath(url)
-        if not text:
+        if not (text := os.fspath(url)):
             raise ValueError("the path is empty; name a file or folder")
         if "://" not in text:
             return cls(LocalFileSystem(), Path(text).expanduser().resolve().as_posix())
@@ -95,8 +94,9 @@ class FsPath:
         inside = (path.rstrip("/") for path in paths)
         return sorted(posixpath.basename(path) for path in inside if path != self.path)
 
-    def get(self) -> bytes:
-        return bytes(self.fs.cat_file(self.path))
+    def get(self, name: str = "") -> bytes:
+        """Read the file, or the one of this `name` in the folder."""
+        return bytes(self.fs.cat_file((self / name).path if name else self.path))
 
     def put(self, data: bytes, *, replace: bool = True) -> None:
         """Write the file in one step. Without `replace`, all but the first writer get FileExistsError."""
@@ -160,22 +160,22 @@ class FsPath:
         self.parent.make_folder()
         with drafts.reserved(Path(self.parent.path)) as draft:
             yield draft
-            self._publish(draft, replace)
-
-    def _publish(self, draft: Path, replace: bool) -> None:
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
-        if replace:
-            draft.replace(self.path)
-        else:
-            try:
-                os.link(draft, self.path)  # unlike a rename, this fails if the name is taken
-            except OSError as error:
-                if self.exists():
-                    raise FileExistsError(self.path) from error
-                draft.replace(self.path)  # the file system has no hard links
+            with draft.open("rb+") as file:
+                os.fsync(file.fileno())
+            if replace or not self._link(draft):
+                draft.replace(self.path)
         with contextlib.suppress(OSError), self.parent._descriptor() as folder:
             os.fsync(folder)
+
+    def _link(self, draft: Path) -> bool:
+        """Unlike a rename, this fails if the name is taken. Return False where there are no hard links."""
+        try:
+            os.link(draft, self.path)
+        except OSError as error:
+            if self.exists():
+                raise FileExistsError(self.path) from error
+            return False
+        return True
 
     def _send(self, write: Callable[[str], None], replace: bool) -> None:
         draft = self.parent / drafts.new_name()
@@ -234,11 +234,9 @@ class FsPath:
             drafts.clear(Path(self.path))
             return
         with contextlib.suppress(OSError, NotImplementedError):  # there are no locks, so age alone tells
+            oldest = time.time() - drafts.ABANDONED
             for draft in (self / name for name in self._listing() if drafts.is_draft(name)):
-                if (
-                    draft.is_file()
-                    and time.time() - self.fs.modified(draft.path).timestamp() > drafts.ABANDONED
-                ):
+                if draft.is_file() and self.fs.modified(draft.path).timestamp() < oldest:
                     draft.remove()
 
     @contextlib.contextmanager

@@ -37,26 +37,18 @@ class Record:
         }
         return header | {"daskrp_checksum": _checksum(header)}
 
-    @classmethod
-    def of(cls, header: Mapping[str, Any], variables: Mapping[str, Variable]) -> "Record":
-        attrs = {name: value for name, value in header.items() if not name.startswith("daskrp_")}
-        return cls(header["daskrp_kind"], json.loads(header["daskrp_state"]), variables, attrs)
 
-
-def contents(header: Mapping[str, Any], where: object) -> Any:
-    """Check global attributes that were read, and return their table of contents."""
-    _check_format(header, where)
-    if header.get("daskrp_checksum") != _checksum(header):
-        raise damaged(where, "its attributes do not match their checksum")
-    return json.loads(header["daskrp_contents"])
-
-
-def _check_format(header: Mapping[str, Any], where: object) -> None:
+def parse_header(header: Mapping[str, Any], where: object) -> tuple[Any, Record]:
+    """Check global attributes. Return the table of contents, and the record without its variables."""
     if "daskrp_format" not in header:
         raise not_ours(where)
-    found = header["daskrp_format"]
-    if isinstance(found, int) and found > FORMAT:
+    if isinstance(found := header["daskrp_format"], int) and found > FORMAT:
         raise newer(where, f"format version {found}, and this daskrp reads up to {FORMAT}")
+    if header.get("daskrp_checksum") != _checksum(header):
+        raise damaged(where, "its attributes do not match their checksum")
+    attrs = {name: value for name, value in header.items() if not name.startswith("daskrp_")}
+    record = Record(header["daskrp_kind"], json.loads(header["daskrp_state"]), {}, attrs)
+    return json.loads(header["daskrp_contents"]), record
 
 
 def digest(data: bytes | memoryview) -> str:

@@ -1,9 +1,9 @@
 """What an object supplies in order to be saved, and the choice of container."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from importlib.metadata import version
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self
 
 from daskrp.storage import folder, netcdf
 from daskrp.storage.packing import Packer, Unpacker
@@ -11,7 +11,6 @@ from daskrp.storage.paths import FsPath, Url
 from daskrp.storage.plain import CONVENTIONS
 from daskrp.storage.record import Record, newer
 
-_T = TypeVar("_T")
 _VERSION = version("daskrp")
 
 
@@ -73,14 +72,16 @@ def unpack(kind: str, state: Any, record: Record, where: FsPath) -> Any:
     return Saveable._kinds[kind]._unpack(state, Unpacker(record))
 
 
-def use(place: FsPath, function: Callable[[Record], _T]) -> _T:
-    """Return `function` of the record at `place`, starting again if a save replaces that meanwhile."""
+def read(place: FsPath) -> Any:
+    """Return the object at `place`, starting again if a save replaces it meanwhile."""
     if place.is_file():
-        return function(netcdf.read(place))
+        record = netcdf.read(place)
+        return unpack(record.kind, record.state, record, place)
     root = folder.root_of(place)
     while True:
         try:
-            return function(folder.read(place, root))
+            record = folder.read(place, root)
+            return unpack(record.kind, record.state, record, place)
         except ValueError:
             if root == (root := folder.root_of(place)):
                 raise

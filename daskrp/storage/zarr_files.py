@@ -8,13 +8,14 @@ import itertools
 import json
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from daskrp._core.arrays import chunks_met
 from daskrp.storage import grid
-from daskrp.storage.record import Record, Variable, contents, damaged, digest, not_ours
+from daskrp.storage.record import Record, Variable, damaged, digest, not_ours, parse_header
 
 ROOT = "zarr.json"
 SPELLINGS = ("default", "v2")  # Zarr's two ways to name a chunk, "c.0.1" and "0.1", which never collide
@@ -23,11 +24,10 @@ Listing: TypeAlias = dict[str, tuple[int, str]]  # the size and the checksum of 
 
 
 def chunk_files(record: Record, spelling: str) -> Iterator[tuple[str, bytes]]:
-    """Yield the name and the bytes of each chunk. A lazy array is read a chunk at a time."""
+    """Yield the name and the bytes of each chunk."""
     for name, (_, values, _) in record.variables.items():
         chunks = grid.chunk_shape(values.shape)
-        for index, box in grid.boxes(values.shape, chunks):
-            chunk = grid.read_box(values, box)
+        for index, _, chunk in grid.chunks_of(values):
             if chunk.shape != chunks:
                 padding = [(0, full - length) for full, length in zip(chunks, chunk.shape, strict=True)]
                 chunk = np.pad(chunk, padding, mode="edge")
@@ -85,16 +85,6 @@ def is_ours_cut_short(root: bytes) -> bool:
     return root.startswith(b'{"attributes": {"daskrp_format"') and root.count(b"{") > root.count(b"}")
 
 
-def _parse(root: bytes, where: object) -> dict[str, Any]:
-    try:
-        document = json.loads(root)
-    except ValueError:
-        raise damaged(where, f"{ROOT} is cut short or garbled") from None
-    if not isinstance(document, dict) or not isinstance(document.get("attributes"), dict):
-        raise not_ours(where)
-    return document
-
-
 @dataclass(frozen=True)
 class Files:
     """Reads the files that a root lists, and refuses any that differs from its entry."""
@@ -106,7 +96,7 @@ class Files:
     def get(self, name: str) -> bytes:
         try:
             data = self.fetch(name)
-        except (FileNotFoundError, KeyError):
+        except FileNotFoundError:
             raise self.missing(name) from None
         self.check_size(name, len(data))
         if digest(data) != self.listing[name][1]:
@@ -124,12 +114,14 @@ class Files:
 
 def read(root: bytes, fetch: Callable[[str], bytes], where: object) -> tuple[Record, Files]:
     """Return the record of a root file. Its arrays are read, and checked, only when they are sliced."""
-    document = _parse(root, where)
-    table = contents(document["attributes"], where)
-    if (
-        digest(_json(document | {"attributes": Record.of(document["attributes"], {}).attrs}))
-        != table["metadata"]
-    ):
+    try:
+        document = json.loads(root)
+    except ValueError:
+        raise damaged(where, f"{ROOT} is cut short or garbled") from None
+    if not isinstance(document, dict) or not isinstance(document.get("attributes"), dict):
+        raise not_ours(where)
+    table, record = parse_header(document["attributes"], where)
+    if digest(_json(document | {"attributes": record.attrs})) != table["metadata"]:
         raise damaged(where, f"{ROOT} does not match its checksum")
     arrays = document["consolidated_metadata"]["metadata"]
     files = Files(fetch, table["files"], where)
@@ -137,7 +129,7 @@ def read(root: bytes, fetch: Callable[[str], bytes], where: object) -> tuple[Rec
         name: Variable(tuple(meta["dimension_names"]), StoredArray(files, name, meta), meta["attributes"])
         for name, meta in arrays.items()
     }
-    return Record.of(document["attributes"], variables), files
+    return replace(record, variables=variables), files
 
 
 class StoredArray:
@@ -156,15 +148,8 @@ class StoredArray:
     def __getitem__(self, box: tuple[slice, ...]) -> Any:
         spans = [range(length)[span] for length, span in zip(self.shape, box, strict=True)]
         values = np.empty(tuple(map(len, spans)), self.dtype)
-        for met in itertools.product(*map(_overlaps, spans, self.chunks)):
+        for met in itertools.product(*map(chunks_met, spans, self.chunks)):
             index, inside, outside = zip(*met, strict=True) if met else ((), (), ())
             data = self._files.get(_chunk_name(self._name, index, self._spelling))
             values[outside] = grid.from_bytes(data, self.dtype, self.chunks)[inside]
         return values
-
-
-def _overlaps(span: range, step: int) -> Iterator[tuple[int, slice, slice]]:
-    """Yield each chunk that `span` meets along an axis, with the common part within it and within `span`."""
-    for i in range(span.start // step, -(-span.stop // step) if span else 0):
-        low, high = max(span.start, i * step), min(span.stop, (i + 1) * step)
-        yield i, slice(low - i * step, high - i * step), slice(low - span.start, high - span.start)

@@ -12,7 +12,7 @@ import xarray as xr
 from daskrp._core.extras import require
 from daskrp.cli.formats.stored import Box, Contents, Stored
 from daskrp.cli.location import Location
-from daskrp.storage.hdf5 import crashes_netcdf, is_hazard
+from daskrp.storage.netcdf import crashes_netcdf, is_hazard
 
 # Each is switched off by name, as open_groups does not heed decode_cf=False.
 _DECODERS = ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords", "concat_characters")

@@ -8,9 +8,8 @@ import numpy as np
 
 from daskrp._core.extras import require
 from daskrp.plot import network
-from daskrp.plot.layers import read_layers
-from daskrp.plot.panels import draw_lines, draw_pattern, parts
-from daskrp.plot.rulers import Ruler, text, titled
+from daskrp.plot.factors import draw_lines, draw_pattern, parts, read_factors
+from daskrp.plot.scales import Scale, text, titled
 from daskrp.results import PCAResult, SVDResult, TuckerResult
 from daskrp.spectral import SpectralResult
 
@@ -60,7 +59,7 @@ def spectrum(
         _, ax = require("matplotlib.pyplot", "plot").subplots(figsize=(6, 4), layout="constrained")
     for name, values in lines:
         ax.errorbar(np.arange(len(values)), values, errors, fmt="o-", markersize=4, capsize=3, label=name)
-    Ruler.counting(0, "mode").mark(ax.xaxis)
+    Scale.counting(0, "mode").mark(ax.xaxis)
     ax.set_ylabel(label)
     if errors is not None:
         ax.set_ylim(bottom=0)
@@ -103,14 +102,14 @@ def modes(
     chosen = _chosen(which, result.rank)
     pyplot = require("matplotlib.pyplot", "plot")
     if isinstance(result, PCAResult):
-        patterns, series = read_layers(result.components, result.scores, chosen, select or {})
+        patterns, series = read_factors(result.components, result.scores, chosen, select or {})
         notes = [f"{share:.1%} of the variance" for share in np.asarray(result.explained_variance_ratio)]
         label = titled("score", result.scores)
     else:
-        patterns, series = read_layers(result.vt, result.u, chosen, select or {})
+        patterns, series = read_factors(result.vt, result.u, chosen, select or {})
         notes, label = [f"singular value {value:.4g}" for value in np.asarray(result.s)], "u"
 
-    columns = sum(len(parts(each.values)) if len(each.rulers) == 2 else 1 for each in patterns)
+    columns = sum(len(parts(each.values)) if len(each.scales) == 2 else 1 for each in patterns)
     figure: Figure = pyplot.figure(figsize=(5.5 * columns + 4.5, 2.3 * len(chosen)), layout="constrained")
     axes = figure.subplots(len(chosen), columns + 1, squeeze=False, width_ratios=[1.2] * columns + [1])
     for n, (mode, row) in enumerate(zip(chosen, axes, strict=True)):

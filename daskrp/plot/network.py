@@ -8,8 +8,8 @@ import numpy as np
 
 from daskrp._core import checks
 from daskrp._core.arrays import Array
-from daskrp.plot.panels import MOST_WITH_MARKERS
-from daskrp.plot.rulers import text
+from daskrp.plot.factors import MOST_WITH_MARKERS
+from daskrp.plot.scales import text
 from daskrp.spectral import SpectralResult
 
 _ENTRIES_AT_ONCE = 2**22
@@ -65,13 +65,8 @@ def draw_pairs(ax: Any, result: SpectralResult, pairs: list[Any]) -> None:
     ax.set(xlabel=f"frequency [{_unit(result)}]", ylabel="coherence", ylim=(-0.02, 1.02))
     ax.set_title(_threshold(result) if pairs else "no pair is left")
     if pairs:
-        ax.legend(
-            loc="upper left",
-            bbox_to_anchor=(1, 1),
-            frameon=False,
-            fontsize="small",
-            ncols=-(-len(pairs) // 15),
-        )
+        columns = -(-len(pairs) // 15)
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small", ncols=columns)
 
 
 def chosen_pairs(result: SpectralResult, pairs: Any) -> list[Any]:

@@ -14,7 +14,7 @@ _GEOGRAPHIC = {"latitude": ("lat", "north"), "longitude": ("lon", "east")}
 
 
 @dataclass(frozen=True)
-class Ruler:
+class Scale:
     """Where the entries of an axis are drawn."""
 
     values: Array
@@ -25,30 +25,30 @@ class Ruler:
     counted: bool = False  # the values are 0, 1, 2, ...
 
     @classmethod
-    def of(cls, coordinate: Any) -> "Ruler":
+    def of(cls, coordinate: Any) -> "Scale":
         """Read an xarray coordinate. What has no place on a line of numbers is counted, and named."""
         values, name = np.asarray(coordinate), text(coordinate.name)
         if values.dtype.kind == "M":
-            ruler = cls((values - np.datetime64("1970-01-01")) / _DAY, name, "time", dates=True)
+            scale = cls((values - np.datetime64("1970-01-01")) / _DAY, name, "time", dates=True)
         elif values.dtype.kind == "m":
-            ruler = cls(values / _DAY, f"{name} [days]", "time")
+            scale = cls(values / _DAY, f"{name} [days]", "time")
         elif values.dtype.kind in "iuf":
             role = role_of(coordinate)
             places = _unwrapped(values.astype(float)) if role == "longitude" else values.astype(float)
-            ruler = cls(places, titled(coordinate.name, coordinate), role)
+            scale = cls(places, titled(coordinate.name, coordinate), role)
         elif all(hasattr(value, "calendar") for value in values):
-            ruler = cls._of_calendar(values, name)
+            scale = cls._of_calendar(values, name)
         else:
             return cls._of_names(values, name)
-        distinct = np.isfinite(ruler.values).all() and len(np.unique(ruler.values)) == len(values)
-        return ruler if distinct else cls._of_names(values, name)
+        distinct = np.isfinite(scale.values).all() and len(np.unique(scale.values)) == len(values)
+        return scale if distinct else cls._of_names(values, name)
 
     @classmethod
-    def counting(cls, length: int, label: str, role: str = "") -> "Ruler":
+    def counting(cls, length: int, label: str, role: str = "") -> "Scale":
         return cls(np.arange(length, dtype=float), label, role, counted=True)
 
     @classmethod
-    def _of_names(cls, values: Array, label: str) -> "Ruler":
+    def _of_names(cls, values: Array, label: str) -> "Scale":
         def tick(position: float) -> str:
             n = round(position)
             if not 0 <= n < len(values) or abs(position - n) > 1e-6:
@@ -59,7 +59,7 @@ class Ruler:
         return cls(np.arange(len(values), dtype=float), label, tick=tick, counted=True)
 
     @classmethod
-    def _of_calendar(cls, dates: Array, name: str) -> "Ruler":
+    def _of_calendar(cls, dates: Array, name: str) -> "Scale":
         """Matplotlib knows no 30 February, so cftime's dates become years, or days from the first."""
         start, day = min(dates), timedelta(days=1)
         days = np.array([(date - start) / day for date in dates])

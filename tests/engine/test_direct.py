@@ -92,8 +92,8 @@ def assert_same(array, keys, *, directly):
         assert bool(calls) != directly
 
 
-def swept(array):
-    """Return the values that a sweep's kernels get."""
+def as_tile(array):
+    """Return the values that the kernels of a pass get."""
     source = Source.of(array)
     reading = prepare(source, source.tiles(whole=tuple(range(array.ndim))))
     return reading.tiles[0].read({key: node() for key, node in reading.shared.items()})
@@ -205,7 +205,7 @@ def test_a_flipped_bit_fails_the_zstd_checksum(tmp_path):
     assert_same(array, WHOLE[1:2], directly=False)
 
 
-def test_the_stand_in_pickles(tmp_path):
+def test_a_checked_array_pickles(tmp_path):
     array = write(tmp_path)
     with zarr_reads() as calls:
         found = pickle.loads(pickle.dumps(checked(array)))[WHOLE[0]]
@@ -253,7 +253,7 @@ def test_calls_read_directly_and_leave_their_input_alone(path, make):
         with zarr_reads() as calls:
             rp.pca(x, 2)
             np.asarray(rp.project(x, 2, missing="mask"))
-            found = swept(array)
+            found = as_tile(array)
         assert not calls
         with zarr_reads() as calls:
             expected = np.asarray(x)
@@ -263,15 +263,15 @@ def test_calls_read_directly_and_leave_their_input_alone(path, make):
 
 @pytest.mark.parametrize("key", [np.s_[3:19, 1:], np.s_[::-2], np.s_[:, 5], np.s_[[1, 9, 20]]])
 def test_slices(path, key):
-    np.testing.assert_array_equal(swept(da.from_zarr(zarr.open_array(path / "x0"))[key]), X[key])
+    np.testing.assert_array_equal(as_tile(da.from_zarr(zarr.open_array(path / "x0"))[key]), X[key])
     packed = open_dataset(path)["packed"][key]
-    np.testing.assert_array_equal(swept(packed.chunk(t=8).data), packed.values)
+    np.testing.assert_array_equal(as_tile(packed.chunk(t=8).data), packed.values)
 
 
 def test_a_getter_of_the_user_finds_the_rest_of_zarr(path):
     stored = zarr.open_array(path / "x0")
     array = da.from_array(stored, CHUNKS, getitem=lambda z, key: z.oindex[key], meta=X)
-    np.testing.assert_array_equal(swept(array), X)
+    np.testing.assert_array_equal(as_tile(array), X)
 
 
 def test_schedulers_agree_with_memory(client, path):

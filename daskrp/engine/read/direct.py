@@ -11,6 +11,7 @@ import contextlib
 import itertools
 import os
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -33,12 +34,20 @@ class _NotPlainError(Exception):
     """The array, the selection or a chunk is not of the kind that is read here."""
 
 
-def direct(array: Any, otherwise: Any) -> Any:
-    """Return a faster stand-in for a plain Zarr array, which leaves the rest to `otherwise`; or else that."""
+def direct(array: Any, otherwise: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Return a function that gives array[key], directly where it can and else by `otherwise(key)`."""
     try:
-        return _Direct(array, otherwise)
+        compressor, folder = _compressor(array), os.path.join(_root(array.store), array.path)
     except _NotPlainError:
         return otherwise
+
+    def read(key: Any) -> Any:
+        # The last two are the codecs', for a damaged chunk. Zarr then finds the same, and says so its way.
+        with contextlib.suppress(_NotPlainError, OSError, RuntimeError, ValueError):
+            return _read(array, folder, compressor, key)
+        return otherwise(key)
+
+    return read
 
 
 def _class(value: Any) -> str:
@@ -86,58 +95,44 @@ def _compressor(array: Any) -> str | None:
     return name
 
 
-class _Direct:
-    """A Zarr array in all but the way it reads a box of whole chunks."""
+def _read(array: Any, folder: str, compressor: str | None, key: Any) -> Array:
+    """Return a box of whole chunks, or raise."""
+    chunks = array.chunks
+    if type(key) is not tuple or list(map(type, key)) != [slice] * array.ndim:
+        raise _NotPlainError
+    covers = [_cover(*axis) for axis in zip(key, array.shape, chunks, strict=True)]
+    extent, indices, places = zip(*covers, strict=True)
+    names = map(array.metadata.encode_chunk_key, itertools.product(*indices))
+    paths = [os.path.join(folder, name) for name in names]
+    sizes = list(map(os.path.getsize, paths))  # a missing chunk is found before any is decoded
+    out, spare = np.empty(extent, array.dtype), None
+    for path, size, place in zip(paths, sizes, itertools.product(*places), strict=True):
+        target = out[place]
+        if target.shape == chunks and target.flags.c_contiguous:
+            _decode(compressor, path, size, target)
+        else:  # a chunk at the edge is stored at full size
+            spare = np.empty(chunks, out.dtype) if spare is None else spare
+            _decode(compressor, path, size, spare)
+            target[...] = spare[tuple(map(slice, target.shape))]
+    return out
 
-    def __init__(self, array: Any, otherwise: Any) -> None:
-        self._zarr, self._compressor = otherwise, _compressor(array)
-        self._folder = os.path.join(_root(array.store), array.path)
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._zarr, name)
-
-    def __getitem__(self, key: Any) -> Any:
-        # The last two are the codecs', for a damaged chunk. Zarr then finds the same, and says so its way.
-        with contextlib.suppress(_NotPlainError, OSError, RuntimeError, ValueError):
-            return self._read(key)
-        return self._zarr[key]
-
-    def _read(self, key: Any) -> Array:
-        array, chunks = self._zarr, self._zarr.chunks
-        if type(key) is not tuple or list(map(type, key)) != [slice] * array.ndim:
+def _decode(compressor: str | None, path: str, size: int, chunk: Array) -> None:
+    """Fill all of `chunk` from a file, or raise. The codecs do not mind leaving a part unwritten."""
+    out = chunk.reshape(-1).view(np.uint8)
+    stored = np.empty(size, np.uint8) if compressor else out
+    with open(path, "rb") as file:
+        if file.readinto(stored.data) != stored.size or file.read(1):
             raise _NotPlainError
-        covers = [_cover(*axis) for axis in zip(key, array.shape, chunks, strict=True)]
-        extent, indices, places = zip(*covers, strict=True)
-        names = map(array.metadata.encode_chunk_key, itertools.product(*indices))
-        paths = [os.path.join(self._folder, name) for name in names]
-        sizes = list(map(os.path.getsize, paths))  # a missing chunk is found before any is decoded
-        out, spare = np.empty(extent, array.dtype), None
-        for path, size, place in zip(paths, sizes, itertools.product(*places), strict=True):
-            target = out[place]
-            if target.shape == chunks and target.flags.c_contiguous:
-                self._decode(path, size, target)
-            else:  # a chunk at the edge is stored at full size
-                spare = np.empty(chunks, out.dtype) if spare is None else spare
-                self._decode(path, size, spare)
-                target[...] = spare[tuple(map(slice, target.shape))]
-        return out
-
-    def _decode(self, path: str, size: int, chunk: Array) -> None:
-        """Fill all of `chunk` from a file, or raise. The codecs do not mind leaving a part unwritten."""
-        out = chunk.reshape(-1).view(np.uint8)
-        stored = np.empty(size, np.uint8) if self._compressor else out
-        with open(path, "rb") as file:
-            if file.readinto(stored.data) != stored.size or file.read(1):
-                raise _NotPlainError
-        if self._compressor:
-            header, numcodecs = stored[:18].tobytes(), sys.modules["numcodecs"]
-            if self._compressor in _ZSTD:
-                codec, declared = numcodecs.zstd, _zstd_size(header)
-            else:
-                codec, declared = numcodecs.blosc, blosc_size(header, size)
-            if declared != out.size:
-                raise _NotPlainError
-            codec.decompress(stored, out)
+    if compressor:
+        header, numcodecs = stored[:18].tobytes(), sys.modules["numcodecs"]
+        if compressor in _ZSTD:
+            codec, declared = numcodecs.zstd, _zstd_size(header)
+        else:
+            codec, declared = numcodecs.blosc, blosc_size(header, size)
+        if declared != out.size:
+            raise _NotPlainError
+        codec.decompress(stored, out)
 
 
 def _cover(span: slice, length: int, chunk: int) -> tuple[int, range, list[slice]]:

@@ -1,6 +1,6 @@
 """Finding the Zarr arrays behind an input, so that they are read with checks, and directly where possible.
 
-The user's objects are never changed. Whatever leads to a Zarr array is copied, and leads to a stand-in.
+The user's objects are never changed. Whatever leads to a Zarr array is copied, and leads to a `CheckedArray`.
 """
 
 import copy
@@ -14,7 +14,7 @@ from dask.task_spec import DataNode
 
 from daskrp._core.warn import warn
 
-# Where lazy wrappers, which index and decode, hold the next one: xarray's, and that of `data/view.py`.
+# Where lazy wrappers, which index and decode, hold the next one: xarray's, and that of `labels/view.py`.
 _INNER = ("array", "_array", "_data", "_variable")
 
 

@@ -38,20 +38,20 @@ class CheckedArray:
         outer, inner = copy.copy(array), copy.copy(array._async_array)  # to open it anew would be a request
         object.__setattr__(inner, "store_path", StorePath(self._store, array.path))
         object.__setattr__(outer, "_async_array", inner)
-        self._reader = direct(array, otherwise=outer)
+        self._outer, self._getitem = outer, direct(array, otherwise=outer.__getitem__)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return CheckedArray, (self._zarr, self._token)
 
     def __getattr__(self, name: str) -> Any:
-        found = getattr(self._reader, name)
+        found = getattr(self._outer, name)
         return _Indexer(self, found) if name in ("oindex", "vindex", "blocks") else found
 
     def __getitem__(self, key: Any) -> Any:
-        return self._read(self._reader, key)
+        return self._checked(self._getitem(key))
 
-    def _read(self, indexer: Any, key: Any) -> Any:
-        values = indexer[key]
+    def _checked(self, values: Any) -> Any:
+        """Return what a read gave, and warn if it missed a chunk."""
         if self._store.has_missed:  # only now, as a warning from Zarr's own thread would not leave a worker
             with _lock:
                 if self._token not in _warned:
@@ -67,7 +67,7 @@ class _Indexer:
         self._array, self._indexer = array, indexer
 
     def __getitem__(self, key: Any) -> Any:
-        return self._array._read(self._indexer, key)
+        return self._array._checked(self._indexer[key])
 
 
 class _CheckedStore(WrapperStore[Any]):

@@ -86,11 +86,11 @@ def byte_size(count: float) -> str:
     return f"{count:.3g} EB"
 
 
-def fits_machine(what: str, nbytes: float, remedy: str) -> None:
+def fits_machine(what: str, nbytes: float, advice: str) -> None:
     """Refuse an allocation that this machine, or our container or job on it, cannot hold."""
     total = machine.memory().total
     if nbytes > total:
         raise ValueError(
             f"{what} needs {byte_size(nbytes)} ({int(nbytes):,} bytes), "
-            f"and this machine has {byte_size(total)}; {remedy}"
+            f"and this machine has {byte_size(total)}; {advice}"
         )

@@ -10,7 +10,7 @@ import click
 import dask
 
 from daskrp._core.warn import warn
-from daskrp.cluster.connection import TIMEOUT, configured_address, connect, patience
+from daskrp.cluster.connection import TIMEOUT, configured_address, connect, timeout_seconds
 
 # The options that say how to connect never reach a command, and so stay out of its provenance. They wait in
 # click's context, under these names.
@@ -74,8 +74,8 @@ def computing_on(address: str | None) -> Iterator[None]:
 
     with (
         connecting(),
-        dask.config.set({TIMEOUT: patience()}),
-        connect(address, patience(), name="daskrp") as client,
+        dask.config.set({TIMEOUT: timeout_seconds()}),
+        connect(address, timeout_seconds(), name="daskrp") as client,
     ):
         if not client.nthreads():
             warn(f"the Dask scheduler at {address} has no workers yet; waiting")

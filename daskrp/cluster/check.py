@@ -1,19 +1,24 @@
 """Checking that a cluster is fit to run daskrp."""
 
+import asyncio
+import inspect
 import ipaddress
 import json
+import warnings
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 from urllib.parse import urlsplit
 
 import numpy as np
 
 from daskrp._core.checks import byte_size
 from daskrp._core.display import in_columns, printable
-from daskrp.cluster import facts as probe
-from daskrp.cluster.connection import patience
-from daskrp.cluster.inquiry import Facts, locate, survey
+from daskrp.cluster import facts
+from daskrp.cluster.connection import connect, locate, timeout_seconds
+
+Facts: TypeAlias = dict[str, Any]  # of a process that could not be asked, only "silent" with the reason
 
 
 @dataclass(frozen=True)
@@ -128,62 +133,92 @@ def check(cluster: Any = None, *, security: Any = None, timeout: float | str | N
     >>> report.ok, report.threads, report.workers[0].same_maps
     (True, 2, True)
     """
-    connecting, answering = patience(timeout), patience(timeout, default=30)  # a first import can be slow
+    from distributed.versions import VersionMismatchWarning  # slow to import
+
+    connecting = timeout_seconds(timeout)
+    answering = timeout_seconds(timeout, default=30)  # a first import can be slow
     address, security = locate(cluster, security)
     try:
-        found = survey(address, security, connecting, answering)
+        with warnings.catch_warnings(action="ignore", category=VersionMismatchWarning):  # the report says it
+            client = connect(address, connecting, security, name="daskrp-check", set_as_default=False)
+        with closing(client):
+            scheduler, workers = client.sync(_ask_all, client, answering)
+            address = client.scheduler.address
     except (OSError, ValueError) as error:
         return Report(address, problems=(str(error) or f"the scheduler at {address} stopped answering",))
 
-    here = json.loads(probe.facts())
-    processes = {"the scheduler": found.scheduler} | {
-        f"the worker at {at}": facts for at, facts in found.workers.items()
-    }
-    problems = [f"{who} {fault}" for who, facts in processes.items() if (fault := _fault(facts, here))]
-    if not found.workers:
+    here = json.loads(facts.facts())
+    processes = {"the scheduler": scheduler} | {f"the worker at {at}": said for at, said in workers.items()}
+    problems = [f"{who} {fault}" for who, said in processes.items() if (fault := _fault(said, here))]
+    if not workers:
         problems.append("the scheduler has no workers; start some, or scale the cluster up")
-    warnings = [f"{who} {doubt}" for who, facts in processes.items() for doubt in _doubts(facts, here)]
-    plain = [at for at in (found.address, *found.workers) if not at.startswith(("tls://", "wss://"))]
+    doubts = [f"{who} {doubt}" for who, said in processes.items() for doubt in _doubts(said, here)]
+    plain = [at for at in (address, *workers) if not at.startswith(("tls://", "wss://"))]
     if exposed := [at for at in plain if not _is_local(at)]:
-        warnings.append(f"{exposed[0]} has no TLS, so whoever can reach it can run code on the cluster")
-    workers = tuple(
+        doubts.append(f"{exposed[0]} has no TLS, so whoever can reach it can run code on the cluster")
+    rows = tuple(
         Worker(
             address=at,
-            name=str(facts["name"]),
-            threads=facts["nthreads"],
-            memory=facts["memory_limit"] or None,
-            blas_threads=facts.get("blas_threads"),
-            daskrp=facts.get("daskrp"),
-            same_maps=not _other_maps(facts, here) if "fingerprints" in facts else None,
+            name=str(said["name"]),
+            threads=said["nthreads"],
+            memory=said["memory_limit"] or None,
+            blas_threads=said.get("blas_threads"),
+            daskrp=said.get("daskrp"),
+            same_maps=not _other_maps(said, here) if "fingerprints" in said else None,
         )
-        for at, facts in found.workers.items()
+        for at, said in workers.items()
     )
-    return Report(found.address, not plain, workers, tuple(problems), tuple(warnings))
+    return Report(address, not plain, rows, tuple(problems), tuple(doubts))
 
 
-def _fault(facts: Facts, here: Facts) -> str | None:
+async def _ask_all(client: Any, seconds: float) -> tuple[Facts, dict[str, Facts]]:
+    """Return the facts of the scheduler, and of each worker by its address. All have `seconds` to answer."""
+    # Like a task, the call runs in a thread: importing daskrp must not hold up a worker's heartbeat.
+    call = (asyncio.to_thread, eval, "exec(text, names := {}) or names['facts']()")
+    text = {"text": inspect.getsource(facts)}
+
+    async def ask(worker: str | None) -> Facts:
+        try:
+            async with asyncio.timeout(seconds):
+                if worker is None:
+                    return dict(json.loads(await client.run_on_scheduler(*call, text)))
+                if worker not in (answers := await client.run(*call, text, workers=[worker])):
+                    return {"silent": "left the cluster"}
+                return dict(json.loads(answers[worker]))
+        except TimeoutError:
+            return {"silent": f"did not answer within {seconds:g} s"}
+        except Exception as error:
+            return {"silent": f"could not be asked ({type(error).__name__}: {error})"}
+
+    workers = (await asyncio.wait_for(client.scheduler.identity(n_workers=-1), seconds))["workers"]
+    addresses = sorted(workers)
+    scheduler, *answers = await asyncio.gather(*map(ask, [None, *addresses]))
+    return scheduler, {at: workers[at] | said for at, said in zip(addresses, answers, strict=True)}
+
+
+def _fault(there: Facts, here: Facts) -> str | None:
     """Say what makes a process unfit, if anything does."""
-    remedy = f"install daskrp {here['daskrp']} there, from the same source as here"
-    if "silent" in facts:
-        return str(facts["silent"])
-    if "daskrp" not in facts:
-        return f"cannot import daskrp ({facts['error']}); {remedy}"
-    if facts["daskrp"] != here["daskrp"]:  # tasks name private functions, which any release may change
-        return f"has daskrp {facts['daskrp']}; {remedy}"
-    if "error" in facts:
-        return f"cannot make the random maps ({facts['error']}); {remedy}"
-    if other := _other_maps(facts, here):
-        return f"makes other random maps than this process ({', '.join(other)}); {remedy}"
-    if facts["python"].split(".")[:2] != here["python"].split(".")[:2]:
-        return f"has Python {facts['python']}, and cannot run the code of this Python {here['python']}"
+    advice = f"install daskrp {here['daskrp']} there, from the same source as here"
+    if "silent" in there:
+        return str(there["silent"])
+    if "daskrp" not in there:
+        return f"cannot import daskrp ({there['error']}); {advice}"
+    if there["daskrp"] != here["daskrp"]:  # tasks name private functions, which any release may change
+        return f"has daskrp {there['daskrp']}; {advice}"
+    if "error" in there:
+        return f"cannot make the random maps ({there['error']}); {advice}"
+    if other := _other_maps(there, here):
+        return f"makes other random maps than this process ({', '.join(other)}); {advice}"
+    if there["python"].split(".")[:2] != here["python"].split(".")[:2]:
+        return f"has Python {there['python']}, and cannot run the code of this Python {here['python']}"
     return None
 
 
-def _other_maps(facts: Facts, here: Facts) -> list[str]:
+def _other_maps(there: Facts, here: Facts) -> list[str]:
     """Return the kinds of map that differ by more than the rounding of another processor or SciPy."""
-    if facts["maps"] != here["maps"]:
-        return [f"version {facts['maps']}, not {here['maps']}"]
-    theirs = facts["fingerprints"]
+    if there["maps"] != here["maps"]:
+        return [f"version {there['maps']}, not {here['maps']}"]
+    theirs = there["fingerprints"]
     return [
         kind
         for kind, ours in here["fingerprints"].items()
@@ -191,10 +226,10 @@ def _other_maps(facts: Facts, here: Facts) -> list[str]:
     ]
 
 
-def _doubts(facts: Facts, here: Facts) -> Iterator[str]:
-    if facts.get("dask", here["dask"]) != here["dask"]:
-        yield f"has Dask {facts['dask']}, and this process has {here['dask']}; they should be the same"
-    if not facts.get("memory_limit", True):
+def _doubts(there: Facts, here: Facts) -> Iterator[str]:
+    if there.get("dask", here["dask"]) != here["dask"]:
+        yield f"has Dask {there['dask']}, and this process has {here['dask']}; they should be the same"
+    if not there.get("memory_limit", True):
         yield "has no memory limit, so it will not spill or pause before it runs out; give it --memory-limit"
 
 

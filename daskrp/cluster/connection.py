@@ -1,4 +1,4 @@
-"""Connecting to a scheduler, or saying why not.
+"""Finding a scheduler and connecting to it, or saying why not.
 
 Left alone, Dask retries a failed TLS handshake until it times out, and waits for ever on a port that accepts
 and then says nothing, as a stalled scheduler does.
@@ -13,13 +13,16 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import dask
+from dask.base import get_scheduler
 from dask.utils import parse_timedelta
+
+from daskrp.engine.distributed import Cluster
 
 TIMEOUT = "distributed.comm.timeouts.connect"
 _SETTINGS = "Dask's configuration, as --tls-ca-file, --tls-cert and --tls-key, or as Python's `security`"
 
 
-def patience(timeout: float | str | None = None, default: float = 10) -> float:
+def timeout_seconds(timeout: float | str | None = None, default: float = 10) -> float:
     """Return a time-out in seconds. Dask's default of 30 s is long to wait for a mistyped address."""
     if timeout is None:
         timeout = default if dask.config.get(TIMEOUT, "30s") == "30s" else dask.config.get(TIMEOUT)
@@ -34,6 +37,22 @@ def patience(timeout: float | str | None = None, default: float = 10) -> float:
 def configured_address() -> str | None:
     """Return the address that a plain `Client()` would connect to."""
     return dask.config.get("scheduler-address", None) or None
+
+
+def locate(cluster: Any, security: Any) -> tuple[str, Any]:
+    """Return the address and TLS settings of an address, a client, a cluster, or whichever is in use."""
+    if cluster is None:
+        active = Cluster.of(get_scheduler())
+        if (cluster := active.client if active else configured_address()) is None:
+            raise ValueError("no cluster is in use; give a scheduler's address, as in tls://host:8786")
+    if isinstance(cluster, str):
+        return cluster, security
+    if not hasattr(cluster, "scheduler_info"):
+        raise TypeError(f"give a scheduler's address, a Client or a cluster, not {type(cluster).__name__}")
+    address = getattr(cluster, "scheduler_address", None) or getattr(cluster.scheduler, "address", None)
+    if address is None:
+        raise ValueError("the client is closed, or has lost its scheduler; give the scheduler's address")
+    return address, security or cluster.security
 
 
 def connect(address: str, seconds: float, security: Any = None, **options: Any) -> Any:
@@ -59,7 +78,7 @@ def connect(address: str, seconds: float, security: Any = None, **options: Any) 
 
     try:
         if address.startswith("tls://"):
-            _shake_hands(address, get_address_host_port(address, strict=True), arguments, deadline)
+            _handshake(address, get_address_host_port(address, strict=True), arguments, deadline)
         with ThreadPoolExecutor(1) as thread:  # this thread may have a running loop, as in Jupyter
             kind = thread.submit(asyncio.run, identify()).result()
         if kind in ("Worker", "Nanny"):
@@ -112,7 +131,7 @@ def _arguments(address: str, security: Any) -> dict[str, Any]:
         ) from error
 
 
-def _shake_hands(address: str, where: tuple[str, int], arguments: dict[str, Any], deadline: float) -> None:
+def _handshake(address: str, where: tuple[str, int], arguments: dict[str, Any], deadline: float) -> None:
     """Go through TLS up to the first byte from the scheduler, which it sends only to those it admits."""
     while True:
         try:

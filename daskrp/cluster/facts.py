@@ -1,7 +1,7 @@
 """What one process of a cluster says about itself.
 
 This file travels as text, so that it runs where daskrp is missing or different. A pickled function would not
-do: its byte code can crash another version of Python.
+do: its byte code can crash another version of Python. The names that it imports are those of every release.
 """
 
 import json

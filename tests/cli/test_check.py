@@ -1,25 +1,15 @@
-"""`daskrp check` and the ways to name a scheduler. Faulty workers and TLS are in tests/service."""
+"""`daskrp check`, and how commands find a scheduler. Faulty workers and TLS are in tests/service."""
 
-import asyncio
 import json
 import socket
 from pathlib import Path
 
 import dask
 import pytest
-from distributed import Client, LocalCluster, default_client
-from distributed.comm.inproc import global_manager
 
 import daskrp as rp
-from daskrp.cluster import facts as probe
-from daskrp.cluster.check import Report, Worker, _doubts, _fault, _is_local
 from tests.cli.support import written
-
-QUIET = {"processes": False, "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
-
-
-def small(workers, **options):
-    return LocalCluster(n_workers=workers, protocol="tcp", host="127.0.0.1", **QUIET, **options)
+from tests.cluster.support import small
 
 
 @pytest.fixture(scope="module")
@@ -53,35 +43,6 @@ def test_a_sound_cluster(daskrp, cluster, address):
     assert lines[-3].split()[:4] == ["2", "in", "all", "6"]
 
 
-def test_every_way_to_name_a_cluster_and_none_changes_the_default(cluster, address):
-    async def in_a_notebook():
-        return rp.check(address)
-
-    assert rp.check(cluster).ok
-    assert rp.check(address.removeprefix("tcp://")).address == address
-    assert asyncio.run(in_a_notebook()).ok
-    with dask.config.set({"scheduler-address": address}):
-        assert rp.check().ok
-    with pytest.raises(ValueError, match="No clients found"):
-        default_client()
-    with pytest.raises(ValueError, match="no cluster is in use"):
-        rp.check()
-    with Client(address) as client:
-        assert rp.check().threads == rp.check(client).threads == 6
-        assert default_client() is client
-        assert client.submit(abs, -1).result() == 1
-    with pytest.raises(ValueError, match="closed"):
-        rp.check(client)
-
-
-def test_a_cluster_inside_this_process(monkeypatch):
-    monkeypatch.setattr(global_manager, "_ip", "127.0.0.1")
-    with LocalCluster(n_workers=1, memory_limit=0, **QUIET) as cluster, Client(cluster):
-        report = rp.check()
-    assert (report.ok, report.memory) == (True, None)
-    assert ["no memory limit" in warning for warning in report.warnings] == [True]
-
-
 def test_no_workers_is_a_problem(daskrp):
     with small(0) as empty:
         assert not rp.check(empty)
@@ -110,10 +71,6 @@ def test_bad_arguments(daskrp, cluster, address):
     assert "needs a TLS CA file and certificate" in daskrp.error("check", address.replace("tcp", "tls"))
     for wrong in ("0", "-1", "soon", "nan", "inf", ""):
         assert "timeout must be a positive number" in daskrp.error("check", address, "--timeout", wrong)
-    with pytest.raises(TypeError, match="not int"):
-        rp.check(8786)
-    with pytest.raises(TypeError, match="Security, not bool"):
-        rp.check(address, security=True)
 
 
 @pytest.mark.usefixtures("tas")
@@ -138,30 +95,3 @@ def test_commands_find_the_scheduler_as_dask_does(daskrp, cluster, address):
     assert "'no.pem' does not exist" in daskrp.error(
         *svd, "--scheduler", address, "--tls-key", "no.pem", code=2
     )
-
-
-def test_which_differences_matter():
-    here = json.loads(probe.facts())
-
-    def shifted(by):
-        return here | {
-            "fingerprints": here["fingerprints"]
-            | {"DenseMap": [v + by for v in here["fingerprints"]["DenseMap"]]}
-        }
-
-    assert _fault(shifted(1e-14), here) is None
-    for by in (1e-8, float("nan")):
-        assert "other random maps than this process (DenseMap)" in _fault(shifted(by), here)
-    assert "(version 0, not 1)" in _fault(here | {"maps": 0}, here)
-    assert "has Python 3.9.1" in _fault(here | {"python": "3.9.1"}, here)
-    assert _fault(here | {"python": here["python"] + "1", "dask": "2020.1"}, here) is None
-    assert "has Dask 2020.1" in next(_doubts(here | {"dask": "2020.1"}, here))
-    assert all(map(_is_local, ["tcp://127.0.0.2:1", "tcp://[::1]:1", "tcp://localhost:1"]))
-    assert not any(map(_is_local, ["tcp://192.0.2.1:1", "tcp://localhost.example:1"]))
-
-
-def test_text_from_other_machines_stays_text():
-    text = "<script>[bold]\x1b[2J\nok"
-    shown = repr(Report(text, True, (Worker(text, text, 1, 1, 1, text, True),), (text,), (text,)))
-    assert shown.count(r"<script>[bold]\x1b[2J\nok") == 5
-    assert "\x1b" not in shown

@@ -116,6 +116,6 @@ def test_a_map_that_wants_whole_samples_gets_them(way):
 def test_what_is_too_large_is_refused_at_the_call(way):
     with pytest.raises(ValueError, match=r"structured map.*needs 132 TB"):
         way(da.ones((2, 2**40), chunks=(1, 2**38)), rp.StructuredMap(2**40, 4))
-    for x, remedy in [(np.ones((1000, 3)), "pass a Dask array"), (da.ones((1000, 3)), "chunk the samples")]:
-        with pytest.raises(ValueError, match=f"TB.*lower k, or {remedy}"):
+    for x, advice in [(np.ones((1000, 3)), "pass a Dask array"), (da.ones((1000, 3)), "chunk the samples")]:
+        with pytest.raises(ValueError, match=f"TB.*lower k, or {advice}"):
             way(x, rp.DenseMap(3, 10**10, entries="gaussian"))

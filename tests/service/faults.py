@@ -220,7 +220,7 @@ class Gate:
 
 
 CHUNKS = 18
-_CHUNK = (1400, 10, 10)  # over a megabyte, so that each is a tile, and a task reads a run of them
+_CHUNK = (1400, 10, 10)  # over a megabyte, so that each is a tile, and a task reads a batch of them
 
 
 def _read(gate, failures, block_id):

@@ -145,8 +145,8 @@ def shares_by_numpy():
     for month in range(1, 13):
         x[months == month] -= x[months == month].mean(axis=0)
     x *= np.sqrt(np.cos(np.radians(sst["latitude"].values)))[:, None]
-    energy = np.linalg.svd(x[:, ~np.isnan(x[0])], compute_uv=False) ** 2
-    return [f"{share:.1%}" for share in energy[:3] / energy.sum()]
+    squares = np.linalg.svd(x[:, ~np.isnan(x[0])], compute_uv=False) ** 2
+    return [f"{share:.1%}" for share in squares[:3] / squares.sum()]
 
 
 def test_the_demo_runs_from_any_folder(daskrp, tmp_path):

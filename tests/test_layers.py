@@ -25,7 +25,7 @@ LAYERS = [
     {"routes", "asymmetric", "spectral"},
     {"methods", "decompositions"},
     {"__init__"},
-    {"plot", "sklearn"},
+    {"plot", "sklearn", "writers"},
     {"cli"},
     {"__main__"},
 ]
@@ -33,7 +33,7 @@ LEVELS = {part: level for level, layer in enumerate(LAYERS) for part in layer}
 OWNERS = {
     "dask": {"engine", "cluster", "readers", "cli", "operators"},
     "distributed": {"engine", "cluster", "cli"},
-    "xarray": {"labels", "readers", "cli"},
+    "xarray": {"labels", "readers", "writers", "cli"},
     "click": {"cli"},
 }
 TREES = {

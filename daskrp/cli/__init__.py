@@ -5,15 +5,12 @@ from typing import Any
 import click
 
 from daskrp.cli.commands.check import check
+from daskrp.cli.commands.decompose import merge, pca, svd, tucker
+from daskrp.cli.commands.demo import demo
 from daskrp.cli.commands.info import info
-from daskrp.cli.commands.merge import merge
-from daskrp.cli.commands.pca import pca
 from daskrp.cli.commands.project import project
 from daskrp.cli.commands.sketch import sketch
 from daskrp.cli.commands.spectrum import spectrum
-from daskrp.cli.commands.svd import svd
-from daskrp.cli.commands.tucker import tucker
-from daskrp.cli.demo import demo
 from daskrp.cli.messages import usage_in_one_line
 
 

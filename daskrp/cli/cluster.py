@@ -58,8 +58,12 @@ def connecting() -> Iterator[None]:
     if _TLS["tls_cert"] in tls:  # a configured key belongs to the configured certificate
         tls.setdefault(_TLS["tls_key"], None)
     required = {"distributed.comm.require-encryption": True} if tls else {}
-    with dask.config.set(tls | required), _unlogged():
-        yield
+    logging.disable(logging.CRITICAL)  # Dask would log, with tracebacks, the failures that it then raises
+    try:
+        with dask.config.set(tls | required):
+            yield
+    finally:
+        logging.disable(logging.NOTSET)
 
 
 @contextmanager
@@ -90,13 +94,3 @@ def computing_on(address: str | None) -> Iterator[None]:
             raise OSError(
                 f"the Dask scheduler at {address} stopped answering, or cancelled the work"
             ) from error
-
-
-@contextmanager
-def _unlogged() -> Iterator[None]:
-    """Keep Dask from logging, with tracebacks, the failures that it then raises."""
-    logging.disable(logging.CRITICAL)
-    try:
-        yield
-    finally:
-        logging.disable(logging.NOTSET)

@@ -1,17 +1,20 @@
-"""Errors and warnings as single lines of plain text, in the words of the command line."""
+"""Errors, warnings and signals as single lines of plain text, in the words of the command line."""
 
 import os
 import re
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import click
 
 from daskrp._core.display import printable
+from daskrp._core.signals import STOPPING
 
 _EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, CancelledError)
 _ARGUMENT = re.compile(
@@ -33,36 +36,52 @@ def usage_in_one_line() -> Iterator[None]:
 
 
 @contextmanager
-def errors_in_one_line() -> Iterator[None]:
-    """Report bad input and failures of the surroundings. Anything else is a bug, and keeps its traceback."""
-    try:
-        yield
-    except _EXPECTED as error:
-        if os.environ.get("DASKRP_TRACEBACK"):
-            raise
-        raise click.ClickException(_line(str(error) or type(error).__name__, _flags())) from error
+def reporting() -> Iterator[list[str]]:
+    """Print each warning once, as it comes from any thread, and collect them in the list that is yielded.
 
-
-@contextmanager
-def warnings_in_one_line() -> Iterator[list[str]]:
-    """Print each warning once, as it comes from any thread, and collect them in the list that is yielded."""
+    Bad input and failures of the surroundings end the command. Any other error is a bug, with a traceback.
+    """
     seen: list[str] = []
-    flags = _flags()
+    options = click.get_current_context().command.params
+    flags = {str(each.name): max(each.opts, key=len) for each in options if isinstance(each, click.Option)}
 
     def show(message: object, *details: Any, **more: Any) -> None:
         if (line := _line(str(message), flags)) not in seen:
             seen.append(line)
             print(f"Warning: {line}", file=sys.stderr, flush=True)
 
-    with warnings.catch_warnings(action="always", category=UserWarning):
+    with _stoppable(), warnings.catch_warnings(action="always", category=UserWarning):
         warnings.showwarning = show
-        yield seen
+        try:
+            yield seen
+        except _EXPECTED as error:
+            if os.environ.get("DASKRP_TRACEBACK"):
+                raise
+            raise click.ClickException(_line(str(error) or type(error).__name__, flags)) from error
 
 
-def _flags() -> dict[str, str]:
-    """Return the current command's options, by the name of the argument that each sets."""
-    options = click.get_current_context().command.params
-    return {str(each.name): max(each.opts, key=len) for each in options if isinstance(each, click.Option)}
+@contextmanager
+def _stoppable() -> Iterator[None]:
+    """On a signal, unwind the block as for an error, and end the process with 128 plus its number."""
+    received: list[int] = []
+
+    def stop(number: int, frame: object) -> None:
+        received.append(number)
+        if len(received) == 1:  # another must not cut the cleaning up short
+            raise KeyboardInterrupt
+
+    try:
+        with ExitStack() as stack:
+            for number in STOPPING if threading.current_thread() is threading.main_thread() else []:
+                if signal.getsignal(number) != signal.SIG_IGN:  # as nohup leaves it, and so it stays
+                    stack.callback(signal.signal, number, signal.signal(number, stop))
+            yield
+    except BaseException:  # on its way, a library may have turned the interrupt into an error of its own
+        if not received:
+            raise
+        with suppress(OSError):  # the terminal may be gone
+            print(f"Stopped by {signal.Signals(received[0]).name}.", file=sys.stderr, flush=True)
+        os._exit(128 + received[0])  # sys.exit would wait for the threads that are still reading
 
 
 def _line(message: str, flags: Mapping[str, str]) -> str:

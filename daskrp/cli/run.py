@@ -5,69 +5,47 @@ import inspect
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, field
 from typing import Any
 
 import click
 import xarray as xr
 from click.core import ParameterSource
 
-from daskrp.cli import options, provenance
+from daskrp.cli import options
 from daskrp.cli.cluster import computing_on
-from daskrp.cli.files.datafile import DataFile
-from daskrp.cli.files.inputs import Inputs
-from daskrp.cli.formats.table.settings import Settings
-from daskrp.cli.location import Location, expand
-from daskrp.cli.messages import errors_in_one_line, warnings_in_one_line
-from daskrp.cli.output import Output
-from daskrp.cli.signals import stoppable
+from daskrp.cli.messages import reporting
 from daskrp.cli.table_options import Command, for_tables
 from daskrp.cli.terminal import Summary, progress_bar, show_json, show_text
+from daskrp.readers.inputs import Inputs
+from daskrp.readers.location import Location, expand
+from daskrp.readers.table.text import Settings
+from daskrp.writers.output import Output, provenance
 
 # Options that say where and how to run, and have no effect on the numbers.
 _SURROUNDINGS = (
     *("inputs", "output", "overwrite", "scheduler", "plan", "json", "quiet"),
     *("top", "edges", "picture", "matrices"),
 )
+_READING = ("stack", "chunks", "memory", "mask_invalid", *Settings._fields)  # those that `Inputs` takes
 
 
-@dataclass
 class Run:
     """One command's inputs, output and options, and its summary so far."""
 
-    command: str
-    options: dict[str, Any]
-    inputs: Inputs
-    output: Output | None
-    summary: Summary = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, command: str, given: dict[str, Any], stack: ExitStack) -> "Run":
-        locations = expand(given["inputs"])
-        output = None if given["output"] is None else Output(Location.of(given["output"]), given["overwrite"])
-        if output:
-            output.check_name(locations)
-            if given.get("key") is None and not given["plan"]:  # with a key, the output is a store to add to
-                output.check()
-        files = [stack.enter_context(DataFile.open(each, Settings.of(given))) for each in locations]
-        inputs = Inputs(
-            files,
-            given.get("chunks"),
-            given.get("memory"),
-            given.get("stack"),
-            bool(given.get("mask_invalid")),
-        )
-        return cls(command, given, inputs, output, {"command": command, "inputs": list(map(str, locations))})
-
-    @property
-    def planning(self) -> bool:
-        return bool(self.options["plan"])
+    def __init__(self, command: str, given: dict[str, Any]) -> None:
+        self.command, self.options, self.planning = command, given, bool(given["plan"])
+        locations, self.output = expand(given["inputs"]), None
+        if given["output"] is not None:
+            self.output = Output(Location.named(given["output"]), given["overwrite"])
+            self.output.check_name(locations)
+            if given.get("key") is None and not self.planning:  # with a key, the output is a store to add to
+                self.output.check()
+        self.summary: Summary = {"command": command, "inputs": list(map(str, locations))}
+        self.inputs = Inputs(locations, **{name: given[name] for name in _READING if name in given})
 
     def arrays(self, besides: str | None = None) -> dict[str, xr.DataArray]:
         """Return the chosen variables by their paths. One `besides` may serve another purpose."""
-        arrays = {
-            path: self.inputs.array(path) for path in self.inputs.choose(self.options["variables"], besides)
-        }
+        arrays = self.inputs.arrays(self.options["variables"], besides)
         dims = {dim: length for x in arrays.values() for dim, length in x.sizes.items()}
         self.summary |= {"variables": list(arrays), "dims": dims}
         return arrays
@@ -108,7 +86,7 @@ class Run:
     def attrs(self) -> dict[str, str]:
         """The global attributes that record how the output was made."""
         chosen = {"variables": self.summary["variables"]} if "variables" in self.summary else {}
-        return provenance.record(self.command, self.summary["inputs"], self.settings | chosen)
+        return provenance(self.command, self.summary["inputs"], self.settings | chosen)
 
     def save(self, thing: Any, **attrs: Any) -> None:
         """Write a result or a sketch to the output, if there is one."""
@@ -124,16 +102,12 @@ def command(body: Callable[..., Summary]) -> click.Command:
     @functools.wraps(body)
     def callback(**given: Any) -> None:
         start = time.perf_counter()
-        with (
-            stoppable(),
-            errors_in_one_line(),
-            warnings_in_one_line() as warnings,
-            progress_bar(given["quiet"]),
-            ExitStack() as stack,  # closed before a signal ends the process, as it may hold temporary files
-        ):
-            run = Run.of(body.__name__, given, stack)
+        # The inputs are closed before a signal ends the process, as they may hold temporary files.
+        with reporting() as warnings, progress_bar(given["quiet"]), ExitStack() as stack:
+            run = Run(body.__name__, given)
+            stack.callback(run.inputs.close)
             if not any(file.is_table for file in run.inputs.files):
-                run.refuse(*set(Settings.names()) - set(own), why="to an input that is not CSV or TSV")
+                run.refuse(*set(Settings._fields) - set(own), why="to an input that is not CSV or TSV")
             with computing_on(given.get("scheduler")):
                 found = body(run, **{name: given[name] for name in own})
         summary = run.summary | found

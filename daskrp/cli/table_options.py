@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from daskrp.cli.parameters import split
+from daskrp.cli.options import split
 
 
 def _lines(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> Any:

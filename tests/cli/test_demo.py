@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from daskrp.cli import main
-from daskrp.cli.demo import _check, _save
+from daskrp.cli.commands.demo import _check, _save
 
 
 @pytest.mark.parametrize(

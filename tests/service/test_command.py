@@ -18,7 +18,7 @@ import zarr
 from PIL import Image
 
 import daskrp as rp
-from daskrp.cli.demo import _check
+from daskrp.cli.commands.demo import _check
 from daskrp.cluster.local import local_cluster
 from tests.cli import conftest
 from tests.cli.support import WRITERS, projected, written

@@ -1,1 +1,1 @@
-"""One file for each command: its options, its help, and the call that it stands for."""
+"""The commands: their options, their help, and the calls that they stand for."""

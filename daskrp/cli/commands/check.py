@@ -8,8 +8,7 @@ import daskrp as rp
 from daskrp._core.display import printable
 from daskrp.cli import options
 from daskrp.cli.cluster import connecting
-from daskrp.cli.messages import errors_in_one_line, warnings_in_one_line
-from daskrp.cli.signals import stoppable
+from daskrp.cli.messages import reporting
 from daskrp.cli.terminal import show_json
 
 
@@ -32,7 +31,7 @@ def check(address: str | None, timeout: str | None, json: bool) -> None:
     """
     if address is None:
         raise click.UsageError("Missing argument 'ADDRESS'")
-    with stoppable(), errors_in_one_line(), warnings_in_one_line(), connecting():
+    with reporting(), connecting():
         report = rp.check(address, timeout=timeout)
     if json:
         show_json(

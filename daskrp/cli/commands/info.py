@@ -1,25 +1,24 @@
 """`daskrp info`."""
 
 from collections import Counter
+from contextlib import closing
 from typing import Any
 
 import click
 import numpy as np
 
 import daskrp as rp
-from daskrp.cli import options, provenance, results, saved, spectra
-from daskrp.cli.files.datafile import DataFile
-from daskrp.cli.files.times import with_dates
-from daskrp.cli.formats import STORE
-from daskrp.cli.formats.table.settings import Settings
-from daskrp.cli.location import Location, expand
-from daskrp.cli.messages import errors_in_one_line, warnings_in_one_line
-from daskrp.cli.signals import stoppable
+from daskrp.cli import options, summaries
+from daskrp.cli.messages import reporting
 from daskrp.cli.table_options import Command, for_tables
 from daskrp.cli.terminal import Summary, show_json, show_text
 from daskrp.maps.base import RandomMap
+from daskrp.readers.datafile import STORE, DataFile
+from daskrp.readers.location import Location, expand
+from daskrp.readers.times import with_dates
 from daskrp.results.base import Result
 from daskrp.spectral import SpectralResult
+from daskrp.writers.output import recall
 
 
 @for_tables
@@ -37,16 +36,16 @@ def info(inputs: tuple[str, ...], json: bool, **settings: Any) -> None:
       daskrp info air.nc
       daskrp info eofs.nc --json
     """
-    with stoppable(), errors_in_one_line(), warnings_in_one_line():
-        summaries = [_describe(location, Settings.of(settings)) for location in expand(inputs)]
+    with reporting():
+        summaries = [_describe(location, settings) for location in expand(inputs)]
     for i, summary in enumerate(summaries):
         if i and not json:
             click.echo()
         (show_json if json else show_text)(summary)
 
 
-def _describe(location: Location, settings: Settings) -> Summary:
-    with DataFile.open(location, settings) as file:
+def _describe(location: Location, settings: dict[str, Any]) -> Summary:
+    with closing(DataFile.open(location, **settings)) as file:
         summary: Summary = {"path": str(location), "format": file.contents.format}
         return summary | (_saved(file) if file.kind else _data(file)) | _attributes(file)
 
@@ -56,16 +55,16 @@ def _saved(file: DataFile) -> Summary:
     if file.kind == STORE:
         keys = rp.SketchStore(file.location.url).keys()
         counts = Counter(key.rpartition("[")[0] or key for key in keys)
-        return {"kind": STORE, "keys": keys, "parts_by_key": counts, "sketch": saved.describe(thing)}
+        return {"kind": STORE, "keys": keys, "parts_by_key": counts, "sketch": summaries.of_sketch(thing)}
     if file.is_sketch:
-        return saved.describe(thing)
+        return summaries.of_sketch(thing)
     kind = {"kind": type(thing).__name__}
     if isinstance(thing, SpectralResult):
-        return kind | spectra.describe(thing)
+        return kind | summaries.of_spectrum(thing)
     if isinstance(thing, RandomMap):
         return kind | {"map": repr(thing), "shape": thing.shape, "k": thing.k, "stored": thing.stored}
     if isinstance(thing, Result):
-        return kind | results.describe(thing)
+        return kind | summaries.of_result(thing)
     return kind | {"description": " ".join(repr(thing).split())}
 
 
@@ -96,6 +95,4 @@ def _attributes(file: DataFile) -> Summary:
     """Return how a command made the file or, for any other file, its own global attributes."""
     if file.is_table:
         return {"read_as": file.contents.attrs}
-    return provenance.recall(file.contents.attrs) or (
-        {} if file.kind else {"attributes": file.contents.attrs}
-    )
+    return recall(file.contents.attrs) or ({} if file.kind else {"attributes": file.contents.attrs})

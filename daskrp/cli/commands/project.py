@@ -3,15 +3,15 @@
 import click
 
 import daskrp as rp
-from daskrp.cli import options, results
-from daskrp.cli.location import Location
-from daskrp.cli.parameters import Integers
+from daskrp.cli import options, summaries
+from daskrp.cli.options import Integers
 from daskrp.cli.run import Run, command
-from daskrp.cli.streaming import stream
 from daskrp.cli.terminal import Summary
 from daskrp.labels import View
 from daskrp.maps import RandomMap, default_map, factors, toeplitz
 from daskrp.maps.choice import MAPS, OPTIONS, options_of
+from daskrp.readers.location import Location
+from daskrp.writers.arrays import stream
 
 _NAMES = ("auto", *MAPS)
 
@@ -89,12 +89,12 @@ def project(run: Run, map: str) -> Summary:
         omega = _made(run, map, tuple(x.shape[axis] for axis in columns))
         y = rp.project(x, omega, **run.arguments(rp.project, sample_dims=rows))
     else:
-        omega, x = _saved(run, Location.of(map)), run.array()
+        omega, x = _saved(run, Location.named(map)), run.array()
         y = rp.project(x, omega, **run.arguments(rp.project))
 
     summary: Summary = {"components": omega.k, "map": repr(omega), "seed": omega.seed}
     if run.planning or not run.output:
-        return summary | {"plan": results.single_pass(x) | {"bytes_written": y.nbytes}}
+        return summary | {"plan": summaries.one_pass(x) | {"bytes_written": y.nbytes}}
     with run.output.staged() as target:
         stream(y, target, run.attrs | {"map": repr(omega), "seed": y.attrs["seed"]})
     return summary

@@ -8,13 +8,13 @@ import xarray as xr
 
 import daskrp as rp
 from daskrp._core.warn import warn
-from daskrp.cli import options, results, saved
-from daskrp.cli.coverage import Coverage, Part
-from daskrp.cli.parameters import Integers, dimension
+from daskrp.cli import options, summaries
+from daskrp.cli.options import Integers, dimension
 from daskrp.cli.run import Run, command
 from daskrp.cli.terminal import Summary
 from daskrp.labels import View
 from daskrp.labels.times import TRANSPOSE
+from daskrp.methods.merge import Coverage, Part
 
 
 @command
@@ -96,13 +96,18 @@ def sketch(run: Run, rank: int | None, ranks: Any, offset: Any, shape: Any, key:
     made = _empty(run, x, whole, rank, ranks)
 
     if run.planning or not run.output:
-        return {"kind": type(made).__name__, "shape": whole, "offset": start, "plan": results.single_pass(x)}
+        return {
+            "kind": type(made).__name__,
+            "shape": whole,
+            "offset": start,
+            "plan": summaries.one_pass(x),
+        }
     if key is not None:
         store = rp.SketchStore.create(run.output.location.url, made, exist_ok=True)
         return _add_to_store(store, x, start, key, run.options["overlap"])
     made.update(x, start)
     run.save(made, **Coverage([Part(box, "the input")]).attrs)
-    return saved.describe(made) | {"offset": start}
+    return summaries.of_sketch(made) | {"offset": start}
 
 
 def _samples_first(x: xr.DataArray, dim: Any, matrix: bool) -> xr.DataArray:

@@ -1,20 +1,30 @@
 """`daskrp spectrum`."""
 
+import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import click
 
-from daskrp.cli import options, results, spectra
-from daskrp.cli.output import Output
-from daskrp.cli.parameters import Numbers, dimension
+import daskrp as rp
+from daskrp._core.extras import require
+from daskrp.cli import options, summaries
+from daskrp.cli.options import Numbers, dimension
 from daskrp.cli.run import Run, command
-from daskrp.cli.spectra.files import outputs, write_edges, write_matrices, write_picture
-from daskrp.cli.spectra.inputs import frequencies_of, kept_channels, saved_series, series
-from daskrp.cli.terminal import Summary
-from daskrp.spectral import SpectralResult, spectral_density
+from daskrp.cli.terminal import Rows, Summary
+from daskrp.labels import View, clock, steps
+from daskrp.methods.merge import merge_saved
+from daskrp.readers.location import Location
+from daskrp.readers.table.columns import positions
+from daskrp.results import PCAResult, SVDResult
+from daskrp.spectral import SpectralResult, levels, spectral_density
+from daskrp.spectral.grid import Grid
 from daskrp.spectral.thresholds import RULES
+from daskrp.writers.output import Output
+from daskrp.writers.spectra import name_of, write_edges, write_matrices, write_picture
 
 _PRINTED = 10
+_FILES = {"edges": (".csv", ".tsv"), "picture": (".png", ".pdf", ".svg"), "matrices": ()}
 
 
 @command
@@ -80,27 +90,46 @@ def spectrum(
         raise click.UsageError("Give --band or --frequencies, not both")
     if psd and run.options["matrices"] is None:
         raise click.UsageError("--psd needs --matrices")
-    files = outputs(run)
+    files = _outputs(run)
 
     of_data = not any(file.kind for file in run.inputs.files)
-    x, length, dtype = series(run, columns, drop_columns) if of_data else saved_series(run)
+    x, length, dtype = _series(run, columns, drop_columns) if of_data else _saved_series(run)
     if isinstance(x, SpectralResult):
         run.refuse("window", "fs", "threshold", "level", "seed", why="to a spectrum that is already made")
         result = x.sel(run.options["band"] or run.options["frequencies"])
     else:
-        frequencies, count = frequencies_of(run, length, dtype)
+        frequencies, count = _frequencies_of(run, length, dtype)
         if run.planning:
-            plan = results.single_pass(x) if of_data else {"route": "from the factors", "passes": 0}
+            plan = summaries.one_pass(x) if of_data else {"route": "from the factors", "passes": 0}
             return {"frequencies": count, "plan": plan}
         result = spectral_density(x, **run.arguments(spectral_density, frequencies=frequencies))
     if not of_data and (columns or drop_columns):
         result = result.sel(
-            channels=result.channels[kept_channels(result.channels, columns, drop_columns)].tolist()
+            channels=result.channels[_kept_channels(result.channels, columns, drop_columns)].tolist()
         )
     if run.planning:
-        return spectra.describe(result) | {"plan": {"route": "from the saved spectrum", "passes": 0}}
+        return summaries.of_spectrum(result) | {"plan": {"route": "from the saved spectrum", "passes": 0}}
     run.save(result)
-    return spectra.describe(result) | _report(run, result, files, top, psd)
+    return summaries.of_spectrum(result) | _report(run, result, files, top, psd)
+
+
+def _outputs(run: Run) -> dict[str, Output]:
+    """Return the files to write besides the result, having checked them as its own was."""
+    files = {
+        name: Output(Location.named(run.options[name]), run.options["overwrite"], suffixes)
+        for name, suffixes in _FILES.items()
+        if run.options[name] is not None
+    }
+    for a, b in itertools.permutations([*files.values(), *filter(None, [run.output])], 2):
+        if a.location.holds(b.location):
+            raise ValueError(f"the output {b.location} is, or lies in, the output {a.location}; part them")
+    for output in files.values():
+        output.check_name([file.location for file in run.inputs.files])
+        if not run.planning:
+            output.check()
+    if "picture" in files:
+        require("matplotlib", "plot")
+    return files
 
 
 def _report(
@@ -119,8 +148,75 @@ def _report(
     for name, output in files.items():
         with output.staged() as target:
             writers[name](target)
+    rows = edges[:printed].to_dict("records") if printed else []
     return {
         "edge_count": len(edges) if whole else None,
-        "edges": spectra.rows(edges[:printed]) if printed else [],
+        "edges": Rows(row | {end: name_of(row[end]) for end in ("source", "target")} for row in rows),
         "files": [str(output.location) for output in files.values()],
     }
+
+
+def _series(run: Run, columns: Sequence[str], drop_columns: Sequence[str]) -> tuple[Any, int, Any]:
+    """Return the lazy data, with its number of steps and its dtype."""
+    x = run.array()
+    labels, tables = View.of(x).labels, all(file.is_table for file in run.inputs.files)
+    time = clock.time_axis(labels, x.ndim, run.options["sample_dims"])
+    try:
+        steps.refuse_uneven(labels, time)
+    except ValueError as error:
+        if not tables:
+            raise
+        advice = (
+            "Mend the table, give --date-format for dates such as 20240131 or, to count the rows as even "
+            "steps, give the time column to --drop-columns"
+        )
+        raise ValueError(f"{str(error).partition('. ')[0]}. {advice}") from error
+    if (columns or drop_columns) and not tables:  # which have made the choice as they were read
+        if x.ndim != 2:
+            raise ValueError(f"columns can be chosen from an array of two axes, and this has {x.dims}")
+        names = x.get_index(across := x.dims[1 - time])
+        x = x.assign_coords({across: names}).isel({across: _kept_channels(names, columns, drop_columns)})
+    return x, x.shape[time], x.dtype
+
+
+def _saved_series(run: Run) -> tuple[Any, int, Any]:
+    """Return the saved input, a sketch as its PCA, with the series' number of steps and its dtype."""
+    for_data = "variables", "stack", "mask_invalid", "sample_dims", "chunks"
+    run.refuse(*for_data, why="to a saved input, whose data is not read again")
+    first, *others = files = run.inputs.files
+    if run.inputs.are_sketches():
+        x, coverage = merge_saved(files)
+        coverage.warn_of_gaps(x)
+        x = x.pca() if isinstance(x, rp.MatrixSketch) else x
+    elif others:
+        raise ValueError(f"{next(file for file in files if file.kind).location} is a result; give it alone")
+    else:
+        x = rp.load(first.location.url)
+    if isinstance(x, SpectralResult):
+        return x, 0, None
+    if not isinstance(x, SVDResult | PCAResult):
+        raise ValueError(
+            f"{first.location} is a {type(x).__name__}; give data, an SVD, a PCA or a sketch with --rank"
+        )
+    series = x.u if isinstance(x, SVDResult) else x.scores
+    return x, series.size // x.rank, series.dtype
+
+
+def _frequencies_of(run: Run, length: int, dtype: Any) -> tuple[Any, int]:
+    """Return the argument `frequencies` and how many it gives. Refuse bad settings before any read."""
+    given = run.options
+    if given["window"] is None:
+        raise click.UsageError("Missing option '-w' / '--window'")
+    grid = Grid.of(length, given["window"], given["fs"], dtype)
+    wanted = given["band"] or given["frequencies"]
+    count = len(grid.frequencies(wanted))
+    levels.checked(given["threshold"], given["level"], grid.window, count)
+    return wanted, count
+
+
+def _kept_channels(channels: Any, columns: Sequence[str], drop_columns: Sequence[str]) -> list[int]:
+    names = [str(name_of(channel)) for channel in channels]
+    dropped = set(positions(drop_columns, names, "--drop-columns"))
+    if kept := [n for n in positions(columns, names, "--columns") or range(len(names)) if n not in dropped]:
+        return kept
+    raise ValueError("--drop-columns leaves no channel")

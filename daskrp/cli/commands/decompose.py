@@ -1,0 +1,180 @@
+"""`daskrp svd`, `pca`, `tucker` and `merge`, which decompose data or saved sketches."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+import daskrp as rp
+from daskrp.cli import options, summaries
+from daskrp.cli.run import Run, command
+from daskrp.cli.terminal import Summary
+from daskrp.methods.merge import merge_saved
+from daskrp.readers.inputs import as_dataset
+
+
+@command
+@options.rank(help="How many singular values to find or, with --tol, the most to use.")
+@options.tol
+@options.variable
+@options.sample_dims
+@options.missing
+@options.passes
+@options.seed
+@options.memory
+@options.chunks
+@options.scheduler
+def svd(run: Run, rank: int | None, tol: float | None) -> Summary:
+    """Find the leading singular values and vectors.
+
+    The data is not centred; pca does that. The output has u, s and vt.
+    INPUT is data files, or saved sketches to finish.
+
+    \b
+    Examples:
+      daskrp svd air.nc --rank 10 -o svd.nc
+      daskrp svd 'run/*.nc' --var tas --tol 0.01 -o svd.zarr
+    """
+    if run.inputs.are_sketches():
+        return _finish(run, "svd", rank)
+    if rank is None and tol is None:
+        raise click.UsageError("Give --rank, --tol or both")
+    return _decompose(run, rp.svd, run.array())
+
+
+@command
+@options.rank(help="How many modes to find or, with --variance, the most to use.")
+@click.option(
+    "--variance",
+    type=float,
+    metavar="SHARE",
+    help="Use the fewest modes that hold this share of the variance, as in 0.9.",
+)
+@options.variable
+@options.sample_dims
+@click.option(
+    "--weights",
+    metavar="coslat|NAME",
+    help="Multiply the anomalies by the square root of the cosine of latitude, or by a variable of the "
+    "input as it is (for areas, store their square roots).",
+)
+@click.option("--standardize", is_flag=True, help="Divide each cell by its standard deviation.")
+@click.option(
+    "--missing",
+    type=click.Choice(["mask", "drop", "mean"]),
+    default="mask",
+    show_default=True,
+    help="mask leaves out the cells missing in every sample, and refuses other gaps; drop "
+    "leaves out each cell with any gap; mean fills gaps with the cell's mean.",
+)
+@options.passes
+@options.seed
+@options.memory
+@options.chunks
+@options.scheduler
+def pca(run: Run, rank: int | None, variance: float | None, weights: str | None) -> Summary:
+    """Find principal components, also known as EOFs.
+
+    Give --var several times for a joint analysis. INPUT is data files, or saved sketches to finish.
+
+    \b
+    Examples:
+      daskrp pca sst.nc --rank 5 --weights coslat -o eofs.nc
+      daskrp pca 'era/*.nc' --var u --var v --standardize --variance 0.9 -o eofs.nc
+    """
+    if run.inputs.are_sketches():
+        return _finish(run, "pca", rank)
+    if rank is None and variance is None:
+        raise click.UsageError("Give --rank, --variance or both")
+    stored = None if weights == "coslat" else weights
+    first, *others = (arrays := run.arrays(besides=stored)).values()
+    x = as_dataset(arrays, run.options["sample_dims"]) if others else first
+    return _decompose(run, rp.pca, x, weights=run.inputs.weights(stored, first) if stored else weights)
+
+
+@command
+@options.ranks(
+    help="The core's shape: 8 for every axis, 10,8,8 in order, or time=10,lat=8 with the rest whole."
+)
+@options.tol
+@options.variable
+@options.passes
+@options.seed
+@options.memory
+@options.chunks
+@options.scheduler
+def tucker(run: Run, ranks: Any, tol: float | None) -> Summary:
+    """Compress an array to a small core and a factor for each axis.
+
+    With --tol, --ranks are the most to use. INPUT is data files, or saved sketches to finish.
+
+    \b
+    Examples:
+      daskrp tucker air.nc --ranks 10,8,8 -o tucker.nc
+      daskrp tucker fields.h5 --var run/density --tol 0.001 -o tucker.zarr
+    """
+    if run.inputs.are_sketches():
+        return _finish(run, "tucker", ranks)
+    if ranks is None and tol is None:
+        raise click.UsageError("Give --ranks, --tol or both")
+    return _decompose(run, rp.tucker, run.array())
+
+
+@command
+@click.option(
+    "--to",
+    type=click.Choice(["sketch", "svd", "pca", "tucker"]),
+    default="sketch",
+    show_default=True,
+    help="What to write: the merged sketch, or a result from it.",
+)
+@options.rank(help="The rank of the svd or pca.  [default: the sketch's]")
+@options.ranks(help="The ranks of the tucker, as in 10,8,8.  [default: the sketch's]")
+@options.overlap
+def merge(run: Run, to: str, rank: int | None, ranks: Any) -> Summary:
+    """Add up saved sketches or stores.
+
+    They must have been made with the same ranks, shape and seed.
+
+    \b
+    Examples:
+      daskrp merge 'parts/*.nc' -o all.nc
+      daskrp merge 'parts/*.nc' --to pca --rank 5 -o eofs.nc
+    """
+    unfit = {"sketch": ("rank", "ranks"), "tucker": ("rank",)}.get(to, ("ranks",))
+    run.refuse(*unfit, why=f"with --to {to}")
+    if to != "sketch":
+        return _finish(run, to, ranks if to == "tucker" else rank)
+    run.needs_output()
+    sketch, coverage = merge_saved(run.inputs.files, run.options["overlap"])
+    if not run.planning:
+        run.save(sketch, **coverage.attrs)
+    return summaries.of_sketch(sketch)
+
+
+def _decompose(run: Run, function: Callable[..., Any], x: Any, **instead: Any) -> Summary:
+    """Plan `function` on x with the run's settings, or call it and save its result."""
+    arguments = run.arguments(function, **instead)
+    if run.planning:
+        return {"plan": rp.plan(function, x, **arguments)}
+    result = function(x, **arguments)
+    run.save(result)
+    return summaries.of_result(result)
+
+
+def _finish(run: Run, method: str, rank: Any) -> Summary:
+    """Merge the inputs, which are saved sketches, and get the result `method` from their sum."""
+    run.refuse(
+        *run.settings.keys() - {"rank", "ranks", "to", "overlap"},
+        why="to a saved sketch, whose data is not read again",
+    )
+    sketch, coverage = merge_saved(run.inputs.files, run.options.get("overlap", "warn"))
+    if not hasattr(sketch, method):
+        fitting = "tucker" if hasattr(sketch, "tucker") else "svd or pca"
+        raise ValueError(f"the input is a {type(sketch).__name__}, which gives {fitting}, not {method}")
+    coverage.warn_of_gaps(sketch)
+    if run.planning:
+        return {"plan": {"route": f"{method} of the merged sketch", "passes": 0}}
+    result = getattr(sketch, method)(rank)
+    run.save(result)
+    return summaries.of_result(result)

@@ -1,1 +1,0 @@
-"""From the files on a command line to lazy, labelled arrays."""

@@ -1,0 +1,97 @@
+"""Writing a lazy array a batch at a time. This process writes, so workers need not see the output."""
+
+import itertools
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskrp._core.extras import require
+from daskrp._core.signals import uninterrupted
+from daskrp.engine.scheduler import Scheduler
+from daskrp.engine.source import Source, largest, starts
+from daskrp.readers.location import Location
+from daskrp.storage.netcdf import alone, draft
+from daskrp.storage.plain import CONVENTIONS, encode_times, plain_attrs
+
+BATCH_BYTES = 2**27
+_STORED_BYTES = 2**22  # in a Zarr chunk
+
+_Write = Callable[[tuple[slice, ...], Any], None]
+
+
+def stream(
+    y: xr.DataArray, target: Location, attrs: Mapping[str, Any], batch_bytes: int = BATCH_BYTES
+) -> None:
+    """Write y with its labels and the global `attrs`, as netCDF if the name ends in .nc and else as Zarr."""
+    labels = as_cf(y.coords.to_dataset().compute().reset_coords().assign_attrs(attrs))
+    own = plain_attrs(y.attrs) | {"long_name": f"random projection of {y.name}"}
+    if auxiliary := [str(name) for name in y.coords if name not in y.dims]:
+        own["coordinates"] = " ".join(auxiliary)
+    edges = [
+        itertools.starmap(slice, itertools.pairwise(starts(n)))
+        for n in Source(y.data).tiles(nbytes=batch_bytes)
+    ]
+    boxes = list(itertools.product(*edges))
+    scheduler = Scheduler(lazy=True)
+    with (_netcdf if target.is_named_netcdf else _zarr)(y, labels, own, target) as write:
+        for i, box in enumerate(boxes, 1):
+            label = "project" if len(boxes) == 1 else f"project, batch {i} of {len(boxes)}"
+            values = scheduler.compute(y.data[box], label)
+            with uninterrupted():  # Zarr's own threads would go on writing, after the cleaning up
+                write(box, values)
+
+
+def as_cf(dataset: xr.Dataset) -> xr.Dataset:
+    """Return a dataset for xarray to write, with times and attributes as `save` writes them."""
+    variables = {}
+    for name, variable in dataset.variables.items():
+        values, _, units = encode_times(variable.values) or (variable.values, None, {})
+        variables[name] = xr.Variable(variable.dims, values, plain_attrs(variable.attrs) | units)
+    attrs = CONVENTIONS | plain_attrs(dataset.attrs)
+    return xr.Dataset(variables, attrs=attrs).set_coords(list(dataset.coords))
+
+
+@contextmanager
+def _netcdf(y: xr.DataArray, labels: xr.Dataset, attrs: dict[Any, Any], target: Location) -> Iterator[_Write]:
+    def write(box: tuple[slice, ...], values: Any) -> None:
+        with alone():
+            variable[box] = values
+
+    with draft(target) as path:
+        labels.to_netcdf(path, engine="netcdf4")
+        with alone():
+            file = require("netCDF4", "netcdf").Dataset(path, "a", auto_complex=True)
+        try:
+            with alone():
+                for dim in (dim for dim in y.dims if dim not in file.dimensions):
+                    file.createDimension(dim, y.sizes[dim])
+                variable = file.createVariable(y.name, y.dtype, y.dims, fill_value=False)
+                variable.setncatts(attrs)
+            yield write
+        finally:
+            with alone():  # when a task fails, the others may still be reading
+                file.close()
+
+
+@contextmanager
+def _zarr(y: xr.DataArray, labels: xr.Dataset, attrs: dict[Any, Any], target: Location) -> Iterator[_Write]:
+    zarr = require("zarr", "zarr")
+    # Text coordinates and consolidated metadata, which xarray expects, are extensions of Zarr 3.
+    with warnings.catch_warnings(action="ignore"), uninterrupted():
+        labels.to_zarr(target.url, mode="w-", zarr_format=3, consolidated=False)
+        array = zarr.open_group(target.url, mode="r+").create_array(
+            y.name,
+            shape=y.shape,
+            dtype=y.dtype,
+            chunks=largest(Source(np.broadcast_to(y.dtype.type(), y.shape)).tiles(nbytes=_STORED_BYTES)),
+            fill_value=float("nan"),  # so that a lost chunk cannot pass for zeros
+            dimension_names=y.dims,
+            attributes=attrs,
+            config={"write_empty_chunks": True},
+        )
+        zarr.consolidate_metadata(target.url)
+    yield array.__setitem__

@@ -37,7 +37,11 @@ def _sum_as(result: Any, terms: Array, axis: Axes, keepdims: bool) -> Any:
 
 
 def rebuild(
-    function: Callable[..., Array], parts: Sequence[tuple[Any, Axes]], chunks: Chunks | None, dtype: Any
+    function: Callable[..., Array],
+    parts: Sequence[tuple[Any, Axes]],
+    chunks: Chunks | None,
+    dtype: Any,
+    label: str = "reconstruct",
 ) -> Any:
     """Return function(*parts), lazily and block by block if there are `chunks`.
 
@@ -55,7 +59,7 @@ def rebuild(
         partial(_rebuild_block, function, count(chunks) > 1),
         tuple(range(len(chunks))),
         *arguments,
-        name=unique("reconstruct"),
+        name=unique(label),
         align_arrays=False,
         concatenate=True,
         meta=np.empty((0,) * len(chunks), dtype),

@@ -14,7 +14,8 @@ from daskrp.decompositions.svd import svd
 from daskrp.decompositions.svd.averaged import averaged_range
 from daskrp.decompositions.tucker import tucker
 from daskrp.maps import DenseMap, KhatriRaoMap, StructuredMap, TensorTrain, TensorTrainMap
-from daskrp.methods.embed import embed, hamming
+from daskrp.methods.embed import embed
+from daskrp.methods.hamming import hamming
 from daskrp.methods.load import load
 from daskrp.methods.project import project
 from daskrp.methods.recommend_k import recommend_k

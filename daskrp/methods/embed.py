@@ -1,8 +1,11 @@
-"""Random features, whose inner products estimate a kernel."""
+"""Random features z(x) = f(Ωᵀx), for a pointwise f, whose inner products estimate a kernel.
+
+The Gaussian kernel's are the random Fourier features of Rahimi and Recht, the angular one's are Charikar's,
+and the arc-cosine kernels are those of Cho and Saul. The structured Ω is that of Choromanski and Fagan.
+"""
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,16 +14,12 @@ from daskrp._core import checks
 from daskrp._core.arrays import Array, floating
 from daskrp._core.warn import AccuracyWarning, warn
 from daskrp.engine.source import Source
-from daskrp.labels.pairs import label_pairs
 from daskrp.labels.view import Dims, View
-from daskrp.linalg.formats import is_sparse
 from daskrp.maps import RandomMap
 from daskrp.maps.choice import MapChoice, kernel_map
-from daskrp.maps.features import KERNELS, Features
 from daskrp.maps.structured import StructuredMap
 from daskrp.maps.trains import NO_ARRAY, are_trains, is_train
-from daskrp.operators.embedding import Embedding
-from daskrp.operators.hamming import distances
+from daskrp.operators.embedding import KERNELS, Embedding, Features
 
 _NEARLY_GAUSSIAN = 200  # a spherical column of length n biases a kernel by at most 2/(n + 2)
 
@@ -97,39 +96,6 @@ def embed(
     return view.labels.attach(z, (*rows, axis), view.labels.name, seed=omega.seed, kernel=name, **attrs)
 
 
-def hamming(a: Any, b: Any = None) -> Any:
-    """Count the bits in which each sample of a differs from each sample of b.
-
-    For k bits from ``embed(..., kernel="angular", packed=True)``, a distance d estimates the angle
-    between two samples as π d/k, and their angular kernel as 1 - 2 d/k.
-
-    Parameters
-    ----------
-    a, b : NumPy, Dask or xarray arrays of uint8
-        Packed bits from one map, along the dimension "byte" or else the last axis. By default b is a.
-
-    Returns
-    -------
-    int32 array of shape (*samples of a, *samples of b)
-        Lazy if either is, and labelled if either is. A name of b that a has too gains the suffix "_other".
-
-    Examples
-    --------
-    >>> bits = embed([[1.0, 2.0], [3.0, 6.0], [-1.0, -2.0]], 100, kernel="angular", packed=True)
-    >>> hamming(bits[0], bits)
-    array([  0,   0, 100], dtype=int32)
-    """
-    left = _bits(a)
-    right = left if b is None else _bits(b)
-    ours, theirs = ({**view.labels.attrs, "bytes": view.array.shape[-1]} for view in (left, right))
-    for name in ("bytes", "bits", "seed", "map"):
-        if name in ours and name in theirs and ours[name] != theirs[name]:
-            raise ValueError(
-                f"a and b differ in their {name}, {ours[name]} and {theirs[name]}; embed both with one map"
-            )
-    return label_pairs(distances(Source(left.array), Source(right.array)), left, right, "hamming")
-
-
 def _check_kernel(kernel: Any, gamma: Any, packed: Any) -> None:
     if not 0 < checks.real("gamma", gamma) < math.inf:
         raise ValueError(f"gamma must be positive and finite, not {gamma}; try 1 / (a typical distance)²")
@@ -145,15 +111,15 @@ def _check_kernel(kernel: Any, gamma: Any, packed: Any) -> None:
 def _check_pointwise(function: Callable[[Array], Any]) -> None:
     """Try the function now. If it mixed entries, the features would depend on the chunks."""
     rule = "a function given as kernel must take an array and act on each entry by itself, as numpy.tanh does"
-    probe = np.array([[-1.5, 0.25, 2.0], [0.5, -0.75, 1.0]])
+    trial = np.array([[-1.5, 0.25, 2.0], [0.5, -0.75, 1.0]])
     try:
         with np.errstate(all="ignore"):
-            whole, corner = np.asarray(function(probe.copy())), function(probe[:1, :2].copy())
+            whole, corner = np.asarray(function(trial.copy())), function(trial[:1, :2].copy())
     except (TypeError, ValueError) as error:
         raise TypeError(f"{rule}; this one raised: {error}") from error
     if whole.dtype.kind not in "biuf":
         raise TypeError(f"a function given as kernel must return real numbers, not {whole.dtype}")
-    if whole.shape != probe.shape or not np.allclose(whole[:1, :2], corner, equal_nan=True):
+    if whole.shape != trial.shape or not np.allclose(whole[:1, :2], corner, equal_nan=True):
         raise ValueError(rule)
 
 
@@ -179,18 +145,3 @@ def _described(omega: RandomMap) -> str:
     """Name a map but for its k and seed. It is the same for a sample and for its flattened copy."""
     options = "".join(f", {name}={value!r}" for name, value in omega._options().items())
     return f"{type(omega).__name__}({math.prod(omega.shape)}{options})"
-
-
-def _bits(x: Any) -> View:
-    """Return packed bits with their bytes last, and all lengths known."""
-    view = View.of(x)
-    if view.array.dtype != np.uint8 or is_sparse(view.array):
-        raise TypeError(
-            f"expected packed bits in a dense array of uint8, not {type(x).__name__} of {view.array.dtype}; "
-            "make them with embed(..., kernel='angular', packed=True) or numpy.packbits"
-        )
-    if np.ma.is_masked(view.array):
-        raise ValueError("some of the bits are masked, and have no distance; leave those samples out")
-    if "byte" in (view.labels.dims or ())[:-1]:
-        view = View.of(x.transpose(..., "byte"))
-    return replace(view, array=Source.of(view.array).array)

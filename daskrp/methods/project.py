@@ -1,4 +1,7 @@
-"""Random projection."""
+"""Random projection, y = Ωᵀx, which keeps distances as in the lemma of Johnson and Lindenstrauss.
+
+Each chunk is multiplied by its own rows of Ω, made from the seed, and the products of a sample add up.
+"""
 
 from collections.abc import Sequence
 from typing import Any

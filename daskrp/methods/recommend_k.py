@@ -1,4 +1,8 @@
-"""How many components a map needs, measured on the user's own data."""
+"""How many components a map needs, measured on the user's own data.
+
+The distortion at a k is a Monte Carlo estimate, over random maps and pairs of samples, with a margin of two
+standard errors. It falls about as 1/√k, which gives the search its next k.
+"""
 
 import bisect
 import math
@@ -103,7 +107,7 @@ def recommend_k(
     def measure(k: int) -> float:
         trials = range(max(100, round(_FAILURES / (1 - probability))))
         seeds = (derive_seed(seed, f"advice {trial}") for trial in trials)
-        return _assured(np.array([_errors(samples, make(shape, k, seed=s)) for s in seeds]), probability)
+        return _upper_bound(np.array([_errors(samples, make(shape, k, seed=s)) for s in seeds]), probability)
 
     return _search(measure, distortion, math.prod(shape))
 
@@ -171,7 +175,7 @@ def _errors(samples: Any, omega: RandomMap) -> Array:
     return errors
 
 
-def _assured(errors: Array, probability: float) -> float:
+def _upper_bound(errors: Array, probability: float) -> float:
     """Return the least distortion that the errors, one row for each map, meet with confidence."""
     pairs = np.isfinite(errors).sum(axis=1)
 

@@ -1,7 +1,7 @@
 """The channels of a multivariate series: their names, and putting those on pairs of channels."""
 
 import math
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,8 +9,8 @@ import numpy as np
 
 from daskrp._core.arrays import Array, Axes, pick
 from daskrp._core.warn import warn
-from daskrp.labels import coordinates, tables
-from daskrp.labels.labels import Labels
+from daskrp.labels import tables
+from daskrp.labels.labels import Labels, unused
 from daskrp.labels.view import View
 from daskrp.storage import Packer, Unpacker
 
@@ -29,8 +29,8 @@ def series_view(x: Any) -> View:
             f"the columns {other[:5]} hold {table.dtypes[other[:1]].iloc[0]}, not numbers; make the times "
             "the index (set_index), and drop other such columns"
         )
-    time = _free(table.index.name or "time", table.columns.names)
-    channel = _free(table.columns.name or "channel", [time, *table.columns.names[1:]])
+    time = unused(table.index.name or "time", table.columns.names)
+    channel = unused(table.columns.name or "channel", [time, *table.columns.names[1:]])
     coords = xr.Dataset(coords={time: table.index.to_flat_index().rename(time)})
     if table.columns.nlevels > 1:
         coords = coords.assign_coords(xr.Coordinates.from_pandas_multiindex(table.columns, channel))
@@ -61,15 +61,14 @@ class Channels:
             return cls(labels, numbers)
         labels.reserve("frequency", axes)
         sizes = dict(zip(pick(labels.dims, axes), pick(shape, axes), strict=True)) or {"channel": 1}
-        along = labels.coords.variables.items()
-        unfit = [name for name, each in along if name == "frequency" or not set(each.dims) <= set(sizes)]
-        coords = labels.coords.drop_vars(unfit).compute()
+        coords = labels.coords_along(axes).drop_vars("frequency", errors="ignore").compute()
         if len(sizes) > 1:
-            coords = coords.reset_index([dim for dim in sizes if _levels(coords, dim)])
+            stacked = [dim for dim, index in coords.indexes.items() if dim in sizes and index.nlevels > 1]
+            coords = coords.reset_index(stacked)
         coords = coords.assign_coords({dim: np.arange(n) for dim, n in sizes.items() if dim not in coords})
         dim = next(iter(sizes))
         if len(sizes) > 1:
-            coords = coords.stack({(dim := _free("channel", coords.variables)): list(sizes)})
+            coords = coords.stack({(dim := unused("channel", coords.variables)): list(sizes)})
         return cls(Labels((dim,), coords, attrs=dict(labels.units.items())), numbers)
 
     @property
@@ -113,14 +112,10 @@ class Channels:
 
         coords, dims = self.labels.coords, list(self.labels.dims)
         if array.ndim == 3:
-            found, indexes = coordinates.take_apart(coords)
-            twin = {key: _free(f"{key}_2", coords.variables) for key in coords.variables}
-            dims.append(twin[dims[0]])
-            second = coordinates.put_together(
-                {twin[key]: each._replace(dims=(dims[1],)) for key, each in found.items() if each.dims},
-                {twin[key]: tuple(twin[level] for level in levels) for key, levels in indexes.items()},
-            )
-            coords = coords.assign_coords(second.coords)
+            along = coords.drop_vars([key for key, each in coords.variables.items() if not each.dims])
+            second = {key: unused(f"{key}_2", coords.variables) for key in along.variables}
+            dims.append(second[dims[0]])
+            coords = coords.assign_coords(along.rename(second).coords)
         coords = coords.assign_coords(frequency=("frequency", frequencies, {"units": unit}))
         return xr.DataArray(array, coords.coords, ("frequency", *dims), name, attrs)
 
@@ -136,13 +131,3 @@ class Channels:
     @property
     def dim(self) -> Hashable:
         return "channel" if self.labels.dims is None else self.labels.dims[0]
-
-
-def _levels(coords: Any, dim: Hashable) -> bool:
-    return dim in coords.indexes and coords.indexes[dim].nlevels > 1
-
-
-def _free(name: Hashable, taken: Collection[Hashable]) -> Hashable:
-    while name in taken:
-        name = f"{name}_"
-    return name

@@ -44,9 +44,7 @@ def put_together(found: Mapping[Hashable, Coordinate], indexes: Indexes) -> Any:
     variables = {}
     for name, (dims, values, attrs, dtype) in found.items():
         variables[name] = xr.Variable(dims, values if dtype is None else pd.Index(values, dtype), attrs)
-        if (
-            dtype is None and variables[name].dtype != values.dtype
-        ):  # xarray has taken objects for dates or text
+        if dtype is None and variables[name].dtype != values.dtype:  # xarray took objects for dates or text
             variables[name] = xr.Variable(dims, values, attrs, fastpath=bool(dims))
     coords = xr.Dataset(coords=xr.Coordinates(variables, indexes={}))
     for name, levels in indexes.items():
@@ -63,7 +61,15 @@ def same_values(a: Any, b: Any) -> bool:
     if a.dtype.kind == b.dtype.kind == "f":
         coarser = min(a.dtype, b.dtype, key=lambda dtype: dtype.itemsize)
         return np.array_equal(a.astype(coarser), b.astype(coarser), equal_nan=True)
-    return bool(np.all((a == b) | ((a != a) & (b != b))))
+    return equal(a, b)
+
+
+def equal(a: Array, b: Array) -> bool:
+    """Tell whether two arrays of one shape are equal, and have the same entries missing."""
+    try:
+        return bool(np.all((a == b) | ((a != a) & (b != b))))
+    except TypeError:  # dates of different calendars, or pandas' NA
+        return list(map(repr, a)) == list(map(repr, b))
 
 
 def first_difference(mine: Any, theirs: Any, dims: Collection[Hashable]) -> Hashable | None:

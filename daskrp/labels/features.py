@@ -6,10 +6,10 @@ from typing import Any
 
 from daskrp._core.arrays import Axes, pick
 from daskrp.labels import tables
-from daskrp.labels.coordinates import first_difference
-from daskrp.labels.labels import Labels
+from daskrp.labels.labels import Dims, Labels
+from daskrp.labels.matching import named_axes, on_grid
 from daskrp.labels.variables import Variable
-from daskrp.labels.view import Dims, View
+from daskrp.labels.view import View
 from daskrp.storage import Packer, Unpacker
 
 
@@ -25,10 +25,9 @@ class Features:
         if labels.dims is None:
             table = {columns.index(axis): names for axis, names in labels.table_along(columns).items()}
             return cls(pick(shape, columns), Labels(table=table))
-        dims = pick(labels.dims, columns)
-        along = {name: var.dims for name, var in labels.coords.variables.items()}
-        others = [name for name, own in along.items() if not own or not set(own) <= set(dims)]
-        return cls(pick(shape, columns), Labels(dims, labels.coords.drop_vars(others).compute()))
+        coords = labels.coords_along(columns)
+        coords = coords.drop_vars([name for name, each in coords.variables.items() if not each.dims])
+        return cls(pick(shape, columns), Labels(pick(labels.dims, columns), coords.compute()))
 
     def named_like(self, other: "Features") -> "Features":
         """Return these features, with the names of the other's table where these have none but numbers."""
@@ -47,25 +46,12 @@ class Features:
         if dims is None or wanted is None:
             rows, columns = view.split(sample_dims, default=max(0, view.ndim - len(self.shape)))
         else:
-            if not set(wanted) <= set(dims):
-                raise ValueError(f"{name} has the dimensions {dims}, and needs {wanted}; rename them")
-            samples = [dim for dim in dims if dim not in wanted]
-            rows, columns = view.split(samples if sample_dims is None else sample_dims, default=0)
-            if set(pick(dims, columns)) != set(wanted):
+            columns, samples = named_axes(view, wanted, name), [dim for dim in dims if dim not in wanted]
+            rows, rest = view.split(samples if sample_dims is None else sample_dims, default=0)
+            if set(rest) != set(columns):
                 raise ValueError(f"the samples of {name} lie along {samples}; leave sample_dims out")
-            columns = tuple(map(dims.index, wanted))
-        view = view.matched(columns, self.labels, tuple(range(len(self.shape))), name, others=others)
-        shape = tuple(view.array.shape)
-        if pick(shape, columns) != self.shape:
-            raise ValueError(
-                f"the features have shape {self.shape}, but in {name}, of shape {shape}, they have shape "
-                f"{pick(shape, columns)}; transpose or regrid it"
-            )
-        if dims and wanted and (other := first_difference(self.labels.coords, view.labels.coords, wanted)):
-            raise ValueError(
-                f"{name} is on another grid of shape {self.shape}: its coordinate {other!r} differs; "
-                "use reindex_like or interp_like first"
-            )
+        axes = tuple(range(len(self.shape)))
+        view = on_grid(view, columns, self.labels, axes, self.shape, name, others=others)
         return Variable(view, rows, columns)
 
     def pack(self, packer: Packer) -> dict[str, Any]:

@@ -1,9 +1,9 @@
 """The labels of an xarray input, and putting them on results."""
 
 import numbers
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from daskrp.labels import coordinates, tables
 from daskrp.labels.coordinates import Coordinate
 from daskrp.storage import Packer, Unpacker
 from daskrp.storage.tagged import tag, untag
+
+Dims: TypeAlias = Hashable | Iterable[Hashable]
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,11 @@ class Labels:
         """Return a table's names along `axes`, in memory."""
         return {axis: self.index(axis) for axis in axes if axis in self.table}
 
+    def coords_along(self, axes: Iterable[int]) -> Any:
+        """Return the coordinates that vary along no other than `axes`."""
+        assert self.dims is not None
+        return self.coords.drop_dims(set(self.coords.dims) - {self.dims[axis] for axis in axes})
+
     def describe(self, axis: int) -> str:
         return f"axis {axis}" if self.dims is None else f"axis {axis} ({self.dims[axis]!r})"
 
@@ -100,10 +107,9 @@ class Labels:
         import xarray as xr  # workers import this package too, and have no use for xarray
 
         dims = [self.dims[axis] if isinstance(axis, int) else axis for axis in axes]
-        kept = {self.dims[axis] for axis in axes if isinstance(axis, int)}
+        kept = self.coords_along(axis for axis in axes if isinstance(axis, int))
         new = {axis: np.arange(n) for axis, n in zip(axes, array.shape, strict=True) if isinstance(axis, str)}
-        unfit = [key for key, var in self.coords.variables.items() if key in new or not set(var.dims) <= kept]
-        coords = self.coords.drop_vars(unfit).assign_coords(new).coords
+        coords = kept.drop_vars(new, errors="ignore").assign_coords(new).coords
         # Unless told otherwise, xarray would name the result after its Dask graph.
         return xr.DataArray(array, coords, dims, attrs=attrs).rename(name)
 
@@ -146,6 +152,18 @@ class Labels:
             found[name] = Coordinate(dims, unpacker.array(values), attrs, dtype)
         dims, name, attrs, indexes = untag(state["names"])
         return cls(dims, coordinates.put_together(found, indexes), name, attrs)
+
+
+def listed(dims: Dims) -> list[Any]:
+    """Return one dimension, or several, as a list."""
+    return list(dims) if isinstance(dims, Iterable) and not isinstance(dims, str) else [dims]
+
+
+def unused(name: Hashable, taken: Collection[Hashable], suffix: str = "_") -> Hashable:
+    """Return `name`, with `suffix` as often as it takes to differ from the names `taken`."""
+    while name in taken:
+        name = f"{name}{suffix}"
+    return name
 
 
 def squared(units: Mapping[str, Any], per: str = "") -> dict[str, str]:

@@ -104,18 +104,17 @@ def _rules(
             rules.append(_Rule(finds, True))
         elif conventions.stored.kind != "f":  # the check of values refuses that of floats
             what = f"stored as {fill}, which netCDF leaves in cells never written"
-            rules.append(
-                _Rule(finds, False, (subject, f"{what}. They are read as data; {option} masks them"))
-            )
+            advice = f"They are read as data; {option} masks them"
+            rules.append(_Rule(finds, False, (subject, f"{what}. {advice}")))
 
     if (bounds := conventions.valid_range()) is not None:
         stated = (f"{k} {numbers(conventions.attrs[k]).tolist()}" for k in RANGES if k in conventions.attrs)
-        remedy = (
+        advice = (
             "netCDF4 masks them; if the range is wrong, call set_auto_mask(False)"
             if by_netcdf4
             else f"They are read as data, since the range may be wrong; {option} masks them"
         )
-        warning = None if asked else (subject, f"outside its {' and '.join(stated)}. {remedy}")
+        warning = None if asked else (subject, f"outside its {' and '.join(stated)}. {advice}")
         rules.append(_Rule(partial(_outside, *bounds), asked or by_netcdf4, warning))
     return tuple(rules)
 

@@ -1,11 +1,12 @@
-"""Matching new data, and scores, to the array that a PCA was fitted to."""
+"""Matching new data, and scores, to the array that something was fitted to."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from daskrp._core.arrays import Axes, pick
+from daskrp._core.arrays import Axes, other_axes, pick
 from daskrp._core.warn import warn
 from daskrp.labels import tables
 from daskrp.labels.coordinates import first_difference
@@ -14,45 +15,60 @@ from daskrp.labels.variables import Variable
 from daskrp.labels.view import View
 
 
+def named_axes(view: View, wanted: tuple[Hashable, ...], name: str) -> Axes:
+    """Return the axes of the labelled array `name` that have the dimensions `wanted`."""
+    dims = view.labels.dims or ()
+    if not set(wanted) <= set(dims):
+        raise ValueError(f"{name} has the dimensions {dims}, and needs {wanted}; rename them")
+    return tuple(map(dims.index, wanted))
+
+
+def on_grid(
+    view: View, columns: Axes, fitted: Labels, axes: Axes, grid: tuple[int, ...], name: str, *, others: bool
+) -> View:
+    """Check that the `columns` of the array `name` are the `axes`, of shape `grid`, of a `fitted` one.
+
+    If either is a table, the array is returned in the other's order; with `others`, it may have more names.
+    """
+    if len(columns) == len(axes) and (view.labels.table or fitted.table):
+        view = view.ordered(dict(zip(columns, map(fitted.index, axes), strict=True)), name, others=others)
+    if pick(shape := tuple(view.array.shape), columns) != grid:
+        raise ValueError(
+            f"the features have shape {grid}, but in {name}, of shape {shape}, they have shape "
+            f"{pick(shape, columns)}; transpose or regrid them to {grid}"
+        )
+    dims = pick(fitted.dims, axes) if fitted.dims and view.labels.dims else ()
+    if dims and (other := first_difference(fitted.coords, view.labels.coords, dims)) is not None:
+        raise ValueError(
+            f"{name} is on another grid of shape {grid}: its coordinate {other!r} differs; "
+            "use reindex_like or interp_like first"
+        )
+    return view
+
+
 def match(x: Any, labels: Labels, rows: Axes, columns: Axes, grid: tuple[int, ...]) -> Variable:
-    """Find in x the feature axes `columns` of shape `grid` that an array with `labels` had.
+    """Find in x the feature axes `columns` of shape `grid` that a PCA's array with `labels` had.
 
     All other axes count samples. Names are used if both have them, and otherwise positions.
     """
-    fitted = columns
     if tables.is_table(x) and x.ndim == 2 and columns[-1:] == (len(rows + columns) - 1,):
         x = _without_text(x, labels.index(columns[-1]))
-    view = View.of(x)
-    dims = view.labels.dims
-    if dims is not None and labels.dims is not None:
-        wanted, known = pick(labels.dims, columns), pick(labels.dims, rows)
-        if not set(wanted) <= set(dims):
-            raise ValueError(f"the new data has the dimensions {dims}, and needs {wanted}; rename them")
-        columns = tuple(map(dims.index, wanted))
-        others = [dim for dim in dims if dim not in wanted]
-        rows = tuple(map(dims.index, known if set(known) == set(others) else others))
+    view, found = View.of(x), columns
+    if (dims := view.labels.dims) is not None and labels.dims is not None:
+        found, known = named_axes(view, pick(labels.dims, columns), "the new data"), pick(labels.dims, rows)
+        rows = other_axes(found, view.ndim)
+        if set(known) == set(pick(dims, rows)):
+            rows = tuple(map(dims.index, known))
     elif view.ndim != len(rows + columns):
         extra = max(0, view.ndim - len(columns))
-        rows, columns = tuple(range(extra)), tuple(range(extra, view.ndim))
-    view = view.matched(columns, labels, fitted, "the new data", others=True)
-    shape = tuple(view.array.shape)
-    if pick(shape, columns) != grid:
-        raise ValueError(
-            f"the new data of shape {shape} has samples of shape {pick(shape, columns)}, and the PCA has "
-            f"{grid}; regrid it"
+        rows, found = tuple(range(extra)), tuple(range(extra, view.ndim))
+    view = on_grid(view, found, labels, columns, grid, "the new data", others=True)
+    if labels.units and view.labels.units not in ({}, labels.units):
+        warn(
+            f"the new data has the units {view.labels.units['units']!r}, and the PCA has "
+            f"{labels.units['units']!r}; its scores are wrong unless those are the same"
         )
-    if dims is not None and labels.dims is not None:
-        if (name := first_difference(labels.coords, view.labels.coords, pick(dims, columns))) is not None:
-            raise ValueError(
-                f"the new data is on another grid of shape {grid}: its coordinate {name!r} differs from the "
-                "PCA's; use reindex_like or interp_like first"
-            )
-        if labels.units and view.labels.units not in ({}, labels.units):
-            warn(
-                f"the new data has the units {view.labels.units['units']!r}, and the PCA has "
-                f"{labels.units['units']!r}; its scores are wrong unless those are the same"
-            )
-    return Variable(view, rows, columns)
+    return Variable(view, rows, found)
 
 
 def _without_text(table: Any, wanted: Any) -> Any:
@@ -95,15 +111,11 @@ def with_samples(
     if labels.dims is None:
         return labels, rows if ndim == len(rows) else first
     known, features = pick(labels.dims, rows), pick(labels.dims, columns)
-    names = (
-        samples.dims
-        if samples.dims is not None
-        else known
-        if ndim == len(rows)
-        else tuple(f"sample_{n}" for n in first)
-    )
+    names = samples.dims
+    if names is None:
+        names = known if ndim == len(rows) else tuple(f"sample_{n}" for n in first)
     dims = labels.dims if set(names) == set(known) else (*names, *features)
-    coords = labels.coords.drop_dims([dim for dim in known if dim in labels.coords.dims])
+    coords = labels.coords_along(columns)
     if samples.dims is not None:
         coords = coords.assign_coords(samples.coords.coords)
     return replace(labels, dims=dims, coords=coords), tuple(map(dims.index, names))

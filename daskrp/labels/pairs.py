@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from daskrp._core.arrays import Axes, pick
-from daskrp.labels.labels import Labels
+from daskrp._core.arrays import Axes
+from daskrp.labels.labels import Labels, unused
 from daskrp.labels.view import View
 
 
@@ -36,18 +36,11 @@ def label_product(
         return array
     import xarray as xr  # workers import this package too, and have no use for xarray
 
-    names = [
-        labels.dims and labels.dims[axis]
-        for labels, rows in ((left, left_rows), (right, right_rows))
-        for axis in rows
-    ]
+    sides = (left, left_rows), (right, right_rows)
+    names = [labels.dims and labels.dims[axis] for labels, rows in sides for axis in rows]
     free = (name for n in range(2 * len(names)) if (name := f"dim_{n}") not in names)
     dims = [next(free) if name is None else name for name in names]
-    kept = [
-        labels.coords.drop_dims(set(labels.coords.dims) - set(pick(labels.dims, rows)))
-        for labels, rows in ((left, left_rows), (right, right_rows))
-        if labels.dims is not None
-    ]
+    kept = [labels.coords_along(rows) for labels, rows in sides if labels.dims is not None]
     coords = kept[0].coords.merge(kept[-1].coords).coords  # as in arithmetic, those that disagree are dropped
     return xr.DataArray(array, coords, dims, attrs=attrs).rename(None)
 
@@ -58,20 +51,14 @@ def label_pairs(table: Any, a: View, b: View, name: str) -> Any:
         return table
     import xarray as xr  # workers import this package too, and have no use for xarray
 
-    left, right = (_samples(xr, view) for view in (a, b))
+    left, right = (  # the labels of the samples, on no data to speak of
+        xr.DataArray(x.labels.attach(np.broadcast_to(False, x.array.shape[:-1]), range(x.ndim - 1), None))
+        for x in (a, b)
+    )
     mine, theirs = ([*side.dims, *side.coords] for side in (left, right))
     renamed: dict[Hashable, Hashable] = {}
     for old in dict.fromkeys(key for key in theirs if key in mine):
-        new = f"{old}_other"
-        while new in (*mine, *theirs, *renamed.values()):
-            new += "_other"
-        renamed[old] = new
+        renamed[old] = unused(old, (*mine, *theirs, *renamed.values()), "_other")
     right = right.rename(renamed)
     labelled = xr.DataArray(table, dims=(*left.dims, *right.dims))
     return labelled.assign_coords(left.coords).assign_coords(right.coords).rename(name)
-
-
-def _samples(xr: Any, view: View) -> Any:
-    """Return a DataArray with the labels of the samples, and no data to speak of."""
-    blank = np.broadcast_to(False, view.array.shape[:-1])
-    return xr.DataArray(view.labels.attach(blank, range(blank.ndim), None))

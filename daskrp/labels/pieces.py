@@ -34,10 +34,10 @@ class _Pieces:
 
     def put(self, positions: Array, values: Array) -> None:
         """Set values at `positions`, which ascend."""
-        for number, within, run in _by_page(positions):
+        for number, within, span in _by_page(positions):
             page, known = self.pages.get(number) or (np.zeros(_PAGE, values.dtype), np.zeros(_PAGE, bool))
             page = page.astype(_common(page.dtype, values.dtype), copy=False)
-            page[within], known[within] = values[run], True
+            page[within], known[within] = values[span], True
             self.pages[number] = page, known
 
     def arrived(self) -> tuple[Array, Array]:
@@ -52,15 +52,14 @@ class _Pieces:
     def at(self, position: int) -> Any:
         """Return the value at a position, or None."""
         number, within = divmod(position, _PAGE)
-        return (
-            self.pages[number][0][within] if number in self.pages and self.pages[number][1][within] else None
-        )
+        page = self.pages.get(number)
+        return page[0][within] if page and page[1][within] else None
 
     def agrees(self, other: "_Pieces") -> bool:
         for number, (theirs, known) in other.pages.items():
             if number in self.pages:
                 mine, both = self.pages[number][0], self.pages[number][1] & known
-                if both.any() and not _same(mine[both], theirs[both]):
+                if both.any() and not coordinates.equal(mine[both], theirs[both]):
                     return False
         return sorted(self.axes) == sorted(other.axes)
 
@@ -68,8 +67,8 @@ class _Pieces:
 def _by_page(positions: Array) -> Iterator[tuple[int, Array, slice]]:
     numbers, within = np.divmod(positions, _PAGE)
     cuts = [0, *(1 + np.flatnonzero(np.diff(numbers))), len(numbers)]
-    for run in map(slice, cuts, cuts[1:]):
-        yield int(numbers[run.start]), within[run], run
+    for span in map(slice, cuts, cuts[1:]):
+        yield int(numbers[span.start]), within[span], span
 
 
 def _known(names: Array) -> Array:
@@ -80,13 +79,6 @@ def _common(*dtypes: np.dtype[Any]) -> np.dtype[Any]:
     """NumPy would make numbers into text or durations in order to join them with those."""
     kinds = {"f" if dtype.kind in "iu" else dtype.kind for dtype in dtypes}
     return np.result_type(*dtypes) if len(kinds) == 1 else np.dtype(object)
-
-
-def _same(a: Array, b: Array) -> bool:
-    try:
-        return bool(np.all((a == b) | ((a != a) & (b != b))))
-    except TypeError:  # dates of different calendars, or pandas' NA
-        return list(map(repr, a)) == list(map(repr, b))
 
 
 @dataclass
@@ -118,9 +110,8 @@ class PiecedLabels:
                 values, order = values.transpose(inverse(axes)), tuple(sorted(axes))
                 spans = np.ix_(*map(np.add, pick(offset, order), map(np.arange, values.shape)))
                 pieced.coords[name] = _Pieces(axes, attrs, dtype)
-                pieced.coords[name].put(
-                    np.ravel_multi_index(spans, pick(shape, order)).ravel(), values.ravel()
-                )
+                positions = np.ravel_multi_index(spans, pick(shape, order))
+                pieced.coords[name].put(positions.ravel(), values.ravel())
         return pieced
 
     def names_only(self) -> "PiecedLabels":
@@ -237,27 +228,21 @@ class PiecedLabels:
 
 def arrange(x: Any, dims: tuple[Hashable, ...] | None, ndim: int) -> View:
     """Give a single step its first axis, and put a labelled block's dimensions in the order `dims`."""
-    if not tables.is_table(x) and not isinstance(x, list | tuple):
-        return View.of(_arranged(x, dims, ndim))
-    if (view := View.of(x)).ndim != ndim - 1:
-        return view
-    return View(
-        view.array[None], Labels(table={axis + 1: names for axis, names in view.labels.table.items()})
-    )
-
-
-def _arranged(x: Any, dims: tuple[Hashable, ...] | None, ndim: int) -> Any:
+    if tables.is_table(x) or isinstance(x, list | tuple):
+        if (view := View.of(x)).ndim != ndim - 1:
+            return view
+        table = {axis + 1: names for axis, names in view.labels.table.items()}
+        return View(view.array[None], Labels(table=table))
     if hasattr(x, "tocoo") and x.ndim == ndim - 1:
-        step: Any = scipy.sparse.coo_array(x)
-        return step.reshape((1, *x.shape))
-    if not hasattr(x, "expand_dims"):
-        return np.expand_dims(x, 0) if np.ndim(x) == ndim - 1 else x
-    if is_dataset(x):  # which `View` refuses
-        return x
-    if x.ndim == ndim - 1:
-        name = dims[0] if dims else _name_of_steps(x)
-        x = x if name in x.dims else x.expand_dims(name)
-    return x.transpose(*dims) if dims and set(dims) == set(x.dims) else x
+        x = scipy.sparse.coo_array(x).reshape((1, *x.shape))
+    elif not hasattr(x, "expand_dims"):
+        x = np.expand_dims(x, 0) if np.ndim(x) == ndim - 1 else x
+    elif not is_dataset(x):  # which `View` refuses
+        if x.ndim == ndim - 1:
+            name = dims[0] if dims else _name_of_steps(x)
+            x = x if name in x.dims else x.expand_dims(name)
+        x = x.transpose(*dims) if dims and set(dims) == set(x.dims) else x
+    return View.of(x)
 
 
 def _name_of_steps(step: Any) -> Hashable:

@@ -1,18 +1,24 @@
-"""Whether the steps of a time axis are even."""
+"""The steps of a time axis: whether they are even, and agree with the rate that is given."""
 
 import contextlib
 import datetime
 import math
+import re
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
 from daskrp._core.arrays import Array
+from daskrp._core.warn import warn
 from daskrp.labels.labels import Labels
 from daskrp.labels.times import times_along
 
 _HOUR, _DAY = 3600, 86400
 _SECONDS = {"second": 1, "minute": 60, "hour": _HOUR, "day": _DAY}
+_SHORT_UNITS = {"s": 1, "ms": 1e-3, "us": 1e-6}
+_SPELLINGS = {"s": "s|secs?|seconds?", "ms": "ms|msecs?|milliseconds?", "us": "[uµμ]s|microseconds?"}
+_SLOWEST = 60  # seconds a step; of slower series, fs usually counts the steps of a day or a year
 
 
 def refuse_uneven(labels: Labels, axis: int) -> None:
@@ -92,3 +98,39 @@ def _last_place(times: Array, step: float) -> float:
         if np.abs(times / place - np.rint(times / place)).max() < 0.01:
             return float(place)
     return 0.0
+
+
+def unit_of(name: Hashable) -> str | None:
+    """Return the symbol of the second, or of the part of one, that ends a name.
+
+    >>> unit_of("Time (ms)"), unit_of("t_seconds"), unit_of("times")
+    ('ms', 's', None)
+    """
+    last = re.split(r"[ _.(\[]", str(name).lower().rstrip(")]"))[-1]
+    return next((unit for unit, spellings in _SPELLINGS.items() if re.fullmatch(spellings, last)), None)
+
+
+def warn_of_rate(labels: Labels, axis: int, fs: float | None, frequencies_given: bool) -> None:
+    """Warn if even times give a rate in hertz, and `fs` is another one or may have been forgotten."""
+    step = _step_in_seconds(times_along(labels, axis))
+    if step is None or not 0 < step < _SLOWEST:
+        return
+    if fs is None and frequencies_given:
+        doubt = "without fs the frequencies are in radians per step. For hertz, give that rate as fs"
+    elif fs is not None and abs(fs * step - 1) > 0.01:
+        doubt = f"fs is {fs:g}. The frequencies follow fs, so check it"
+    else:
+        return
+    warn(f"the times are {step:.6g} s apart, a rate of {1 / step:.6g} Hz, but {doubt}")
+
+
+def _step_in_seconds(times: Any) -> float | None:
+    if times is None or len(times) < 2:
+        return None
+    index = times.to_index()
+    if index.dtype.kind in "mM":
+        return float((index[-1] - index[0]).total_seconds() / (len(index) - 1))
+    unit = unit_of(str(times.attrs.get("units", times.name)).partition(" since ")[0])
+    if unit is None or index.dtype.kind not in "iuf":
+        return None
+    return _SHORT_UNITS[unit] * (float(index[-1]) - float(index[0])) / (len(index) - 1)

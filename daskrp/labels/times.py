@@ -1,24 +1,42 @@
-"""Which axes the labels show to be times."""
+"""Which axis is the time, by its name, its dates or its CF attributes."""
 
 from collections.abc import Hashable
 from typing import Any
 
 from daskrp._core.arrays import Axes
 from daskrp._core.warn import warn
-from daskrp.labels.labels import Labels
+from daskrp.labels.labels import Dims, Labels, listed
 
 SAMPLE_DIMS = "give sample_dims={time!r}, or name the others in sample_dims if they are meant"
 TRANSPOSE = "the samples must come first here, so transpose it"
 
 
-def warn_of_time(labels: Labels, shape: tuple[int, ...], rows: Axes, remedy: str = SAMPLE_DIMS) -> None:
+def warn_of_time(labels: Labels, shape: tuple[int, ...], rows: Axes, advice: str = SAMPLE_DIMS) -> None:
     """Warn if the axes `rows`, which count samples only by default, leave the time among the features."""
     timed = [axis for axis in timed_axes(labels) + _also_timed(labels) if axis in rows or shape[axis] > 1]
     if rows and timed and set(rows).isdisjoint(timed):
         time = labels.dims[timed[0]] if labels.dims else timed[0]
         warn(
             f"the time, {labels.describe(timed[0])}, is taken for features, and the samples lie along "
-            f"{' and '.join(map(labels.describe, rows))}; {remedy.format(time=time)}"
+            f"{' and '.join(map(labels.describe, rows))}; {advice.format(time=time)}"
+        )
+
+
+def time_axis(labels: Labels, ndim: int, sample_dims: Dims = None) -> int:
+    """Return the axis that is named, or else the one that the labels show to be the time, or the first."""
+    if sample_dims is None:
+        return next(iter(timed_axes(labels)), 0)
+    if len(dims := listed(sample_dims)) != 1:
+        raise ValueError(f"a series has one time axis, and sample_dims={sample_dims!r} names {len(dims)}")
+    return labels.axis(dims[0], ndim)
+
+
+def refuse_other_samples(labels: Labels, axis: int) -> None:
+    """Raise if the samples of a decomposition, along `axis`, are not its times."""
+    if labels.dims and (timed := timed_axes(labels)) and axis not in timed:
+        raise ValueError(
+            f"the samples of this decomposition or sketch run along {labels.dims[axis]!r}, not along the "
+            f"time; make it again with {labels.dims[timed[0]]!r} as its first axis, or as sample_dims"
         )
 
 

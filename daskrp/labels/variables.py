@@ -7,8 +7,9 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from daskrp._core.arrays import Axes, other_axes
+from daskrp.labels.labels import Dims, listed
 from daskrp.labels.times import warn_of_time
-from daskrp.labels.view import Dims, View, listed
+from daskrp.labels.view import View
 
 # The CF attributes whose values name variables that describe another.
 REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "ancillary_variables", "coordinates")

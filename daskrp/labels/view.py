@@ -1,21 +1,19 @@
 """Any input as an array that can be sliced, its labels, and its sample and feature axes."""
 
 import sys
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from daskrp._core.arrays import Axes, other_axes
 from daskrp._core.warn import warn
 from daskrp.labels import tables
-from daskrp.labels.labels import Labels
+from daskrp.labels.labels import Dims, Labels, listed
 from daskrp.labels.marks import masked
 from daskrp.labels.times import warn_of_time
 from daskrp.linalg.formats import is_sparse, to_sparse
-
-Dims: TypeAlias = Hashable | Iterable[Hashable]
 
 
 @dataclass(frozen=True)
@@ -80,12 +78,6 @@ class View:
                     view = View(view.array[box], view.labels.select(box))
         return view
 
-    def matched(self, axes: Axes, labels: Labels, their_axes: Axes, what: str, *, others: bool) -> "View":
-        """Return this with `axes` in the order of `their_axes` of another array, if either is a table."""
-        if len(axes) != len(their_axes) or not (self.labels.table or labels.table):
-            return self
-        return self.ordered(dict(zip(axes, map(labels.index, their_axes), strict=True)), what, others=others)
-
     def split(self, sample_dims: Dims, default: int) -> tuple[Axes, Axes]:
         """Return the sample axes, in the order given or else the first `default`, and the feature axes."""
         if sample_dims is None:
@@ -118,11 +110,6 @@ def warn_of_list(x: Any) -> None:
         first, *others = (each.columns if each.ndim == 2 else tables.as_index(each.index) for each in x)
         if not all(map(first.equals, others)):
             warn("a list of tables is stacked by position, though their names differ; use pandas.concat")
-
-
-def listed(dims: Dims) -> list[Any]:
-    """Return one dimension, or several, as a list."""
-    return list(dims) if isinstance(dims, Iterable) and not isinstance(dims, str) else [dims]
 
 
 class _Part:

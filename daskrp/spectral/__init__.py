@@ -8,7 +8,7 @@ from daskrp._core import checks
 from daskrp._core.arrays import floating, other_axes
 from daskrp.engine.plan import Budget
 from daskrp.engine.source import Source
-from daskrp.labels import clock, steps
+from daskrp.labels import steps, times
 from daskrp.labels.channels import Channels, series_view
 from daskrp.labels.view import Dims
 from daskrp.results import PCAResult, SVDResult
@@ -92,12 +92,12 @@ def spectral_density(
         factors = Factors.of(x)
         source, axis = Source.of(factors.series), 0
         labels, time, shape = factors.labels, factors.time, factors.shape
-        clock.refuse_other_samples(labels, time)
+        times.refuse_other_samples(labels, time)
     elif isinstance(x, Saveable):
         raise TypeError(f"expected a series, its SVD or PCA, or a MatrixSketch, not a {type(x).__name__}")
     else:
         factors, view = None, series_view(x)
-        time = axis = clock.time_axis(view.labels, view.ndim, sample_dims)
+        time = axis = times.time_axis(view.labels, view.ndim, sample_dims)
         source = Source.of(view.array, view.labels.names, gaps=True)
         labels, shape = view.labels, source.shape
 
@@ -105,7 +105,7 @@ def spectral_density(
     given, frequencies = frequencies is not None, grid.frequencies(frequencies)
     level = levels.checked(threshold, level, grid.window, len(frequencies))
     steps.refuse_uneven(labels, time)
-    clock.warn_of_rate(labels, time, grid.fs, given)
+    steps.warn_of_rate(labels, time, grid.fs, given)
     channels = Channels.of(labels, other_axes((time,), len(shape)), shape)
 
     bins, starts = grid.windows(frequencies)

@@ -12,7 +12,7 @@ from daskrp.cli import options, summaries
 from daskrp.cli.options import Numbers, dimension
 from daskrp.cli.run import Run, command
 from daskrp.cli.terminal import Rows, Summary
-from daskrp.labels import View, clock, steps
+from daskrp.labels import View, steps, times
 from daskrp.methods.merge import merge_saved
 from daskrp.readers.location import Location
 from daskrp.readers.table.columns import positions
@@ -160,7 +160,7 @@ def _series(run: Run, columns: Sequence[str], drop_columns: Sequence[str]) -> tu
     """Return the lazy data, with its number of steps and its dtype."""
     x = run.array()
     labels, tables = View.of(x).labels, all(file.is_table for file in run.inputs.files)
-    time = clock.time_axis(labels, x.ndim, run.options["sample_dims"])
+    time = times.time_axis(labels, x.ndim, run.options["sample_dims"])
     try:
         steps.refuse_uneven(labels, time)
     except ValueError as error:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from daskrp.labels.clock import unit_of
+from daskrp.labels.steps import unit_of
 from daskrp.readers.table.cells import CLOCK, Notation, is_date
 from daskrp.readers.table.text import Text
 

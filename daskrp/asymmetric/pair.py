@@ -7,28 +7,24 @@ import numpy as np
 
 from daskrp._core import display
 from daskrp._core.arrays import Array, floating
-from daskrp.asymmetric import products, solve
-from daskrp.asymmetric.moments import check_room, mean_squares, second_moments
+from daskrp.asymmetric import products
 from daskrp.asymmetric.solve import Side
 from daskrp.engine.source import Samples, Source
+from daskrp.labels import Labels
 from daskrp.labels.features import Features
 from daskrp.labels.view import Dims, View
 from daskrp.maps import RandomMap
 from daskrp.storage import Packer, Saveable, Unpacker
 from daskrp.storage.record import newer
 
-KINDS = ("diagonal", "full")
 
-
-def fit(
-    x: Samples, w: Samples, omega: RandomMap, kind: str, shrinkage: float, argument: str
-) -> tuple[Side, Side, float]:
-    """Return both sides and the gain, from one pass over each array. `argument` has named the kind."""
-    if kind == "diagonal":
-        return solve.diagonal(mean_squares(x), mean_squares(w), shrinkage)
-    check_room(x, omega.k, argument)
-    check_room(w, omega.k, argument)
-    return solve.full(second_moments(x), second_moments(w), shrinkage, omega)
+def find_samples(
+    features: Features, view: View, sample_dims: Dims, name: str, *, others: bool = False
+) -> tuple[Samples, Labels]:
+    """Return the array `name` as samples of these features, and its labels in that order."""
+    view = View(Source.of(view.array).array, view.labels)  # with its chunk sizes known
+    view, rows, columns = features.find(view, sample_dims, name, others=others)
+    return Samples(Source.of(view.array, view.labels.names), rows, columns), view.labels
 
 
 class BalancedMap(display.Displayed):
@@ -55,13 +51,10 @@ class BalancedMap(display.Displayed):
         """Do the work of `project`."""
         if masks:
             raise ValueError('a balanced map does not take missing="mask"; fill with zeros, as in fillna(0)')
-        view = View.of(x)
-        view = View(Source.of(view.array).array, view.labels)  # with its chunk sizes known
-        view, rows, columns = self._features.find(view, sample_dims, "the new data", others=True)
-        source = Source.of(view.array, view.labels.names)
-        view.labels.reserve("component", rows)
-        y = products.balanced(Samples(source, rows, columns), self._omega, self._side, floating(source.dtype))
-        return view.labels.attach(y, (*rows, "component"), view.labels.name, seed=self._omega.seed)
+        samples, labels = find_samples(self._features, View.of(x), sample_dims, "the new data", others=True)
+        labels.reserve("component", samples.rows)
+        y = products.balanced(samples, self._omega, self._side, floating(samples.source.dtype))
+        return labels.attach(y, (*samples.rows, "component"), labels.name, seed=self._omega.seed)
 
     def __repr__(self) -> str:
         return f"<BalancedMap shape={self.shape}, k={self.k}>"

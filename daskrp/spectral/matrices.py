@@ -1,4 +1,4 @@
-"""The spectral matrices, formed from the coefficients a block at a time."""
+"""The spectral matrices and their edges, formed from the coefficients a block at a time."""
 
 import itertools
 from collections.abc import Iterator
@@ -7,9 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from daskrp._core import checks
 from daskrp._core.arrays import Array
 from daskrp.spectral.periodogram import Periodogram
 from daskrp.spectral.thresholds import Hard
+
+_EDGE = np.dtype(
+    [
+        ("source", int),
+        ("target", int),
+        *((name, float) for name in ("coherence", "phase", "frequency", "share")),
+    ]
+)
 
 
 class Piece(NamedTuple):
@@ -74,3 +83,48 @@ class Matrices:
                 if rows != columns:
                     whole[piece.frequencies, columns, rows] = block.mT.conj()
         return whole
+
+    def edges(self, frequencies: Array, names: Any, top: int | None) -> Any:
+        """Return a DataFrame of the edges at any of the frequencies, strongest first."""
+        import pandas as pd  # workers import this package too, and have no use for it
+
+        def check(edges: int) -> None:  # sorting and naming take a few copies
+            advice = "give top=, a higher level, or fewer channels"
+            checks.fits_machine(f"a table of {edges:,} edges", 4 * _EDGE.itemsize * edges, advice)
+
+        if self.level is None and top is None:
+            check(len(names) * (len(names) - 1) // 2)
+        found, count = [], 0
+        for rows, columns in self.blocks():
+            found.append(self._edges_in(frequencies, rows, columns))
+            if top is None:
+                check(count := count + len(found[-1]))
+            else:
+                found = [_strongest(np.concatenate(found), top)]
+        edges = pd.DataFrame(_strongest(np.concatenate(found), top))
+        names = names.to_flat_index().infer_objects()
+        return edges.assign(source=names[edges["source"]], target=names[edges["target"]])
+
+    def _edges_in(self, frequencies: Array, rows: slice, columns: slice) -> Array:
+        edges = np.zeros((rows.stop - rows.start, columns.stop - columns.start), _EDGE)
+        edges["source"], edges["target"] = np.ogrid[rows, columns]
+        peak = np.zeros(edges.shape)
+        for piece in self.pieces(rows, columns):
+            coherence = piece.coherence
+            edges["coherence"] += coherence.sum(axis=0)
+            edges["share"] += np.count_nonzero(coherence, axis=0)
+            r, s = np.nonzero(coherence.max(axis=0) > peak)
+            best = coherence[:, r, s].argmax(axis=0)
+            peak[r, s] = coherence[best, r, s]
+            edges["phase"][r, s] = np.angle(piece.density[best, r, s])
+            edges["frequency"][r, s] = frequencies[piece.frequencies[best]]
+        edges["coherence"] /= len(frequencies)
+        edges["share"] /= len(frequencies)
+        kept: Array = edges[(peak > 0) & (edges["source"] < edges["target"])]
+        return kept
+
+
+def _strongest(edges: Array, top: int | None) -> Array:
+    if top is not None and len(edges) > top:
+        edges = edges[edges["coherence"] >= np.partition(edges["coherence"], -top)[-top]]
+    return edges[np.lexsort((edges["target"], edges["source"], -edges["coherence"]))[:top]]

@@ -13,7 +13,7 @@ _BLOCK = 512  # channels on a side of the blocks in which a matrix is formed
 
 
 class Windows(NamedTuple):
-    """Runs of `length` rows, from each of `starts`."""
+    """The `length` rows from each of `starts`."""
 
     starts: Array
     length: int
@@ -91,8 +91,5 @@ class Periodogram:
         new_bins = -(-len(self.coefficients) // len(order))
         for span in spans(len(order), STRIP // (side * max(side if pairs else 1, new_bins))):
             starts = self.starts[order[span]]
-            yield (
-                order[span],
-                slice(starts[0], starts[-1] + self.window),
-                Windows(starts - starts[0], self.window),
-            )
+            bins = slice(starts[0], starts[-1] + self.window)
+            yield order[span], bins, Windows(starts - starts[0], self.window)

@@ -11,7 +11,6 @@ from daskrp._core import checks, display
 from daskrp._core.arrays import Array, adjoint
 from daskrp.labels.channels import Channels
 from daskrp.labels.labels import squared
-from daskrp.spectral import edges
 from daskrp.spectral.grid import Grid
 from daskrp.spectral.matrices import Matrices
 from daskrp.spectral.periodogram import Periodogram
@@ -104,7 +103,7 @@ class SpectralResult(Saveable, display.Displayed):
 
     @property
     def error_is_estimate(self) -> bool:
-        """Whether `error_bound` rests on a sketch's random probe, and may fail once in a thousand."""
+        """Whether `error_bound` rests on a sketch's estimated error, and may fail once in a thousand."""
         return self._settings.slack_is_estimate
 
     def nearest_psd(self) -> Any:
@@ -161,7 +160,7 @@ class SpectralResult(Saveable, display.Displayed):
         """
         top = None if top is None else checks.integer("top", top)
         part = self.sel(frequencies)
-        return edges.table(part._matrices, part.frequencies, self.channels, top)
+        return part._matrices.edges(part.frequencies, self.channels, top)
 
     def __repr__(self) -> str:
         threshold = f", threshold={self.threshold!r}" if self.threshold else ""

@@ -1,10 +1,10 @@
 """The estimators of a spectral matrix: the smoothed periodogram, and three ways to threshold it.
 
-Each looks at the coefficients a and b of two blocks of channels.
+Each looks at the coefficients a and b of two blocks of channels. The hard and the adaptive threshold are
+those of Yiming Sun (2019).
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import scipy  # which loads its parts when they are first used
@@ -13,22 +13,19 @@ from daskrp._core.arrays import Array
 from daskrp.spectral.periodogram import Windows
 
 
-class Part(NamedTuple):
-    """A summand of the estimate, which is dropped where it is smaller than the cut times `unit`."""
-
-    value: Array
-    unit: Array | float
-
-
 class Hard:
     """One cut for all entries; at 0 it is the smoothed periodogram itself."""
+
+    has_units = True  # whether the user's level is in the units of the density
+    degree = 1  # and which power of the cut it is
 
     def power(self, windows: Windows, a: Array) -> Array:
         """Return the diagonal of the estimate."""
         return windows.mean(a.real**2 + a.imag**2)
 
-    def parts(self, windows: Windows, a: Array, b: Array) -> list[Part]:
-        return [Part(windows.outer(a, b.conj()), 1.0)]
+    def parts(self, windows: Windows, a: Array, b: Array) -> list[tuple[Array, Array | float]]:
+        """Return summands and their units. Each is dropped where it is below the cut times its unit."""
+        return [(windows.outer(a, b.conj()), 1.0)]
 
     def noise(self, m: int, chance: float) -> float:
         """Return the cut that two independent channels of power 1 pass with this chance."""
@@ -36,12 +33,12 @@ class Hard:
 
     def cut(self, level: Array, gain: Array) -> Array:
         """Return the cut for a level in the user's terms."""
-        cut: Array = level / gain
+        cut: Array = (level / gain if self.has_units else level) ** (1 / self.degree)
         return cut
 
     def level(self, cut: Array, gain: Array) -> Array:
         """Undo `cut`."""
-        level: Array = cut * gain
+        level: Array = cut**self.degree * (gain if self.has_units else 1)
         return level
 
     def estimate(self, windows: Windows, a: Array, b: Array, cuts: Array | None) -> Array:
@@ -50,34 +47,31 @@ class Hard:
         if cuts is not None:
             for value, unit in parts:
                 value[np.abs(value) < cuts[:, None, None] * unit] = 0
-        return sum((part.value for part in parts[1:]), parts[0].value)
+        return sum((value for value, _ in parts[1:]), parts[0][0])
 
 
 class Coherence(Hard):
     """The unit of entry (r, s) is √(f_rr f_ss)."""
 
-    def parts(self, windows: Windows, a: Array, b: Array) -> list[Part]:
+    has_units, degree = False, 2
+
+    def parts(self, windows: Windows, a: Array, b: Array) -> list[tuple[Array, Array | float]]:
         left, right = np.sqrt(self.power(windows, a)), np.sqrt(self.power(windows, b))
-        return [Part(windows.outer(a, b.conj()), left[:, :, None] * right[:, None, :])]
+        return [(windows.outer(a, b.conj()), left[:, :, None] * right[:, None, :])]
 
     def noise(self, m: int, chance: float) -> float:
         return math.sqrt(1 - chance ** (1 / (m - 1)))  # their coherence has the law Beta(1, m - 1)
-
-    def cut(self, level: Array, gain: Array) -> Array:
-        cut: Array = np.sqrt(level)
-        return cut
-
-    def level(self, cut: Array, gain: Array) -> Array:
-        return cut**2
 
 
 class Adaptive(Hard):
     """The Hermitian part of 2 Re d Re dᵀ + 2i Im d Re dᵀ; the unit of each part is its standard error."""
 
+    has_units = False
+
     def power(self, windows: Windows, a: Array) -> Array:
         return windows.mean(2 * a.real**2)
 
-    def parts(self, windows: Windows, a: Array, b: Array) -> list[Part]:
+    def parts(self, windows: Windows, a: Array, b: Array) -> list[tuple[Array, Array | float]]:
         x, y, u, v = map(np.ascontiguousarray, (a.real, a.imag, b.real, b.imag))
         mean = windows.outer
 
@@ -87,19 +81,10 @@ class Adaptive(Hard):
 
         real, imaginary = 2 * mean(x, u), mean(y, u) - mean(x, v)
         squares = mean(y**2, u**2) - 2 * mean(x * y, u * v) + mean(x**2, v**2)
-        return [
-            Part(real, error(real, 4 * mean(x**2, u**2))),
-            Part(1j * imaginary, error(imaginary, squares)),
-        ]
+        return [(real, error(real, 4 * mean(x**2, u**2))), (1j * imaginary, error(imaginary, squares))]
 
     def noise(self, m: int, chance: float) -> float:
         return -float(scipy.special.stdtrit(m - 1, chance / 4))  # two parts, each with two tails
-
-    def cut(self, level: Array, gain: Array) -> Array:
-        return level
-
-    def level(self, cut: Array, gain: Array) -> Array:
-        return cut
 
 
 RULES = {"hard": Hard(), "adaptive": Adaptive(), "coherence": Coherence()}

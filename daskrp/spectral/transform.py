@@ -14,8 +14,8 @@ from daskrp.engine.scheduler import Scheduler
 from daskrp.engine.source import Chunks, Source, count, largest, starts
 from daskrp.engine.sums import Term
 from daskrp.engine.sweep import Operand, Output, Sweeper
-from daskrp.linalg import fourier
 from daskrp.linalg.sparse import Block, dense
+from daskrp.spectral import fourier
 
 _GAPS = (
     "A spectrum needs every step: fill the gaps (interpolate_na, interpolate), or take a stretch or "

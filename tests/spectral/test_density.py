@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import daskrp as rp
-from daskrp.linalg import fourier
+from daskrp.spectral import fourier
 from tests.spectral.reference import coherence, periodogram, var1, var1_density
 from tests.support import Counted, chunked_arrays, gaussian, relative_error, rounding
 

@@ -14,10 +14,11 @@ from daskrp.cli.run import Run, command
 from daskrp.cli.terminal import Rows, Summary
 from daskrp.labels import View, steps, times
 from daskrp.methods.merge import merge_saved
+from daskrp.methods.spectral_density import spectral_density
 from daskrp.readers.location import Location
 from daskrp.readers.table.columns import positions
 from daskrp.results import PCAResult, SVDResult
-from daskrp.spectral import SpectralResult, levels, spectral_density
+from daskrp.spectral import SpectralResult, levels
 from daskrp.spectral.grid import Grid
 from daskrp.spectral.thresholds import RULES
 from daskrp.writers.output import Output

@@ -1,6 +1,7 @@
 """Some Fourier coefficients of a series of n steps, as a sum over its stretches.
 
 The coefficient of bin k is Σₜ x[t] exp(-2πi k t / n). Bins are increasing integers, and no multiples of n.
+A stretch is transformed by a matrix product, an FFT or Bluestein's chirp-z transform, whichever is fastest.
 All arithmetic is in double precision.
 """
 

@@ -73,9 +73,8 @@ class RandomMap(Saveable, display.Displayed):
             8 * length * self.k,
             "lower k or shape, or use project(), which never forms it",
         )
-        return self._matrix(length)
-
-    def _matrix(self, length: int) -> Array:
+        if self._whole_samples:
+            return self._rows(np.arange(length))
         matrix = np.empty((length, self.k))
         for span in spans(length, STRIP // self.k):
             matrix[span] = self._rows(np.arange(span.start, span.stop))

@@ -73,9 +73,9 @@ class MapChoice:
         default: Callable[..., RandomMap] = default_map,
         argument: str = "map_or_k",
     ) -> None:
-        self.feature_axes: int | None = None
+        self.feature_axes = len(map_or_k.shape) if isinstance(map_or_k, RandomMap) else None
         if isinstance(map_or_k, RandomMap):
-            self._make, self.feature_axes = lambda shape: map_or_k, len(map_or_k.shape)
+            self._make = lambda shape: map_or_k
         else:
             k = checks.integer(f"{argument}, if it is not a map,", map_or_k)
             self._make = partial(default, k=k, seed=checks.seed(seed))

@@ -107,9 +107,6 @@ class StructuredMap(RandomMap):
         stack = self._stack(dtype)
         return _shared(stack) if stack.size <= _CACHED else stack
 
-    def _matrix(self, length: int) -> Array:
-        return self._rows(np.arange(length))
-
     def _variance(self, x: Array) -> float:
         stack = self._stack(x.dtype)
         checks.fits_machine("the variance of a sample this long", 160 * stack.order, "use a part of it")

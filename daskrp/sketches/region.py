@@ -55,8 +55,8 @@ class Region:
         rows, *others = indices
         section = cls.box(tuple(int(at.min()) for at in others), [int(np.ptp(at)) + 1 for at in others]).slabs
         rows = np.unique(rows)
-        runs = np.split(rows, 1 + np.flatnonzero(np.diff(rows) > 1))
-        return cls([Slab(int(run[0]), int(run[-1]) + 1, section) for run in runs], int(rows[-1]) + 1)
+        stretches = np.split(rows, 1 + np.flatnonzero(np.diff(rows) > 1))
+        return cls([Slab(int(at[0]), int(at[-1]) + 1, section) for at in stretches], int(rows[-1]) + 1)
 
     def __bool__(self) -> bool:
         return bool(self.slabs)

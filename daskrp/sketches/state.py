@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrp._core.arrays import Array, Offset, box
+from daskrp._core.arrays import Array, Offset, box, chunks_met
 from daskrp.storage import Packer, Unpacker
 
 _PAGE = 2**15  # entries
@@ -31,7 +31,7 @@ class Sum:
         """Add `term` at `offset`; axes beyond the offset are whole."""
         start, *others = offset or (0,)
         across = box(others, term.shape[1 : 1 + len(others)])
-        for number, within, rows in self._cover(start, len(term)):
+        for number, within, rows in chunks_met(range(start, start + len(term)), self._rows):
             page = self._pages.get(number)
             if page is None:
                 page = np.zeros((self._rows, *self.shape[1:]))
@@ -45,7 +45,7 @@ class Sum:
     def whole(self, length: int, dtype: np.dtype[np.generic], start: int = 0) -> Array:
         """Return `length` rows as one array."""
         whole = np.zeros((length, *self.shape[1:]), dtype)
-        for number, within, rows in self._cover(start, length):
+        for number, within, rows in chunks_met(range(start, start + length), self._rows):
             if number in self._pages:
                 whole[rows] = self._pages[number][within]
         return whole
@@ -84,14 +84,7 @@ class Sum:
         total = cls(tuple(state["shape"]))
         numbers, within = np.divmod(unpacker.array(state["rows"]), total._rows)
         rows, (used, firsts) = unpacker.array(state["values"]), np.unique(numbers, return_index=True)
-        for number, run in zip(used.tolist(), map(slice, firsts, [*firsts[1:], None]), strict=False):
+        for number, span in zip(used.tolist(), map(slice, firsts, [*firsts[1:], None]), strict=False):
             total._pages[number] = np.zeros((total._rows, *total.shape[1:]), rows.dtype)
-            total._pages[number][within[run]] = rows[run]
+            total._pages[number][within[span]] = rows[span]
         return total
-
-    def _cover(self, start: int, count: int) -> Iterator[tuple[int, slice, slice]]:
-        """Yield each page that `count` rows from `start` touch, with their place in it and among them."""
-        for number in range(start // self._rows, -(-(start + count) // self._rows)):
-            first = number * self._rows
-            low, high = max(start, first), min(start + count, first + self._rows)
-            yield number, slice(low - first, high - first), slice(low - start, high - start)

@@ -204,7 +204,7 @@ def test_compactions_that_overlap_lose_nothing(tmp_path):
         each.compact()
     add(store, 4)
     shutil.copytree(tmp_path / "slow/totals", tmp_path / "store/totals", dirs_exist_ok=True)
-    store._shelf.prune()
+    store._files.prune()
     assert_holds(store, KINDS["linear"], X[:12])
     store.compact()
     assert_holds(store, KINDS["linear"], X[:12])

@@ -13,9 +13,9 @@ from daskrp.labels.tables import is_table
 from daskrp.sketches import overlap as overlaps
 from daskrp.sketches.base import Sketch
 from daskrp.sketches.region import Region
-from daskrp.sketches.store import portions
-from daskrp.sketches.store.ledger import Entry, Ledger
-from daskrp.sketches.store.shelf import START, Changed, Shelf, part_name
+from daskrp.sketches.store.files import START, Changed, Keys, StoreFiles, part_name
+from daskrp.sketches.store.fingerprint import Fingerprint
+from daskrp.sketches.store.sweep import Sweep, stem
 from daskrp.storage import FsPath
 from daskrp.storage.paths import Url
 from daskrp.storage.record import damaged
@@ -48,12 +48,15 @@ class SketchStore:
     """
 
     def __init__(self, url: Url, *, storage_options: Mapping[str, Any] | None = None) -> None:
-        self._open(FsPath.of(url, storage_options))
+        self.__setstate__(FsPath.of(url, storage_options))
 
-    def _open(self, place: FsPath) -> None:
-        self._shelf = Shelf(place)
+    def __getstate__(self) -> FsPath:
+        return self._files.place
+
+    def __setstate__(self, place: FsPath) -> None:
+        self._files = StoreFiles(place)
         try:
-            self._start, _ = self._shelf.get(START)
+            self._start, _ = self._files.get(START)
         except (Changed, NotADirectoryError):
             if is_store(place):
                 raise damaged(place, f"the file {START!r} is missing") from None
@@ -83,7 +86,7 @@ class SketchStore:
         occupied = place.is_file() or bool(place.names())
         if not occupied:
             with contextlib.suppress(FileExistsError):
-                Shelf(place).put(START, sketch, {})
+                StoreFiles(place).put(START, sketch, {})
                 made = True
         if not is_store(place):
             raise FileExistsError(f"{place} exists and is not a sketch store; choose a new or empty folder")
@@ -93,14 +96,14 @@ class SketchStore:
             )
         store = cls(url, storage_options=storage_options)
         store._start._check_alike(sketch)
-        if not Entry.of(store._start).matches(Entry.of(sketch)):
+        if not Fingerprint.of(store._start).matches(Fingerprint.of(sketch)):
             raise ValueError(f"the store at {place} began with other data; add this sketch to it with a key")
         return store
 
     @property
     def url(self) -> str:
         """Where the store is."""
-        return self._shelf.place.url
+        return self._files.place.url
 
     def add(self, x: Any, offset: Sequence[int] | None = None, *, key: str, overlap: str = "warn") -> bool:
         """Add the block x at `offset`, or a whole sketch, unless `key` is there. Return whether it was new.
@@ -113,7 +116,7 @@ class SketchStore:
         """
         _check_key(key)
         overlaps.checked(overlap)
-        if self._shelf.is_claimed(key):
+        if self._files.is_claimed(key):
             raise ValueError(f"the key {key!r} is a sweep's; resume that with sweep, or give another key")
         if not isinstance(x, Sketch):
             self._check_placed(x, offset)
@@ -132,8 +135,8 @@ class SketchStore:
 
     def _any_part(self) -> Sketch | None:
         """Parts on another grid differ from any one of the others, so there is no need to read them all."""
-        if self._example is None and (names := self._shelf.cover()):
-            self._example = self._shelf.get(names[0])[0]._blank(grid=True)
+        if self._example is None and (names := self._files.cover()):
+            self._example = self._files.get(names[0])[0]._blank(grid=True)
         return self._example
 
     def _check_placed(self, x: Any, offset: Sequence[int] | None) -> None:
@@ -142,42 +145,35 @@ class SketchStore:
 
     def _add(self, key: str, part: Sketch) -> bool:
         self._start._check_alike(part)
-        entry, name = Entry.of(part), part_name(key)
+        fingerprint, name = Fingerprint.of(part), part_name(key)
         known = self._settled(lambda: self._known_or_fitting(key, part))
         new = False
         if known is None:
             with contextlib.suppress(FileExistsError):
-                self._shelf.put(name, part, {key: entry})
+                self._files.put(name, part, {key: fingerprint})
                 new = True
             # Another writer may have been first, and its part may even have been compacted since.
-            known = self._settled(lambda: self._entry(key))
-        if known is not None and not known.matches(entry):
+            known = self._settled(lambda: self._files.fingerprint(key))
+        if known is not None and not known.matches(fingerprint):
             raise ValueError(
                 f"the key {key!r} is already in the store with other content or at another offset, and that "
                 "part stays; give each part a key of its own"
             )
         return new
 
-    def _entry(self, key: str) -> Entry | None:
-        """Return what counts for `key`. A total overrules a part that came late."""
-        name, entry = part_name(key), None
-        with contextlib.suppress(Changed):
-            entry = self._shelf.summary(name, fresh=True).ledger[key]
-        return next((keys[key] for keys in self._shelf.totals().values() if key in keys), entry)
-
-    def _known_or_fitting(self, key: str, part: Sketch) -> Entry | None:
-        """Return the entry of a known key. For a new one, refuse a part that `read` could not add up."""
-        if (known := self._entry(key)) is not None:
+    def _known_or_fitting(self, key: str, part: Sketch) -> Fingerprint | None:
+        """Return a known key's fingerprint. For a new one, refuse a part that `read` could not add up."""
+        if (known := self._files.fingerprint(key)) is not None:
             return known
         labelled = part._labels.dims is not None or part._labels.table
         if (labelled or part._masks) and (example := self._any_part()) is not None:
             example._check_alike(part)
         if part._rows_once:
             try:
-                for name in (START, *self._shelf.cover()):
-                    overlaps.refuse(self._shelf.region(name).common(part._region))
+                for name in (START, *self._files.cover()):
+                    overlaps.refuse(self._files.region(name).common(part._region))
             except ValueError:
-                if (known := self._entry(key)) is None:  # else a twin of this writer got in between
+                if (known := self._files.fingerprint(key)) is None:  # else a retry got in between
                     raise
         return known
 
@@ -210,16 +206,16 @@ class SketchStore:
         _check_key(key)
         overlaps.checked(overlap)
         self._check_placed(x, offset)
-        cut = portions.Cut.of(self._like(x), x, offset, part_size)
+        sweep = Sweep.of(self._like(x), x, offset, part_size)
         if key in self:
             raise ValueError(f"the key {key!r} was added in one piece; give other data a key of its own")
-        cut = cut.following(self._shelf.claim(key, cut.claim), key)
+        sweep = sweep.following(self._files.claim(key, sweep.claim), key)
         skipped = self._skipped(overlap)
-        overlaps.warn_of_doubt(skipped.common(cut.region))
-        boxes, added = dict(cut.boxes(key, skipped)), []
+        overlaps.warn_of_doubt(skipped.common(sweep.region))
+        boxes, added = dict(sweep.boxes(key, skipped)), []
         for done, (name, box) in enumerate(boxes.items()):
             try:
-                if name not in self and self._add(name, cut.sketch(name, box)):
+                if name not in self and self._add(name, sweep.sketch(name, box)):
                     added.append(name)
             except ClusterError as error:
                 raise ClusterError(
@@ -227,14 +223,14 @@ class SketchStore:
                     "those that it lacks will be read"
                 ) from error.__cause__
         if added and overlap != "add":
-            self._warn_of_overlap(key, skipped.lacking(cut.region), boxes.keys())
+            self._warn_of_overlap(key, skipped.lacking(sweep.region), boxes.keys())
         return added
 
     def _skipped(self, overlap: str) -> Region:
         """Return all that the store has, if that is to be skipped."""
         region = Region()
         if overlap == "skip":
-            for each in self._settled(lambda: list(map(self._shelf.region, (START, *self._shelf.cover())))):
+            for each in self._settled(lambda: list(map(self._files.region, (START, *self._files.cover())))):
                 region.add(each)
         return region
 
@@ -242,10 +238,10 @@ class SketchStore:
         """Look for other keys in a region. After writing, at least one of two racing writers sees them."""
 
         def look() -> tuple[str, Region]:
-            for name in (START, *self._shelf.cover()):
-                keys = self._shelf.summary(name).ledger
-                if keys.keys().isdisjoint(own) and (shared := self._shelf.region(name).common(region)):
-                    stems = sorted(set(map(portions.stem, keys)))
+            for name in (START, *self._files.cover()):
+                keys = self._files.header(name).keys
+                if keys.keys().isdisjoint(own) and (shared := self._files.region(name).common(region)):
+                    stems = sorted(set(map(stem, keys)))
                     return f"the key {stems[0]!r}" if len(stems) == 1 else "the store's earlier data", shared
             return "", Region()
 
@@ -254,24 +250,22 @@ class SketchStore:
 
     def keys(self) -> list[str]:
         """Return the keys of all parts, sorted."""
-        shelf = self._shelf
-        return self._settled(
-            lambda: sorted(key for name in shelf.cover() for key in shelf.summary(name).ledger)
-        )
+        files = self._files
+        return self._settled(lambda: sorted(key for name in files.cover() for key in files.header(name).keys))
 
     def __contains__(self, key: object) -> bool:
-        return isinstance(key, str) and self._settled(lambda: self._entry(key)) is not None
+        return isinstance(key, str) and self._settled(lambda: self._files.fingerprint(key)) is not None
 
     def read(self) -> Any:
         """Return the sketch of all parts so far. Changing it does not change the store."""
         sketch: Sketch = self._start._combine(1, self._settled(self._gather)[0], 1)
         return sketch
 
-    def _gather(self) -> tuple[Sketch, Ledger]:
-        """Return the sum of all parts, and their ledger."""
-        total, keys = self._start._blank(), Ledger()
-        for done, name in enumerate(names := self._shelf.cover()):
-            sketch, ledger = self._shelf.get(name)
+    def _gather(self) -> tuple[Sketch, Keys]:
+        """Return the sum of all parts, and their keys."""
+        total, keys = self._start._blank(), Keys()
+        for done, name in enumerate(names := self._files.cover()):
+            sketch, own = self._files.get(name)
             try:
                 total._absorb(sketch)
             except ValueError as error:
@@ -280,37 +274,37 @@ class SketchStore:
                     f"{self._describe(name)} contradicts {' and '.join(rivals[:3])}; take out whichever is "
                     f"wrong with discard: {error}"
                 ) from None
-            keys |= ledger
+            keys |= own
         return total, keys
 
     def _clash(self, name: str, sketch: Sketch) -> bool:
         try:
-            self._shelf.get(name)[0]._absorb(sketch)
+            self._files.get(name)[0]._absorb(sketch)
         except ValueError:
             return True
         return False
 
     def _describe(self, name: str) -> str:
-        keys = list(self._shelf.summary(name).ledger)
+        keys = list(self._files.header(name).keys)
         return f"the part {keys[0]!r}" if name.startswith("parts/") else "the compacted parts"
 
     def compact(self) -> None:
         """Replace the parts by their sum, which is quicker to read. Others may use the store meanwhile."""
-        if self._settled(self._shelf.has_loose_parts):
-            self._shelf.put_total(*self._settled(self._gather))
-        self._settled(self._shelf.prune)
+        if any(name.startswith("parts/") for name in self._settled(self._files.cover)):
+            self._files.put_total(*self._settled(self._gather))
+        self._settled(self._files.prune)
 
     def discard(self, key: str) -> None:
         """Take out the wrong or damaged part `key`, if not yet compacted. No compaction may be running."""
         _check_key(key)
-        if any(key in keys for keys in self._settled(self._shelf.totals).values()):
+        if any(key in keys for keys in self._settled(self._files.totals).values()):
             raise ValueError(
                 f"the part {key!r} has been compacted, and cannot be taken out; "
                 "for a linear sketch, add its negative under a new key"
             )
-        if not (self._shelf.place / part_name(key)).exists():
+        if not (self._files.place / part_name(key)).exists():
             raise ValueError(f"there is no part {key!r} in the store; see keys()")
-        self._shelf.remove([part_name(key)])
+        self._files.remove([part_name(key)])
         self._example = None
 
     def _settled(self, look: Callable[[], _T]) -> _T:
@@ -319,17 +313,11 @@ class SketchStore:
             with contextlib.suppress(Changed):
                 return look()
             time.sleep(0.002 * attempt)
-        raise damaged(self._shelf.place, "a file is missing from 'totals', or it is compacted without pause")
-
-    def __getstate__(self) -> FsPath:
-        return self._shelf.place
-
-    def __setstate__(self, place: FsPath) -> None:
-        self._open(place)
+        raise damaged(self._files.place, "a file is missing from 'totals', or it is compacted without pause")
 
     def __repr__(self) -> str:
         return (
-            f"<SketchStore at {self._shelf.place}, of a {self._start._kind()} of shape {self._start.shape}>"
+            f"<SketchStore at {self._files.place}, of a {self._start._kind()} of shape {self._start.shape}>"
         )
 
 

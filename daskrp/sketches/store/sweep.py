@@ -1,4 +1,4 @@
-"""Cutting a large array into the parts of a sweep that can be resumed."""
+"""Cutting a large array into parts, so that `SketchStore.sweep` can be resumed."""
 
 import itertools
 import operator
@@ -25,7 +25,7 @@ def stem(key: str) -> str:
 
 
 @dataclass(frozen=True)
-class Cut:
+class Sweep:
     """An array that lies at `start` in a sketch `like` the store's, and a `grid` of boxes over it."""
 
     like: Sketch
@@ -34,7 +34,7 @@ class Cut:
     grid: Chunks
 
     @classmethod
-    def of(cls, like: Sketch, x: Any, offset: Sequence[int] | None, size: Memory) -> "Cut":
+    def of(cls, like: Sketch, x: Any, offset: Sequence[int] | None, size: Memory) -> "Sweep":
         view = like._view(x, offset)
         source, start, _ = like._placed(view, offset)
         default = min(source.nbytes // _PARTS, _LARGEST[source.lazy])
@@ -50,7 +50,7 @@ class Cut:
     def claim(self) -> dict[str, Any]:
         return {"offset": self.start, "grid": self.grid}
 
-    def following(self, first: dict[str, Any], key: str) -> "Cut":
+    def following(self, first: dict[str, Any], key: str) -> "Sweep":
         """Take the boxes of the `first` sweep under this key, since with others data would count twice."""
         mine, theirs = (
             (tuple(map(sum, claim["grid"])), tuple(claim["offset"])) for claim in (self.claim, first)

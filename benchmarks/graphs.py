@@ -15,8 +15,9 @@ import daskrp as rp
 from benchmarks.harness import target
 from benchmarks.scale import noise
 from daskrp.cluster.local import local_cluster
+from daskrp.engine.passes import Passes
+from daskrp.engine.reduction import Operand, Output, Reduction
 from daskrp.engine.source import Source
-from daskrp.engine.sweep import Operand, Output, Sweeper
 from daskrp.linalg import tall
 
 CHUNKS, CHUNK = 100_000, (32, 512, 512)
@@ -73,19 +74,23 @@ def _unit_costs(client: Any) -> None:
 
     print("\n| Microseconds for | Client | Scheduler | Workers |\n|---|---|---|---|")
     x, made = Source(da.from_zarr(zarr.zeros((20_000, 4), chunks=(1, 4), dtype="f4"))), []
-    row("a chunk, once in a call", 20_000, lambda: made.append(Sweeper(x, x.chunks)))
-    row("a tiny chunk, in each pass", 20_000, lambda: made[0].sweep("test", lambda *_: {}, {}))
+    row("a chunk, once in a call", 20_000, lambda: made.append(Passes(x, x.chunks)))
+    row("a tiny chunk, in each pass", 20_000, lambda: made[0].run(Reduction("test", lambda *_: {}, {})))
     blocks = da.ones((3000, 4), chunks=(1, 4)).persist()
     tall.inner([], blocks)
     row("a task", 3000 * 16 / 15, lambda: tall.inner([], blocks))
 
     v, two = np.ones(2**25), Source(da.ones((2, 1), chunks=1))
-    sweeper, megabytes = Sweeper(two, two.chunks), v.nbytes / 1e6
-    row("a megabyte of operand", megabytes, lambda: sweeper.sweep("test", lambda *_, v: {}, {}, v=Operand(v)))
+    passes, megabytes = Passes(two, two.chunks), v.nbytes / 1e6
+    row(
+        "a megabyte of operand",
+        megabytes,
+        lambda: passes.run(Reduction("test", lambda *_, v: {}, {}), v=Operand(v)),
+    )
     row(
         "a megabyte of sum, made twice, added and fetched",
         megabytes,
-        lambda: sweeper.sweep("test", lambda *_: {"w": np.ones(2**25)}, {"w": Output()}),
+        lambda: passes.run(Reduction("test", lambda *_: {"w": np.ones(2**25)}, {"w": Output()})),
     )
     data = noise((20_000, 25_000), (1000, 25_000))
     row("a megabyte of data, in a pass at rank 20", 3 * data.nbytes / 1e6, lambda: rp.svd(data, 20, passes=3))

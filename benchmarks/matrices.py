@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import daskrp as rp
-from daskrp.decompositions.svd.routes import block_width
+from daskrp.linalg.krylov import block_width
 
 RANK = 20
 SPECTRUM = 1 / np.sqrt(np.arange(1, 401))
@@ -26,9 +26,9 @@ def error(s: np.ndarray) -> float:
     return float(np.abs(s / SPECTRUM[: len(s)] - 1).max())
 
 
-def flops(x: da.Array, passes: int, narrow_copy: bool = False) -> int:
-    """Return what our products with x take: two in each pass, less the three that a narrow copy saves."""
-    return (2 * passes - 3 * narrow_copy) * 2 * x.size * block_width(RANK)
+def flops(x: da.Array, passes: int, from_sketch: bool = False) -> int:
+    """Return what our products with x take: two in each pass, less three if they start from a sketch."""
+    return (2 * passes - 3 * from_sketch) * 2 * x.size * block_width(RANK)
 
 
 def ours(x: Any, **options: Any) -> Callable[[], float]:

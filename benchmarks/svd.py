@@ -35,8 +35,8 @@ def large() -> bool:
         for steps, columns, how in SETTINGS
     }
     mine, result = "daskrp", rp.svd(x, matrices.RANK)
-    passes, narrow_copy = result.passes, "narrow copy" in str(result.plan)
-    limits = {GEMM: gemm(matrices.flops(x, passes, narrow_copy)), READS: reads(x, passes)}
+    passes, from_sketch = result.passes, "power steps" in str(result.plan)
+    limits = {GEMM: gemm(matrices.flops(x, passes, from_sketch)), READS: reads(x, passes)}
     scores = race({mine: matrices.ours(x)} | peers | limits, rounds=5)
     best = min((name for name in peers if scores[name].error <= 1e-3), key=scores.__getitem__)
     met = [

@@ -7,20 +7,20 @@ from types import ModuleType as _ModuleType
 
 from daskrp._core.warn import AccuracyWarning
 from daskrp.cluster.check import check
-from daskrp.decompositions.pca import pca
-from daskrp.decompositions.planning import plan
-from daskrp.decompositions.svd import svd
-from daskrp.decompositions.svd.averaged import averaged_range
-from daskrp.decompositions.tucker import tucker
 from daskrp.maps import DenseMap, KhatriRaoMap, StructuredMap, TensorTrain, TensorTrainMap
+from daskrp.methods.averaged_range import averaged_range
 from daskrp.methods.balance import balance
 from daskrp.methods.embed import embed
 from daskrp.methods.hamming import hamming
 from daskrp.methods.load import load
 from daskrp.methods.matmul import matmul
+from daskrp.methods.pca import pca
+from daskrp.methods.plan import plan
 from daskrp.methods.project import project
 from daskrp.methods.recommend_k import recommend_k
 from daskrp.methods.spectral_density import spectral_density
+from daskrp.methods.svd import svd
+from daskrp.methods.tucker import tucker
 from daskrp.sketches.matrix_sketch import MatrixSketch
 from daskrp.sketches.store.store import SketchStore
 from daskrp.sketches.tucker_sketch import TuckerSketch

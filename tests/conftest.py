@@ -36,4 +36,4 @@ def uncached():
 def small_tiles(monkeypatch):
     """Keep small chunks apart, as large ones are, so that statistics must merge across tiles."""
     monkeypatch.setattr("daskrp.engine.source._TILE_BYTES", 2**14)
-    monkeypatch.setattr("daskrp.decompositions.svd.routes._BAND_ROWS", 1)
+    monkeypatch.setattr("daskrp.routes.svd_costs._BLOCK_ROWS", 1)

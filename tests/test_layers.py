@@ -23,7 +23,7 @@ LAYERS = [
     {"sketches"},
     {"readers"},
     {"routes", "asymmetric", "spectral"},
-    {"methods", "decompositions"},
+    {"methods"},
     {"__init__"},
     {"plot", "sklearn", "writers"},
     {"cli"},

@@ -9,11 +9,13 @@ import numpy as np
 
 from daskrp._core import checks
 from daskrp._core.arrays import STRIP, Array, Axes, Offset, as_matrix, double, pick, slabs
+from daskrp.engine.passes import Passes
 from daskrp.engine.read.values import advice_on_gaps
+from daskrp.engine.reduction import Output
 from daskrp.engine.source import Chunks, Samples
-from daskrp.engine.sweep import Output, Sweeper
 from daskrp.linalg.products import gram
 from daskrp.linalg.sparse import Block, SparseBlock
+from daskrp.operators.array import ChunkedArray
 
 FILL = (
     "Fill them first. Cells that are always missing, such as land, drop out once they are zeros: "
@@ -50,7 +52,8 @@ def check_room(x: Samples, k: int, argument: str) -> None:
 def _mean(x: Samples, grid: Chunks, term: Callable[..., Array], axes: Axes) -> Array:
     kernel = partial(_kernel, term, x.rows, x.columns)
     with advice_on_gaps(FILL):
-        total: Array = Sweeper(x.source, grid).sweep("moments", kernel, {"sum": Output(axes)})["sum"]
+        array = ChunkedArray(Passes(x.source, grid))
+        total: Array = array.reduce("moments", kernel, {"sum": Output(axes)}, precise=False)["sum"]
     return total / x.size
 
 

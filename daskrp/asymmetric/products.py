@@ -15,9 +15,8 @@ from daskrp._core.warn import AccuracyWarning, warn_from_task
 from daskrp.asymmetric.moments import FILL
 from daskrp.asymmetric.solve import Side, outside
 from daskrp.engine.read.values import Place, advice_on_gaps, guarded
-from daskrp.engine.samplewise import Samplewise
+from daskrp.engine.samplewise import Samplewise, Terms
 from daskrp.engine.source import Samples
-from daskrp.engine.terms import Terms
 from daskrp.linalg.products import times
 from daskrp.linalg.sparse import Block, SparseBlock
 from daskrp.maps import RandomMap

@@ -1,5 +1,6 @@
 """What the active scheduler has to work with."""
 
+import contextlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +11,10 @@ import dask.threaded
 import numpy as np
 from dask.base import get_scheduler
 from dask.system import CPU_COUNT
+from dask.utils import parse_timedelta
 
 from daskrp._core import machine
 from daskrp.engine.distributed import Cluster
-from daskrp.engine.workers import ask
 
 
 def active(lazy: bool) -> Any:
@@ -40,7 +41,7 @@ class Capacity:
             # A pool of processes keeps nothing between computes.
             return cls(threads, 0 if get is dask.multiprocessing.get else available, threads, 0, local=True)
         with cluster.connected():
-            workers = ask(cluster.client).values()
+            workers = _ask(cluster.client).values()
         limits = [(worker["memory_limit"] or 0, worker["nthreads"]) for worker in workers]
         memory, threads = min(limits, key=lambda pair: (pair[0] or np.inf) / pair[1], default=(0, 1))
         # Workers start to spill at 60% of their limit.
@@ -59,3 +60,37 @@ def _is_here(client: Any) -> bool:
     from distributed import LocalCluster  # slow to import, and not needed without a cluster
 
     return isinstance(client.cluster, LocalCluster)
+
+
+def _ask(client: Any) -> dict[str, Any]:
+    """Return the scheduler's record of each worker, by address, after checking that all have daskrp."""
+
+    def has_daskrp() -> bool:  # nested, so that it is sent by value and needs no daskrp to run
+        import importlib.util
+
+        return importlib.util.find_spec("daskrp") is not None
+
+    seconds = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    address = getattr(client.scheduler, "address", None) or getattr(client.cluster, "scheduler_address", None)
+    try:
+        if client.scheduler is None:
+            raise OSError("the client has lost its connection")
+        identity = client.sync(client.scheduler.identity, n_workers=-1, callback_timeout=seconds)
+    except OSError as error:
+        raise OSError(
+            f"the Dask scheduler{f' at {address}' if address else ''} did not answer within {seconds:g} s; "
+            "check that it is running, and connect a new Client"
+        ) from error
+
+    found = {}
+    with contextlib.suppress(OSError):  # a worker that is dying or stalled is the scheduler's business
+        found = client.run(has_daskrp, on_error="ignore", callback_timeout=seconds)
+    if missing := sorted(worker for worker, has in found.items() if not has):
+        raise ValueError(f"daskrp is not installed on the worker at {', '.join(missing)}; install it there")
+    on_scheduler = True  # it unpickles every graph
+    with contextlib.suppress(OSError, ValueError):  # it may be set to run no functions
+        on_scheduler = client.run_on_scheduler(has_daskrp, callback_timeout=seconds)
+    if not on_scheduler:
+        raise ValueError(f"daskrp is not installed on the scheduler at {address}; install it there")
+    workers: dict[str, Any] = identity["workers"]
+    return workers

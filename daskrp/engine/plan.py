@@ -1,9 +1,10 @@
 """Choosing a route by its cost, and saying what it will do before anything runs."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import TypeAlias, TypeVar
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import dask
 from dask.utils import parse_bytes
@@ -13,7 +14,7 @@ from daskrp._core.arrays import double
 from daskrp._core.checks import byte_size
 from daskrp._core.display import Card, Displayed
 from daskrp._core.warn import warn
-from daskrp.engine import runs
+from daskrp.engine import batches
 from daskrp.engine.scheduler import Scheduler
 from daskrp.engine.source import Chunks, Side, Source, count, largest
 
@@ -55,9 +56,21 @@ class Budget:
         return cls(checks.integer(name, memory), given=True)
 
 
+class Footprint(NamedTuple):
+    """The memory that a route takes, in bytes."""
+
+    task: int  # apart from the tile
+    client: int
+    kept: int = 0  # of factors that stay on the workers
+    sides: tuple[Side, ...] = ()  # the sums of a pass
+
+
+_T = TypeVar("_T")
+
+
 @dataclass(frozen=True, kw_only=True)
-class Route:
-    """One way to do a job, with its costs."""
+class Route(Generic[_T]):
+    """One way to do a job, with its costs, and the `settings` of its algorithm."""
 
     name: str
     summary: str
@@ -65,41 +78,40 @@ class Route:
     passes: int  # expected
     least_passes: int
     seconds: float  # of arithmetic, on one core
-    task_bytes: int  # apart from the tile
-    client_bytes: int
-    kept_bytes: int = 0  # of factors that stay on the workers
-    sides: tuple[Side, ...] = ()  # the sums of a pass
+    memory: Footprint
+    settings: _T
     exact: bool = False
     last_resort: int = 0  # a less accurate route is taken only if none with a lower figure fits
 
 
-_R = TypeVar("_R", bound=Route)
-
-
-def task_bytes(source: Source, route: Route) -> int:
+def task_bytes(source: Source, route: Route[Any]) -> int:
     """Return the peak memory of a task: a tile, a chunk or two being decoded, and the route's own."""
     tile = source.bytes_of(largest(route.tiles))
     if source.gaps:  # its anomalies, in double precision at worst
         tile += tile if source.sparse else math.prod(largest(route.tiles)) * double(source.dtype).itemsize
-    return tile + 2 * source.bytes_of(source.grain) + route.task_bytes
+    return tile + 2 * source.bytes_of(source.grain) + route.memory.task
 
 
-def _worker_bytes(source: Source, route: Route) -> tuple[int, int]:
+def _worker_bytes(source: Source, route: Route[Any]) -> tuple[int, int]:
     """Return the peak of a worker's tasks, and of what it holds between them and could spill."""
-    capacity, number = source.capacity, runs.number(source, route.tiles)
-    threads, box = min(capacity.worker_threads, number), runs.extent(source, route.tiles, number)
-    run, tile = (sum(side.bytes_of(each) for side in route.sides) for each in (box, largest(route.tiles)))
-    # A task has the operands of its whole run from the start, and the sums by the end.
-    working = threads * (task_bytes(source, route) + 2 * (run - tile))
+    capacity, number = source.capacity, batches.number(source, route.tiles)
+    threads, box = min(capacity.worker_threads, number), batches.extent(source, route.tiles, number)
+    batch, tile = (
+        sum(side.bytes_of(each) for side in route.memory.sides) for each in (box, largest(route.tiles))
+    )
+    # A task has the operands of its whole batch from the start, and the sums by the end.
+    working = threads * (task_bytes(source, route) + 2 * (batch - tile))
     share = min(1, _UNEVEN * threads / min(capacity.threads, number))
-    # Finished sums wait for their neighbours', which may come from another worker: what runs have in common
+    # Finished sums wait for their neighbours', which may come from another worker: what batches share
     # waits at each level of the tree, and the rest only until it is handed on.
-    own = min(run, sum(side.bytes_of(source.shape) for side in route.sides) // number)
+    own = min(batch, sum(side.bytes_of(source.shape) for side in route.memory.sides) // number)
     levels = min(number.bit_length() + 1, math.ceil(share * number) + 1, number - 1)
-    return working, min(levels, 2) * own + levels * (run - own) + int(share * route.kept_bytes)
+    return working, min(levels, 2) * own + levels * (batch - own) + int(share * route.memory.kept)
 
 
-def choose(source: Source, routes: Sequence[_R], passes: int | None, budget: Budget, remedy: str) -> _R:
+def choose(
+    source: Source, routes: Sequence[Route[_T]], passes: int | None, budget: Budget, advice: str
+) -> Route[_T]:
     """Return the cheapest route within the pass limit and the budget, with a preference for exact ones."""
     allowed = [route for route in routes if passes is None or route.least_passes <= passes]
     if not allowed:
@@ -109,10 +121,10 @@ def choose(source: Source, routes: Sequence[_R], passes: int | None, budget: Bud
             f"give passes={least}, or leave route out"
         )
 
-    def need(route: Route) -> int:
-        return max(task_bytes(source, route), route.client_bytes)
+    def need(route: Route[Any]) -> int:
+        return max(task_bytes(source, route), route.memory.client)
 
-    def cost(route: Route) -> float:
+    def cost(route: Route[Any]) -> float:
         seconds = route.seconds + route.passes * (
             source.nbytes / _READ_RATE[source.lazy] + _PASS_SECONDS[source.lazy]
         )
@@ -129,15 +141,15 @@ def choose(source: Source, routes: Sequence[_R], passes: int | None, budget: Bud
     if leanest > budget.nbytes and budget.given:
         raise ValueError(
             f"this needs {byte_size(leanest)} ({leanest:,} bytes) at once, and memory allows "
-            f"{byte_size(budget.nbytes)}; raise memory, {remedy}, or use smaller chunks{undeclared}"
+            f"{byte_size(budget.nbytes)}; raise memory, {advice}, or use smaller chunks{undeclared}"
         )
     room = budget.nbytes if leanest <= budget.nbytes else 1.5 * leanest
     route = min((route for route in allowed if need(route) <= room), key=lambda r: (r.last_resort, cost(r)))
-    here = route.client_bytes
+    here = route.memory.client
     if Scheduler(source.lazy).is_local:
-        here += task_bytes(source, route) + route.kept_bytes
+        here += task_bytes(source, route) + route.memory.kept
     checks.fits_machine(
-        f"route {route.name!r}", here, f"{remedy}, or use smaller chunks or a cluster{undeclared}"
+        f"route {route.name!r}", here, f"{advice}, or use smaller chunks or a cluster{undeclared}"
     )
     return route
 
@@ -151,7 +163,7 @@ class Plan(Displayed):
     title, route : str
         What is to be done, and the name of the algorithm.
     passes, max_passes : int
-        Sweeps over the chunks: as expected for a typical spectrum, and at most.
+        Passes over the chunks: as expected for a typical spectrum, and at most.
     bytes_read : int
         Bytes read from the source in the expected passes, once decoded.
     cached : bool
@@ -174,12 +186,12 @@ class Plan(Displayed):
     _notes: Mapping[str, str]
 
     @classmethod
-    def _of(cls, title: str, source: Source, route: Route, max_passes: int) -> "Plan":
+    def _of(cls, title: str, source: Source, route: Route[Any], max_passes: int) -> "Plan":
         """Complete a route with what depends on the scheduler, and warn if its workers are too small."""
         capacity = source.capacity
         per_task = task_bytes(source, route)
         per_worker, held = _worker_bytes(source, route)
-        working = per_task * min(capacity.threads, count(route.tiles)) + route.kept_bytes
+        working = per_task * min(capacity.threads, count(route.tiles)) + route.memory.kept
         margin = _GUESS_MARGIN if source.sparse and source.lazy else 2
         fits = margin * source.nbytes + working <= capacity.free
         cached = fits and min(route.passes, max_passes) > 1 and bool(dask.config.get("daskrp.cache", True))
@@ -196,8 +208,8 @@ class Plan(Displayed):
             "route": route.summary,
             "tiles": f"{count(route.tiles)} of up to {_times(largest(route.tiles))}",
         }
-        if route.kept_bytes:
-            notes["kept on workers"] = f"{byte_size(route.kept_bytes)} of factors, in all"
+        if route.memory.kept:
+            notes["kept on workers"] = f"{byte_size(route.memory.kept)} of factors, in all"
         read = source.nbytes * (1 if cached else passes)
         return cls(
             title,
@@ -208,9 +220,15 @@ class Plan(Displayed):
             cached,
             per_task,
             per_worker + held,
-            route.client_bytes + (_GRAPH_BYTES * count(source.chunks) if source.lazy else 0),
+            route.memory.client + (_GRAPH_BYTES * count(source.chunks) if source.lazy else 0),
             notes,
-        )
+        )._announced()
+
+    def _announced(self) -> "Plan":
+        """Every method makes its plan before it reads anything, so this is where a dry run ends."""
+        if _is_dry_run.get():
+            raise _Planned(self)
+        return self
 
     def _card(self) -> Card:
         limit = "" if self.passes == self.max_passes else f" expected, {self.max_passes} at most"
@@ -228,6 +246,26 @@ class Plan(Displayed):
     def __repr__(self) -> str:
         rows = self._card().facts
         return "\n".join([f"Plan for {self.title}", *(f"  {name:<18} {text}" for name, text in rows.items())])
+
+
+class _Planned(BaseException):
+    """It carries a plan out of a dry run, past any handler of errors."""
+
+
+_is_dry_run = ContextVar("is_dry_run", default=False)
+
+
+def dry_run(call: Callable[[], object]) -> Plan:
+    """Run a method as far as its plan."""
+    token = _is_dry_run.set(True)
+    try:
+        call()
+    except _Planned as planned:
+        plan: Plan = planned.args[0]
+        return plan
+    finally:
+        _is_dry_run.reset(token)
+    raise TypeError("this call has no plan")
 
 
 def _times(shape: Sequence[int]) -> str:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -10,11 +10,12 @@ from typing import Any, NamedTuple, TypeAlias
 import dask.array as da
 import numpy as np
 
-from daskrp._core.arrays import Axes, double, floating, pick, spans
+from daskrp._core.arrays import Axes, double, floating, name_index, pick, spans
 from daskrp.engine.capacity import Capacity, active
 from daskrp.engine.distributed import connected
 from daskrp.engine.read.zarr_arrays import checked
 from daskrp.linalg.formats import is_sparse
+from daskrp.linalg.unfolding import Unfolding
 
 Chunks: TypeAlias = tuple[tuple[int, ...], ...]
 
@@ -45,6 +46,7 @@ class Source:
     names: tuple[str, ...] | None = None
     gaps: bool = False  # whether values may be missing; each tile is then copied, as floats
     sides: tuple[Side, ...] = ()  # what a pass adds up, once a route is chosen; tasks are shaped to suit it
+    locator: Callable[[tuple[int, ...]], str] | None = None  # if the user knows its entries by other indices
 
     @classmethod
     def of(cls, array: Any, names: tuple[str, ...] | None = None, *, gaps: bool = False) -> "Source":
@@ -114,6 +116,10 @@ class Source:
             return self.stored * (double(self.dtype).itemsize + 8) + 8 * rows
         return self.stored * self.dtype.itemsize
 
+    def locate(self, index: tuple[int, ...]) -> str:
+        """Say where an entry lies, for a message."""
+        return self.locator(index) if self.locator else name_index(index, self.names)
+
     def bytes_of(self, extent: Sequence[int]) -> int:
         """Return the size of a box, if the stored entries are spread evenly."""
         return -(-self.nbytes * math.prod(extent) // math.prod(self.shape))
@@ -134,7 +140,7 @@ class Source:
         """
         nbytes = self.tile_bytes if nbytes is None else nbytes
         if self.sparse and not self.lazy:
-            first = ()  # bands of a CSR matrix are cut without a search
+            first = ()  # row blocks of a CSR matrix are cut without a search
         extent, size = list(self.least_tile(whole)), math.prod(self.shape)
         tiles: list[tuple[int, ...]] = [(length,) for length in self.shape]
         for axis in sorted(set(range(len(tiles))) - set(whole), key=lambda axis: (axis not in first, -axis)):
@@ -160,8 +166,12 @@ class Samples(NamedTuple):
     columns: Axes
 
     @property
+    def unfolding(self) -> Unfolding:
+        return Unfolding(self.source.shape, self.rows, self.columns)
+
+    @property
     def size(self) -> int:
-        return math.prod(pick(self.source.shape, self.rows))
+        return self.unfolding.m
 
     @property
     def shape(self) -> tuple[int, ...]:

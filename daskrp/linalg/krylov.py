@@ -1,167 +1,221 @@
-"""What a block Krylov iteration knows about a matrix A, and the SVD that follows from it."""
+"""The leading singular triplets of an operator, by block Krylov iteration (Musco and Musco).
 
+Each step multiplies the newest block of right vectors by A and the result by Aᴴ, and an SVD is taken within
+all blocks so far. A fused step takes both products in one pass. There are three levels of accuracy, each
+slower than the last, and the spectrum decides between them:
+
+    fused, single precision    for errors above a percent or two;
+    fused, double precision    down to σ = 1e-6 σ₁, since Aᴴ A V squares the spectrum;
+    one product per pass       down to σ = ε σ₁.
+
+On a change of level the left vectors are kept, and all that was multiplied too coarsely is dropped.
+"""
+
+import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from daskrp._core.arrays import Array, adjoint, double
-from daskrp.linalg import tall
-from daskrp.linalg.basis import Basis, pad_rows
-from daskrp.linalg.blas import small_algebra
-from daskrp.linalg.tall import Tall
+from daskrp._core.arrays import Array, double, squared_norm
+from daskrp.linalg import accuracy
+from daskrp.linalg.accuracy import Goal
+from daskrp.linalg.krylov_space import Approximation, KrylovSpace, Triplets
+from daskrp.linalg.operator import Operator
+
+_TARGET = 5e-4  # for the estimated relative error of each σ, with room to spare for the promised 1e-3
 
 
 @dataclass(frozen=True)
-class Approximation:
-    """A ≈ (Q left) diag(s) (V right)ᴴ, for orthonormal bases Q and V and a small SVD between them."""
+class Limits:
+    """How the iteration may go about its work."""
 
-    q: Basis
-    left: Array
-    s: Array
-    right: Array
-    v: Basis
-    forward: bool = False  # whether A v = σ u holds exactly; in a Krylov space, else Aᴴ u = σ v does
-
-    @classmethod
-    def of(cls, q: Basis, core: Array, v: Basis, *, forward: bool = False) -> "Approximation":
-        """Diagonalise A ≈ Q core Vᴴ."""
-        with small_algebra(max(core.shape)):
-            left, s, right = np.linalg.svd(core, full_matrices=False)
-        return cls(q, left, s, adjoint(right), v, forward)
-
-    def values(self, rank: int) -> Array:
-        """Return the leading singular values, with zeros for those beyond the bases."""
-        return np.pad(self.s[:rank], (0, max(0, rank - len(self.s))))
-
-    def vectors(self, rank: int, dtype: Any) -> tuple[Tall, Tall]:
-        """Return `rank` orthonormal left and right vectors, even where the singular values are zero."""
-        return _vectors(self.q, self.left, rank, dtype), _vectors(self.v, self.right, rank, dtype)
+    width: int  # of a block, until `tol` calls for more
+    most_width: int  # of a basis, beyond which it is restarted
+    passes: int  # the most products, of which a fused pair counts as one
+    fused: bool  # whether to use the operator's `normal`
+    seed: int = 0  # of any columns that are added
 
 
-def _vectors(basis: Basis, coefficients: Array, rank: int, dtype: Any) -> Tall:
-    known = coefficients.shape[1]
-    if known < rank:
-        basis.pad(rank, seed=0)
-        coefficients = pad_rows(coefficients, basis.width)
-        coefficients = np.hstack([coefficients, np.linalg.qr(coefficients, mode="complete").Q[:, known:]])
-    return basis.combine(coefficients[:, :rank], dtype)
+def block_width(rank: int) -> int:
+    """Return a width that converges in three passes even where σᵢ falls only like 1/√i."""
+    return -(-(rank + min(rank, 100) + 16) // 8) * 8
 
 
-class KrylovSpace:
-    """Bases Q of columns and V of rows, with the products that have been taken through them.
+def krylov_svd(
+    a: Operator, goal: Goal, space: KrylovSpace, limits: Limits, forward: bool | None = None
+) -> Triplets:
+    """Extend a `space` until the goal's singular values have converged, or the passes are spent.
 
-    A product Y = A Vⱼ extends Q, and a product W = Aᴴ Y extends V. Only their coefficients are kept:
-
-        A V = Q F          for the blocks of V multiplied so far,
-        Aᴴ Q R = V C       for the combinations R of Q multiplied so far.
-
-    The first gives A ≈ Q F Vᴴ, and the second A ≈ Q (C R⁺)ᴴ Vᴴ. Each is an orthogonal projection of
-    A, so its singular values approach those of A from below, and its squared error is ‖A‖² - Σσ².
+    With `forward` True, A v = σ u holds exactly, and with False, Aᴴ u = σ v does; either may take a pass.
+    A goal with `tol` needs the operator's `squared_norm`, and so does the result's error.
     """
+    iteration = _Iteration(a, goal, space, limits)
+    best, rank, converged = iteration.run()
+    if forward is not None:
+        best = iteration.one_sided(best, rank, forward)
+    found = best.triplets(rank, goal.dtype)._replace(converged=converged)
+    if (total := a.squared_norm) is None:
+        return found
+    return found._replace(
+        squared_error=accuracy.if_trusted(total - squared_norm(found.s), total, space.precise)
+    )
 
-    def __init__(self, precise: bool) -> None:
-        self.precise = precise  # whether all products were in double precision
-        # What orthogonality is lost lies in the weakest directions, which hardly enter the result.
-        self.q, self.v = (Basis() if precise else Basis(accuracy=1e-4) for _ in range(2))
-        self.squared = False  # whether any was fused, which squares the spectrum
-        self.weakest = 1e-7 if precise else 3e-4  # the root of the relative rounding error of W
-        self.adjoint_is_next = False
-        self._f: list[Array] = []
-        self._r: list[Array] = []
-        self._c: list[Array] = []
-        self._newest: Array = np.empty((0, 0))  # coefficients of the last Y
-        self._multiplied = 0  # blocks of V
 
-    def start(self, y: Tall) -> Array:
-        """Take Y = A Ω for any Ω, and return its singular values."""
-        self._newest, self.adjoint_is_next = self.q.extend(y), True
-        return np.linalg.svd(self._newest, compute_uv=False)
+class _Iteration:
+    """Decides which product to take next, in which precision, and when to stop."""
 
-    @property
-    def waiting(self) -> int:
-        """How many columns the next product has. With none, the bases span singular vectors exactly."""
-        return sum(self.q.widths[-1:] if self.adjoint_is_next else self.v.widths[self._multiplied :])
+    def __init__(self, a: Operator, goal: Goal, space: KrylovSpace, limits: Limits) -> None:
+        self.a, self.goal, self.space, self.limits = a, goal, space, limits
+        self._passes, self._width, self._fused = 0, limits.width, limits.fused
+        self._matrix_rank = min(a.shape)  # an upper bound
 
-    def widen(self, width: int, seed: int) -> None:
-        """Add random columns to next_v(), up to `width`."""
-        if width > self.waiting:
-            self.v.extend(tall.noise(self.v.blocks[0], width - self.waiting, seed + self.v.width))
+    def run(self) -> tuple[Approximation, int, bool]:
+        """Return the best approximation, the rank to keep of it, and whether it has converged."""
+        if self.space.q.widths:
+            self._judge_start()
+        while True:
+            if self.space.history:
+                best = self.space.history[-1]
+                rank, sound = self._rank(best), self._sound(best)
+                converged = sound and rank is not None and self._converged(best, rank)
+                if converged or self._passes >= self.limits.passes or not self._prepare(best, rank, sound):
+                    return best, rank or max(1, min(len(best.s), self.goal.rank)), converged
+            self._multiply()
 
-    def next_v(self) -> Tall:
-        """Return the columns of V that A has not met."""
-        blocks = self.v.blocks[self._multiplied :]
-        return blocks[0] if len(blocks) == 1 else tall.combine(blocks, np.eye(self.waiting))
+    def one_sided(self, best: Approximation, rank: int, forward: bool) -> Approximation:
+        """Each product makes one of A v = σ u and Aᴴ u = σ v exact. The other is off by √(error of σ)."""
+        precise, history, dtype = self.space.precise, self.space.history, double(self.goal.dtype)
+        if best.forward == forward or (precise and not self._outside(best)) or len(best.s) < rank:
+            return best
+        if len(history) > 1 and (before := history[-2]).forward == forward:
+            s = best.values(rank)
+            if self._rank(before) == rank and np.all(s - before.values(rank) <= _TARGET / 2 * s):
+                return before
+        if self._passes >= self.limits.passes:
+            return best
+        if forward:
+            last = KrylovSpace.from_rows(best.v.combine(best.right[:, :rank], dtype), precise=precise)
+            last.add_product(self.a.matmat(last.next_v(), precise=precise))
+        else:
+            last = KrylovSpace.from_range(best.q.combine(best.left[:, :rank], dtype), precise=precise)
+            last.add_adjoint_product(self.a.rmatmat(last.next_q(), precise=precise), fused=False)
+        return last.history[-1]
 
-    def next_q(self) -> Tall:
-        """Return the columns of Q that Aᴴ has not met."""
-        return self.q.blocks[-1]
+    def _judge_start(self) -> None:
+        """See from Y = A Ω whether it spans the whole range, or calls for double precision."""
+        space, s = self.space, self.space.range_values
+        if space.precise and len(s) < self._width:
+            self._matrix_rank = len(s)  # random columns are dependent only if they span the whole range
+        if space.history:
+            return
+        if not len(s):  # A is zero, and a product with no columns takes no pass
+            space.add_adjoint_product(self.a.rmatmat(space.next_q(), precise=True), fused=False)
+        elif not space.precise and not self._single_suffices(s, space.sketch_squared_norm or squared_norm(s)):
+            space.start_over(space.next_q())
 
-    def add_product(self, y: Tall) -> Approximation:
-        """Take Y = A next_v()."""
-        self._newest, self.adjoint_is_next = self.q.extend(y), True
-        self._f.append(self._newest)
-        self._multiplied = len(self.v.widths)
-        return Approximation.of(self.q, _side_by_side(self._f, self.q.width), self.v, forward=True)
+    def _multiply(self) -> None:
+        a, space = self.a, self.space
+        self._passes += 1
+        if space.adjoint_is_next:
+            space.add_adjoint_product(a.rmatmat(space.next_q(), precise=space.precise), fused=False)
+        elif self._fused:
+            y, w = a.normal(space.next_v(), precise=space.precise)
+            space.add_product(y)
+            space.add_adjoint_product(w, fused=True)
+        else:
+            space.add_product(a.matmat(space.next_v(), precise=space.precise))
 
-    def add_adjoint_product(self, w: Tall, *, fused: bool) -> Approximation:
-        """Take W = Aᴴ Y for the last Y if `fused`, and otherwise W = Aᴴ next_q()."""
-        identity = np.eye(self.q.width)
-        self._r.append(self._newest if fused else identity[:, self.q.width - w.shape[-1] :])
-        self._c.append(self.v.extend(w))
-        self.adjoint_is_next, self.squared = False, self.squared or fused
-        r, c = _side_by_side(self._r, self.q.width), _side_by_side(self._c, self.v.width)
+    def _prepare(self, best: Approximation, rank: int | None, sound: bool) -> bool:
+        """Change level, widen or restart as needed. Return False if no product can help."""
+        space, most = self.space, self.limits.most_width
+        if not sound:
+            first = len(space.q.widths) == 1  # then Q has directions that `best` had to leave out
+            self._fused = self._fused and not space.precise
+            space.start_over(space.next_q() if first else space.q.combine(best.left[:, : self._width]))
+            return True
+        if space.adjoint_is_next and space.waiting:
+            return True
+        space.adjoint_is_next = False  # if it was, it has no columns
+        if self.goal.tol is not None:
+            wanted = 2 * self._width if rank is None else block_width(rank)
+            self._width = max(self._width, min(wanted, most // 2, self._matrix_rank))
+        if space.q.width + self._width > most and most < self._matrix_rank:
+            if rank is None or rank > self._width:
+                return False
+            space.restart(self._width)
+        if self.goal.tol is not None:
+            space.widen(self._width, self.limits.seed)
+        return space.waiting > 0
 
-        # R⁺ magnifies the rounding error of W, so directions of R below √ε are left out.
-        norms = np.linalg.norm(r, axis=0)
-        norms[norms == 0] = 1
-        with small_algebra(len(r)):
-            left, strength, right = np.linalg.svd(r / norms, full_matrices=False)
-            keep = strength > self.weakest
-            # In this order, the error of a weak direction stays in its own row.
-            core = left[:, keep] @ (right[keep] @ adjoint(c / norms) / strength[keep, None])
-        return Approximation.of(self.q, core, self.v)
+    def _total(self, best: Approximation) -> float:
+        """Return ‖A‖², or as much of it as is known."""
+        return squared_norm(best.s) if self.a.squared_norm is None else self.a.squared_norm
 
-    def skip_adjoint_product(self) -> None:
-        """Go on without it, when next_q() has no columns."""
-        self.adjoint_is_next = False
+    def _outside(self, best: Approximation) -> float:
+        total = self.a.squared_norm
+        return math.inf if total is None else accuracy.outside(total, squared_norm(best.s))
 
-    @classmethod
-    def from_columns(cls, q: Tall) -> "KrylovSpace":
-        """Begin in double precision from a guess at the left vectors; Aᴴ next_q() comes next."""
-        space = cls(precise=True)
-        space.start(q)
-        return space
+    def _rank(self, best: Approximation) -> int | None:
+        return self.goal.rank_for(best.s, self._outside(best), self._total(best))
 
-    @classmethod
-    def from_rows(cls, v: Tall) -> "KrylovSpace":
-        """Begin in double precision from a guess at the right vectors; A next_v() comes next."""
-        space = cls(precise=True)
-        space.v.extend(v)
-        return space
+    def _sound(self, best: Approximation) -> bool:
+        """Tell whether the products so far were accurate enough for the spectrum that they show."""
+        if not self.space.precise:
+            return self._single_suffices(best.s, self._total(best))
+        if not self.space.squared or not self._matrix_rank:
+            return True
+        if self.goal.tol is not None and self.goal.tol < 1e-6:
+            return False
+        s = best.values(max(1, min(self._rank(best) or len(best.s), self._matrix_rank)))
+        return bool(s[-1] >= 1e-6 * s[0])
 
-    def restarted(self, best: Approximation, width: int) -> "KrylovSpace":
-        """Return a space of `width` columns that keeps the leading part of this one: a thick restart.
+    def _single_suffices(self, s: Array, total: float) -> bool:
+        floor, rank = (1 if self._passes else 2) * accuracy.SINGLE_ERROR, self.goal.rank
+        if self.goal.tol is not None:
+            rank = self.goal.rank_for(s, max(0.0, total - squared_norm(s)), total) or len(s)
+            if not self.space.history:  # the spectrum of Y alone says little about the rank
+                rank = max(1, min(rank, len(s) // 2))
+        if not 0 < rank <= len(s):
+            return False
+        return bool(total - squared_norm(s[:rank]) >= floor**2 * total and s[rank - 1] >= floor / 4 * s[0])
 
-        `best` is the last result of `add_adjoint_product`. What is kept must be an orthonormal combination
-        of the products that were taken. For fused ones, Aᴴ U = V S is not: it has come through R⁺, and each
-        restart would magnify its error by about σ over the gap to the next value. So they keep X, A X and
-        Aᴴ A X for the Ritz vectors X of Aᴴ A, as in the thick-restart Lanczos method of Wu and Simon.
+    def _converged(self, best: Approximation, rank: int) -> bool:
+        space, s, total = self.space, best.values(rank), self._total(best)
+        spans_range = space.q.width >= self._matrix_rank and not space.adjoint_is_next
+        if spans_range and len(best.s) >= min(rank, self._matrix_rank):
+            return True
+        # Weyl: no σ² can grow by more than the squared norm that lies outside. Nor do values count that
+        # cannot grow beyond the rounding error of the data.
+        eps = accuracy.resolution(self.goal.dtype)
+        unseen = self._outside(best) + (1e-14 if space.precise else 1e-6) * total
+        if np.all((unseen <= _TARGET * s**2) | (s**2 + unseen <= 4 * eps**2 * total)):
+            return True
+        if rank > self._width:  # a block finds no more copies of a repeated value than it has columns
+            return False
+        if not space.waiting:
+            return True
+        # A lone value just above a wide plateau shows first in V, and in the values only a pass later.
+        # Power steps settle on any part of a cluster wider than the block, and the same pause follows.
+        on_plateau = best.values(self._width)[-1] > (0.75 if space.sketch_squared_norm else 0.95) * s[-1]
+        if len(space.history) < (5 if on_plateau else 3):
+            return False
+        noise = eps * sum(length**-0.5 for length in self.a.shape)  # the largest σ that rounding adds
+        allowed = _TARGET * s + max(noise, 2e-14) * math.sqrt(total)
+        return bool(np.all(self._remaining(rank) <= allowed))
+
+    def _remaining(self, rank: int) -> Array:
+        """Estimate how far each singular value has yet to rise, from its rise in the last product.
+
+        With a block of b columns and ρ = (σ_b/σᵢ)², each product cuts the error of σᵢ by the Chebyshev
+        factor ρ/(1 + √(1 - ρ))². Within a cluster wider than the block, progress pauses before it goes
+        on, and the error is then the rise over the gap 1 - ρ. However close the cluster, the residual
+        √(2 σ rise) bounds the distance to a true singular value.
         """
-        space, dtype = KrylovSpace(self.precise), double(self.q.blocks[0].dtype)
-        if not self.squared:
-            u, v = best.vectors(min(width, len(best.s)), dtype)
-            space._r.append(space.q.extend(u))
-            space._c.append(space.v.extend(v) * best.s[:width])
-            return space
-        f, c = _side_by_side(self._f, self.q.width), _side_by_side(self._c[-len(self._f) :], self.v.width)
-        with small_algebra(len(f)):
-            z = adjoint(np.linalg.svd(f, full_matrices=False).Vh[:width])
-        z = z @ np.linalg.inv(space.v.extend(self.v.combine(z, dtype)))
-        space.add_product(self.q.combine(f @ z, dtype))
-        space.add_adjoint_product(self.v.combine(c @ z, dtype), fused=True)
-        return space
-
-
-def _side_by_side(blocks: list[Array], rows: int) -> Array:
-    return np.hstack([pad_rows(block, rows) for block in blocks])
+        before, best = self.space.history[-2:]
+        s, rounding = best.values(rank), 1e-15 if self.space.precise else 1e-7
+        rise = np.maximum(np.abs(s - before.values(rank)) - rounding * s, 0)
+        edge = best.values(self._width)[-1]
+        rho = np.clip((edge / np.maximum(s, 1e-300)) ** 2, 0.3, 1 - 1e-12)
+        remaining = rise * rho / (1 + np.sqrt(1 - rho)) ** 2 / (1 - rho)
+        bounded: Array = np.minimum(remaining, np.sqrt(2 * s * rise))
+        return bounded

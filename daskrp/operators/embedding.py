@@ -11,7 +11,6 @@ import numpy as np
 from daskrp._core.arrays import (
     Array,
     Axes,
-    Offset,
     box,
     double,
     first_true,
@@ -20,11 +19,19 @@ from daskrp._core.arrays import (
     pick,
     spans,
 )
+from daskrp.engine.passes import Passes
+from daskrp.engine.read.tiles import Tile
 from daskrp.engine.read.values import Place
-from daskrp.engine.samplewise import Samplewise
+from daskrp.engine.reduction import Reduction
+from daskrp.engine.samplewise import (
+    ROW_BLOCK_BYTES,
+    SAMPLES_PER_TILE,
+    Samplewise,
+    Terms,
+    check_size,
+    sample_bytes,
+)
 from daskrp.engine.source import Chunks, Source
-from daskrp.engine.sweep import Sweeper
-from daskrp.engine.terms import BAND_BYTES, SAMPLES_PER_TILE, Terms, check_size, sample_bytes
 from daskrp.linalg.sparse import Block
 from daskrp.maps import RandomMap, derive_seed
 from daskrp.operators import masked
@@ -154,12 +161,12 @@ class Embedding:
         """Return tiles of whole samples, unless they would be too large, or too thin for the map."""
         sample, whole = sample_bytes(source, self.rows), self.omega._whole_samples
         fewest = 1 if whole else SAMPLES_PER_TILE
-        if max(fewest * sample, source.bytes_of(source.least_tile(self.columns))) > BAND_BYTES:
+        if max(fewest * sample, source.bytes_of(source.least_tile(self.columns))) > ROW_BLOCK_BYTES:
             return None
         # Short bands keep all threads busy. Tall ones make the map's entries less often.
-        tall = max(SAMPLES_PER_TILE, BAND_BYTES // (8 * self.omega.k + sample))
+        tall = max(SAMPLES_PER_TILE, ROW_BLOCK_BYTES // (8 * self.omega.k + sample))
         samples = tall if source.sparse else max(tall // 8, min(tall, 256 if whole else 2048))
-        return source.tiles(whole=self.columns, nbytes=min(samples * sample, BAND_BYTES))
+        return source.tiles(whole=self.columns, nbytes=min(samples * sample, ROW_BLOCK_BYTES))
 
     def _by_bands(self, source: Source, bands: Chunks) -> Array:
         """Let each thread write finished features, so that the whole projection never exists."""
@@ -167,8 +174,9 @@ class Embedding:
         names, lock = source.names and pick(source.names, self.rows), threading.Lock()
         first: list[masked.Mask] = []
 
-        def write(block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:
+        def write(block: Block, where: Tile) -> dict[str, Array]:
             nonlocal first
+            offset = where.offset
             total, corner = self._term(block, Place(offset, None, source.names)), pick(offset, self.rows)
             features, masks = self._finish(total, Place(corner, None, names))
             with lock:
@@ -176,5 +184,5 @@ class Embedding:
             result[box(corner, features.shape[:-1])] = features
             return {}
 
-        Sweeper(source, bands, survey=False).sweep("embed", write, {})
+        Passes(source, bands).run(Reduction("embed", write, {}))
         return result

@@ -1,4 +1,4 @@
-"""Products that leave out missing cells: a projection under a fixed mask, and scores of new data."""
+"""A projection that leaves out missing cells, which must be the same in every sample."""
 
 import math
 from functools import partial
@@ -6,17 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskrp._core.arrays import Array, Axes, as_matrix, double, first_true, floating, name_index, pick
-from daskrp.engine.names import unique
-from daskrp.engine.read.values import Place, guarded
-from daskrp.engine.samplewise import Samplewise, as_is
+from daskrp._core.arrays import Array, Axes, as_matrix, first_true, floating, name_index, pick
+from daskrp.engine.read.values import Place
+from daskrp.engine.samplewise import Samplewise, Terms
 from daskrp.engine.source import Source
-from daskrp.engine.statistics import Cells
-from daskrp.engine.terms import Terms
-from daskrp.linalg.anomalies import anomalies
 from daskrp.linalg.products import times
 from daskrp.linalg.sparse import Block
-from daskrp.linalg.tall import Tall, rows_of
 from daskrp.maps import RandomMap
 from daskrp.maps.folding import Box
 from daskrp.operators.projection import checked_product
@@ -68,9 +63,9 @@ def without_marks(cells: int, total: Array, place: Place) -> tuple[Array, list[M
     return np.where(present[..., None], total[..., :-2], np.nan), masks
 
 
-def same_mask(*bands: list[Mask]) -> list[Mask]:
-    """Return the one mask of these bands of samples, or none if all their values are missing."""
-    masks = [mask for band in bands for mask in band]
+def same_mask(*blocks: list[Mask]) -> list[Mask]:
+    """Return the one mask of these row blocks, or none if all their values are missing."""
+    masks = [mask for block in blocks for mask in block]
     for mask in masks:
         if mask[1:] != (first := masks[0])[1:]:
             raise ValueError(
@@ -83,48 +78,3 @@ def same_mask(*bands: list[Mask]) -> list[Mask]:
 
 def _first(found: Array, place: Place) -> str:
     return name_index(first_true(found, place.offset), place.names)
-
-
-def score_terms(source: Source, rows: Axes, columns: Axes, cells: Cells, w: Tall, dtype: Any) -> Any:
-    """Return the anomalies times w̄, and then the number of NaN among the cells kept, in double precision."""
-    terms = Terms(partial(_scored, rows, columns), rows, columns, w.shape[-1] + 1)
-    work = Samplewise("transform", terms, as_is, terms.width, double(dtype))
-    return work.apply(source, **cells._asdict(), w=w)
-
-
-def _scored(
-    rows: Axes, columns: Axes, block: Block, place: Place, mean: Array, scale: Array, kept: Array, w: Array
-) -> Array:
-    dtype, gaps = double(np.result_type(block.dtype, w.dtype)), np.zeros(math.prod(pick(block.shape, rows)))
-    if isinstance(block, np.ndarray):
-        gaps += np.count_nonzero(as_matrix(np.isnan(block), rows, columns) & kept.ravel(), axis=1)
-    a = as_matrix(anomalies(block, rows, columns, mean, scale, dtype, bool(gaps.any())), rows, columns)
-    product = partial(times, a, np.nan_to_num(rows_of(w)).conj(), dtype)
-    least = scale[scale > 0].min(initial=1)
-    scores = guarded(product, block, place, least=least, gaps=isinstance(block, np.ndarray))
-    return np.column_stack([scores, gaps]).reshape(*pick(block.shape, rows), -1)
-
-
-def finish_scores(total: Any, names: Any, cells: int, fills: bool, dtype: Any) -> Any:
-    """Turn the sum of all variables' `score_terms` into scores. With `fills`, a gap counts as the mean."""
-    if isinstance(total, np.ndarray):
-        return _finish_scores(total, names, cells, fills, dtype)
-    chunks, meta = (*total.chunks[:-1], (total.shape[-1] - 1,)), np.empty((0,) * total.ndim, dtype)
-    name = unique("transform-finish")
-    return total.map_blocks(_finish_scores, names, cells, fills, dtype, name=name, chunks=chunks, meta=meta)
-
-
-def _finish_scores(
-    total: Array, names: Any, cells: int, fills: bool, dtype: Any, block_info: Any = None
-) -> Array:
-    gaps = total[..., -1].real
-    if not fills and (partly := (gaps > 0) & (gaps < cells)).any():
-        corner = (
-            [start for start, _ in block_info[0]["array-location"][:-1]] if block_info else [0] * gaps.ndim
-        )
-        raise ValueError(
-            f"the new data has missing values (NaN) in cells that the PCA uses: {gaps[partly][0]:.0f} in "
-            f"sample {_first(partly, Place(tuple(corner), None, names))}. Fill them first, or fit with "
-            'missing="mean"'
-        )
-    return np.where(gaps[..., None] < cells, total[..., :-1], np.nan).astype(dtype)

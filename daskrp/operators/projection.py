@@ -3,38 +3,26 @@
 from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
-from dask.base import tokenize
 
 from daskrp._core.arrays import Array, Axes, double, floating, pick
-from daskrp.engine.lazy import add_up
-from daskrp.engine.names import prefix
 from daskrp.engine.read.values import SUSPECT, Place, refuse_bad_values
-from daskrp.engine.source import Source, count
-from daskrp.engine.terms import Terms
+from daskrp.engine.samplewise import Terms
+from daskrp.engine.source import Source
 from daskrp.linalg.sparse import Block
 from daskrp.maps import RandomMap
 
 
 def contract(source: Source, rows: Axes, columns: Axes, omega: RandomMap) -> Any:
     """Return the array times the map over the axes `columns`, of shape (*rows, k)."""
-    dtype = floating(source.dtype)
     terms = Terms(partial(checked_product, omega, rows, columns), rows, columns, omega.k, omega)
-    if not source.lazy:
-        return terms.total(source, "project").astype(dtype, copy=False)
-
-    name = f"{prefix('project')}-{tokenize(source.array, rows, omega, source.names)}"
-    if count(pick(source.chunks, columns)) > 1:  # several terms add in double
-        across = tuple(range(len(rows), len(source.shape)))
-        return add_up(terms.lazy(source, name, double(dtype)), across, "project", dtype)
-    return terms.lazy(source, name, dtype)[(slice(None),) * len(rows) + (0,) * len(columns)]
+    return terms.sum(source, "project", floating(source.dtype))
 
 
 def contract_tall(x: Any, omega: RandomMap) -> Array:
     """Return xᵀ Ω for a tall matrix x, wherever it lives, in double precision."""
     rows = tuple(range(x.ndim - 1))
-    if isinstance(x, da.Array):
+    if not isinstance(x, np.ndarray):
         return np.asarray(contract(Source(x.astype(double(x.dtype))), (len(rows),), rows, omega))
     return omega._apply(np.moveaxis(x, -1, 0), (0,) * len(rows), double(x.dtype))
 

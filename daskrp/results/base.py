@@ -54,17 +54,17 @@ class Report:
     plan: Plan | None
 
     @classmethod
-    def of_sketch(cls, missed: float, energy: float, passes: int, seed: int) -> "Report":
+    def of_sketch(cls, missed: float, total: float, passes: int, seed: int) -> "Report":
         """Report an estimated squared error, beside ‖x‖²."""
-        error = math.sqrt(missed / (energy or 1))
+        error = math.sqrt(missed / (total or 1))
         return cls(error, error_is_estimate=True, passes=passes, converged=False, seed=seed, plan=None)
 
-    def as_projection(self, kept: float, energy: float) -> "Report":
-        """Warn of what no projection can do: be worse than zeros, or keep more than ‖x‖², the `energy`."""
-        if self.error <= 1.001 and kept <= 1.001 * energy:
+    def as_projection(self, kept: float, total: float) -> "Report":
+        """Warn of what no projection can do: be worse than zeros, or keep more than ‖x‖², the `total`."""
+        if self.error <= 1.001 and kept <= 1.001 * total:
             return self
         warn(
-            f"the result cannot be right: it holds {kept / (energy or math.nan):.1%} of the sum of squares, "
+            f"the result cannot be right: it holds {kept / (total or math.nan):.1%} of the sum of squares, "
             f"with an error of {self.error:.3g}. Either the data changed while it was read, or this is a "
             "fault in daskrp",
             AccuracyWarning,
@@ -94,12 +94,12 @@ class Result(Saveable, Displayed):
 
     @property
     def error_is_estimate(self) -> bool:
-        """Whether `error` comes from a random probe, because no pass was left to find it exactly."""
+        """Whether `error` comes from a random error sketch, because no pass was left to find it exactly."""
         return self._report.error_is_estimate
 
     @property
     def passes(self) -> int:
-        """How many sweeps over the chunks were made, cached or not."""
+        """How many passes over the chunks were made, cached or not."""
         return self._report.passes
 
     @property

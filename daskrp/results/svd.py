@@ -9,7 +9,6 @@ import numpy as np
 from daskrp._core import display
 from daskrp._core.arrays import Array, Axes, inverse, pick
 from daskrp.engine.lazy import hold, rebuild
-from daskrp.linalg import tall
 from daskrp.linalg.tall import Tall
 from daskrp.results.base import Layout, Report, Result
 from daskrp.storage import Packer, Unpacker
@@ -94,12 +93,3 @@ class SVDResult(Result):
 
 def _product(order: Axes, u: Array, s: Array, w: Array) -> Array:
     return np.tensordot(u * s, w, (-1, -1)).transpose(order)
-
-
-def fix_signs(u: Tall, w: Tall) -> tuple[Tall, Tall]:
-    """Turn each pair of columns of u diag(s) wᵀ so that the largest entry in w is real and positive."""
-    turn = tall.phases(w)
-    u, w = tall.scale(u, turn.conj(), u.dtype), tall.scale(w, turn, w.dtype)
-    if isinstance(w, np.ndarray):
-        tall.settle_peaks(w)
-    return u, w

@@ -15,17 +15,18 @@ import numpy as np
 from daskrp._core import checks, display
 from daskrp._core.arrays import STRIP, Array, Axes, Offset, double, floating, pick, spans
 from daskrp._core.signals import uninterrupted
-from daskrp.engine.job import Kernel
+from daskrp.engine.passes import Passes
+from daskrp.engine.reduction import Output
 from daskrp.engine.source import Chunks, Source
-from daskrp.engine.sweep import Output, Sweeper
 from daskrp.labels import Labels, View
 from daskrp.labels.pieces import PiecedLabels, arrange
 from daskrp.linalg.sparse import Block
 from daskrp.maps import DenseMap, derive_seed
+from daskrp.operators.array import ChunkedArray, Kernel
+from daskrp.operators.matrix_sketches import UNBOUNDED
 from daskrp.results import Layout
 from daskrp.sketches import overlap as overlaps
 from daskrp.sketches import presence
-from daskrp.sketches.matrix import UNBOUNDED
 from daskrp.sketches.region import Box, Region
 from daskrp.sketches.state import Sum
 from daskrp.storage import Packer, Saveable, Unpacker
@@ -46,8 +47,9 @@ class Sketch(Saveable, display.Displayed):
     """A summary of an array that arrives in blocks, each of which is read once and can then be dropped."""
 
     _shape: tuple[int, ...]
-    _recipe: Any
-    _probe: str  # the sum from which the error is estimated
+    _seed: int
+    _kernel: Any  # which gives a block's terms for its `outputs`
+    _error_sum: str  # the sum from which the error is estimated
     _rows_once = False  # whether each row must come whole, and only once
     _masks = False  # whether samples and cells may be missing
 
@@ -66,7 +68,7 @@ class Sketch(Saveable, display.Displayed):
     @property
     def seed(self) -> int:
         """The seed of all the sketch's maps. Only sketches of one seed can be merged."""
-        return int(self._recipe.seed)
+        return int(self._seed)
 
     @property
     def length(self) -> int:
@@ -171,15 +173,14 @@ class Sketch(Saveable, display.Displayed):
 
     def _axes(self, name: str) -> Axes:
         """Return the axes of the array that a sum keeps."""
-        axes: Axes = self._recipe.outputs[name][0]
+        axes: Axes = self._kernel.outputs[name][0]
         return axes
 
     def _terms(self, source: Source, tiles: Chunks, start: Offset) -> dict[str, Array]:
         """Return what a block adds to each sum."""
-        outputs = {name: Output(self._axes(name)) for name in self._recipe.outputs}
-        return Sweeper(source, tiles, precise=True).sweep(
-            "sketch", partial(shifted, self._recipe, start), outputs
-        )
+        outputs = {name: Output(self._axes(name)) for name in self._kernel.outputs}
+        kernel = partial(shifted, self._kernel, start)
+        return ChunkedArray(Passes(source, tiles)).reduce("sketch", kernel, outputs, precise=True)
 
     def _placed(self, view: View, offset: Sequence[int] | None) -> tuple[Source, Offset, PiecedLabels]:
         """Check that a block fits at `offset`, and return it with its place and labels."""
@@ -332,7 +333,7 @@ class Sketch(Saveable, display.Displayed):
 
     def _fingerprint(self) -> Array:
         """Return a random projection of the array, by which to tell it from another."""
-        total = self._sums.get(self._probe)
+        total = self._sums.get(self._error_sum)
         if total is None:
             return np.zeros(_FINGERPRINT)
         index, rows = total.filled()
@@ -353,7 +354,7 @@ class Sketch(Saveable, display.Displayed):
 
     @abstractmethod
     def _define(self, sizes: Mapping[str, Any]) -> None:
-        """Set the shape and the recipe, and become empty."""
+        """Set the shape, the seed and the kernel, and become empty."""
 
     def _pack(self, packer: Packer) -> dict[str, Any]:
         packer.attrs |= {name: str(value) for name, value in self._settings().items()} | {"seed": self.seed}

@@ -9,22 +9,22 @@ import numpy as np
 from daskrp._core import checks
 from daskrp._core.arrays import Array, Axes, Offset, squared_norm
 from daskrp._core.warn import warn
-from daskrp.engine.anomalies import AnomalySweeper
+from daskrp.engine.passes import Passes
+from daskrp.engine.reduction import Output
 from daskrp.engine.source import Chunks, Source
-from daskrp.engine.statistics import Cells, Policy
-from daskrp.engine.sweep import Output, Sweeper
 from daskrp.labels import View
 from daskrp.labels.times import TRANSPOSE, warn_of_time
 from daskrp.linalg.products import adjoint_times
 from daskrp.linalg.sparse import Block
+from daskrp.linalg.unfolding import Unfolding
+from daskrp.operators.array import ChunkedArray
+from daskrp.operators.matrix_sketches import UNBOUNDED, LinearSketch, RangeSketch, one_pass_width
+from daskrp.operators.preprocessing import Preprocessing
 from daskrp.results import PCAResult, SVDResult
-from daskrp.results.field import Field
-from daskrp.results.masks import mark_missing
-from daskrp.results.pca import Fit
+from daskrp.results.modes import Field
+from daskrp.results.pca import Fit, warn_if_inflated
 from daskrp.sketches import presence
 from daskrp.sketches.base import Sketch, checked_shape, shifted
-from daskrp.sketches.estimate import warn_if_inflated
-from daskrp.sketches.matrix import UNBOUNDED, ErrorProbe, LinearRecipe, RangeRecipe, Split, one_pass_width
 from daskrp.sketches.overlap import USE_LINEAR
 from daskrp.sketches.recovery import Recovery
 
@@ -57,7 +57,7 @@ class MatrixSketch(Sketch):
     array([5., 3.])
     """
 
-    _probe = "p"
+    _error_sum = "p"
 
     def __init__(
         self,
@@ -69,12 +69,12 @@ class MatrixSketch(Sketch):
         missing: str = "raise",
     ) -> None:
         lengths, seed = checked_shape(shape), checks.seed(seed)
-        split = Split(lengths, (0,), tuple(range(1, len(lengths))))
-        rank = _checked_rank(rank, min(split.m, split.n), f"the shape {tuple(shape)}")
+        a = Unfolding(lengths, (0,), tuple(range(1, len(lengths))))
+        rank = _checked_rank(rank, min(a.m, a.n), f"the shape {tuple(shape)}")
         if checks.choice("method", method, ("auto", "linear", "rows")) == "auto":
             method = "rows" if lengths[0] == UNBOUNDED else "linear"
-        width = one_pass_width(split, rank)
-        numbers = (split.n + split.m % UNBOUNDED + 4 * width) * width
+        width = one_pass_width(a, rank)
+        numbers = (a.n + a.m % UNBOUNDED + 4 * width) * width
         checks.fits_machine("this sketch", 8 * numbers, "lower rank")
         checks.masks(missing)
         settings = {"shape": lengths, "rank": rank, "seed": seed, "method": method, "missing": missing}
@@ -83,16 +83,14 @@ class MatrixSketch(Sketch):
     def _define(self, sizes: Mapping[str, Any]) -> None:
         self._shape, self._rank, self._method = sizes["shape"], int(sizes["rank"]), str(sizes["method"])
         self._rows_once, self._masks = self._method == "rows", sizes["missing"] == "mask"
-        split = Split(self._shape, (0,), tuple(range(1, len(self._shape))))
-        width, seed, probe = sizes["width"], sizes["seed"], ErrorProbe(split, sizes["seed"])
+        a, width = Unfolding(self._shape, (0,), tuple(range(1, len(self._shape)))), sizes["width"]
+        self._seed, self._kernel = sizes["seed"], LinearSketch.of(a, width, sizes["seed"])
         if self._method == "rows":
-            self._recipe = RangeRecipe(split, width, seed, True, probe)
-        else:
-            self._recipe = LinearRecipe(split, width, seed, probe)
+            self._kernel = RangeSketch(a, self._kernel.maps, "w")
         self._clear()
 
     def _sizes(self) -> dict[str, Any]:
-        return self._settings() | {"shape": self._shape, "width": self._recipe.width}
+        return self._settings() | {"shape": self._shape, "width": self._kernel.maps["y"].k}
 
     @property
     def rank(self) -> int:
@@ -124,10 +122,9 @@ class MatrixSketch(Sketch):
                 f"{np.count_nonzero(~came)} of the {len(came)} samples, from number {came.argmin()} on, "
                 "have not come, and count as zeros; add the parts that are missing"
             )
-        split, recovery = self._recipe.split, Recovery(self._recipe, sums, present | ~came, kept)
-        u, s, w, report, _ = recovery.triplets(self._rank_for(rank, recovery), dtype)
-        u, w = mark_missing(u, recovery.present), mark_missing(w, recovery.kept)
-        return SVDResult(u, s, w, split.rows, split.columns, layout, report)
+        recovery = Recovery(self._kernel, sums, present | ~came, kept)
+        u, s, w, report, _ = recovery.triplets(self._rank_for(rank, recovery), dtype, self.seed)
+        return SVDResult(u, s, w, (0,), self._kernel.a.columns, layout, report)
 
     def pca(self, rank: int | None = None) -> PCAResult:
         """Return the PCA of the samples that have arrived. The sketch itself stays uncentred.
@@ -144,13 +141,14 @@ class MatrixSketch(Sketch):
         """
         sums, layout, dtype = self._finish()
         present, _, kept = presence.settle(sums, self._shape, self._masks, layout.labels.names)
-        split, (mean, recovery) = self._recipe.split, Recovery(self._recipe, sums, present, kept).centred()
-        u, s, w, report, energy = recovery.triplets(self._rank_for(rank, recovery), dtype)
-        fit = Fit.of(int(present.sum()), energy, False, "mask", dataset=False)
-        warn_if_inflated(squared_norm(s.astype(float)), report.error, energy)
-        cells = Cells(mean, recovery.kept.astype(float), recovery.kept)
-        field = Field(layout, split.rows, split.columns, cells, mark_missing(w, recovery.kept))
-        return PCAResult(mark_missing(u * s, recovery.present), s, [field], fit, report)
+        mean, recovery = Recovery(self._kernel, sums, present, kept).centred()
+        u, s, w, report, total = recovery.triplets(self._rank_for(rank, recovery), dtype, self.seed)
+        fit = Fit.of(int(present.sum()), total, False, "mask", dataset=False)
+        warn_if_inflated(squared_norm(s.astype(float)), report.error, total)
+        fitted = Preprocessing(
+            (0,), self._kernel.a.columns, True, kept=kept, mean=mean, scale=kept.astype(float)
+        )
+        return PCAResult(u * s, s, [Field(layout, fitted, w)], fit, report)
 
     def _rank_for(self, rank: int | None, recovery: Recovery) -> int:
         most = min(self._rank, int(recovery.present.sum()), int(recovery.kept.sum()))
@@ -162,20 +160,17 @@ class MatrixSketch(Sketch):
         return () if name == "energy" else (0,) if presence.is_count(name) else super()._axes(name)
 
     def _terms(self, source: Source, tiles: Chunks, start: Offset) -> dict[str, Array]:
-        split, length = self._recipe.split, source.shape[0]
-        if self._masks:
-            policy = Policy(split.rows, split.columns, partial=True)
-            sweeper: Sweeper = AnomalySweeper(source, tiles, policy, precise=True)
-        else:
-            sweeper = Sweeper(source, tiles, precise=True)
-        outputs = {name: Output(self._axes(name)) for name in (*self._recipe.outputs, "total")}
-        terms = sweeper.sweep("sketch", partial(shifted, partial(_with_total, self._recipe), start), outputs)
+        mask, length = Preprocessing((0,), self._kernel.a.columns) if self._masks else None, source.shape[0]
+        array = ChunkedArray(Passes(source, tiles), mask, a_part=True)
+        outputs = {name: Output(self._axes(name)) for name in (*self._kernel.outputs, "total")}
+        kernel = partial(shifted, partial(_with_total, self._kernel), start)
+        terms = array.reduce("sketch", kernel, outputs, precise=True)
         if self._rows_once:
-            terms["energy"] = np.array([sweeper.energy])
-        if not isinstance(sweeper, AnomalySweeper):
+            terms["energy"] = np.array([array.squared_norm])  # its name in saved files
+        if array.statistics is None:
             return terms | {"samples": presence.counts(np.ones(length, bool))}
         whole = source.shape[1:] == self._shape[1:]
-        return terms | presence.of_block(self._sums, start, length, sweeper.statistics, source.names, whole)
+        return terms | presence.of_block(self._sums, start, length, array.statistics, source.names, whole)
 
     def _view(self, x: Any, offset: Sequence[int] | None = None) -> View:
         view = super()._view(x, offset)
@@ -210,11 +205,11 @@ class MatrixSketch(Sketch):
 
 
 def _with_total(
-    recipe: RangeRecipe | LinearRecipe, block: Block, offset: Offset, dtype: Any
+    sketch: RangeSketch | LinearSketch, block: Block, offset: Offset, dtype: Any
 ) -> dict[str, Array]:
     """Add the sum over the samples, from which comes the mean."""
-    total = adjoint_times(recipe.split.matrix(block), np.ones((block.shape[0], 1)), dtype).conj()
-    return recipe(block, offset, dtype) | {"total": recipe.split.transposed.by_rows(total, block)}
+    total = adjoint_times(sketch.a.matrix(block), np.ones((block.shape[0], 1)), dtype).conj()
+    return sketch(block, offset, dtype) | {"total": sketch.a.T.fold(total, block)}
 
 
 def _checked_rank(rank: int, most: int, limit: str) -> int:

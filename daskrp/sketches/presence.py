@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from daskrp._core.arrays import Array, Offset, box, first_true, name_index
-from daskrp.engine.statistics import Statistics
+from daskrp.operators.statistics import Statistics
 from daskrp.sketches.state import Sum
 
 Names: TypeAlias = tuple[str, ...] | None
@@ -34,7 +34,7 @@ def of_block(
     known: Mapping[str, Sum], start: Offset, length: int, found: Statistics, names: Names, whole: bool
 ) -> dict[str, Array]:
     """Return the counts of `length` samples at `start`, `whole` or not, unless they clash with `known`."""
-    kept, present = found.cells.kept, np.ones(length, bool) if found.present is None else found.present
+    kept, present = found.preprocessing.kept, found.present
     new = {"samples": counts(present), "cells": counts(kept)}
     old = {
         side: known[side].part(start[SIDES[side]], new[side].shape[:-1]) for side in SIDES if side in known

@@ -6,21 +6,22 @@ from dataclasses import asdict, replace
 from typing import Any, Self
 
 from daskrp._core import checks
-from daskrp._core.arrays import Array, Offset, floating, pick, squared_norm
+from daskrp._core.arrays import Array, floating, pick, squared_norm
+from daskrp.engine.passes import Passes
 from daskrp.engine.plan import Budget, Memory
 from daskrp.engine.source import Source
-from daskrp.engine.sweep import Operand, Output, Sweeper
 from daskrp.labels import Labels, View
 from daskrp.labels.pieces import PiecedLabels
 from daskrp.labels.ranks import Ranks, checked_ranks
 from daskrp.linalg.hooi import fit_ranks
-from daskrp.linalg.tensor import multi_mode_dot
 from daskrp.maps.factors import KINDS
+from daskrp.operators.array import ChunkedArray
+from daskrp.operators.matrix_sketches import UNBOUNDED
+from daskrp.operators.tensor import Tensor
+from daskrp.operators.tensor_sketches import ModeSketches
 from daskrp.results import Report, TuckerResult
 from daskrp.results.tucker import round_off
 from daskrp.sketches.base import Sketch, checked_shape
-from daskrp.sketches.matrix import UNBOUNDED
-from daskrp.sketches.tucker import TuckerRecipe
 
 _NOMINAL_LENGTH = 4096  # a growing axis is given the sketch sizes of this length
 
@@ -58,7 +59,7 @@ class TuckerSketch(Sketch):
     True
     """
 
-    _probe = "error"
+    _error_sum = "error"
 
     def __init__(
         self,
@@ -80,37 +81,38 @@ class TuckerSketch(Sketch):
             raise ValueError(f"{entries} entries need the whole length of an axis; use entries='gaussian'")
 
         nominal = (max(_NOMINAL_LENGTH, 16 * self._ranks[0]), *lengths[1:]) if grows else lengths
-        recipe = TuckerRecipe.sized(nominal, self._ranks, seed, budget.nbytes // 64, core=True, probe=True)
+        sizing = ModeSketches.sized(nominal, self._ranks, seed, budget.nbytes // 64, core=True, error=True)
         if k is not None or factors == "khatri-rao":
-            widths = recipe.k if k is None else _per_axis("k", k, self._ranks, lengths)
+            widths = sizing.k if k is None else _per_axis("k", k, self._ranks, lengths)
             twice = tuple(min(2 * width + 1, n) for width, n in zip(widths, lengths, strict=True))
             wide = [
                 max(columns, width) if columns else 0
-                for columns, width in zip(recipe.khatri_rao, widths, strict=True)
+                for columns, width in zip(sizing.khatri_rao, widths, strict=True)
             ]
-            recipe = replace(recipe, k=widths, g=twice, s=twice, khatri_rao=tuple(wide))
+            sizing = replace(sizing, k=widths, g=twice, s=twice, khatri_rao=tuple(wide))
         if s is not None:
-            recipe = replace(recipe, s=_per_axis("s", s, recipe.k, lengths))
+            sizing = replace(sizing, s=_per_axis("s", s, sizing.k, lengths))
         if factors != "auto":
-            recipe = replace(recipe, khatri_rao=recipe.k if factors == "khatri-rao" else (0,) * len(lengths))
+            sizing = replace(sizing, khatri_rao=sizing.k if factors == "khatri-rao" else (0,) * len(lengths))
 
         known = (0, *lengths[1:]) if grows else lengths
-        nbytes = 8 * sum(math.prod(pick(known, axes)) * width for axes, width in recipe.outputs.values())
+        nbytes = 8 * sum(math.prod(pick(known, axes)) * width for axes, width in sizing.outputs.values())
         remedy = "lower ranks, k or s, or use factors='khatri-rao'"
         checks.fits_machine("this sketch", nbytes, remedy)
         if budget.given and nbytes > budget.nbytes:
             raise ValueError(
                 f"this sketch needs {checks.byte_size(nbytes)}, which is more than memory; {remedy}"
             )
-        self._define(asdict(recipe) | {"shape": lengths, "entries": entries, "ranks": self._ranks})
+        self._define(asdict(sizing) | {"shape": lengths, "entries": entries, "ranks": self._ranks})
 
     def _define(self, sizes: Mapping[str, Any]) -> None:
         self._shape, self._ranks = sizes["shape"], sizes["ranks"]
-        self._recipe = TuckerRecipe(**{name: size for name, size in sizes.items() if name != "ranks"})
+        self._kernel = ModeSketches(**{name: size for name, size in sizes.items() if name != "ranks"})
+        self._seed = self._kernel.seed
         self._clear()
 
     def _sizes(self) -> dict[str, Any]:
-        return asdict(self._recipe) | {"ranks": self._ranks}
+        return asdict(self._kernel) | {"ranks": self._ranks}
 
     @classmethod
     def like(cls, x: Any, ranks: Ranks, **options: Any) -> Self:
@@ -156,13 +158,13 @@ class TuckerSketch(Sketch):
         sums, layout, dtype = self._finish()
         most = tuple(map(min, self._ranks, self._extent))
         wanted = checked_ranks(ranks, layout.labels, most, limit="the sketch's rank")
-        bases = self._recipe.bases(sums)
-        core = self._recipe.core(sums, bases) if data is None else self._second_pass(data, bases)
-        outside = self._recipe.squared_error(sums, core, bases).value
+        bases = self._kernel.bases(sums)
+        core = self._kernel.core(sums, bases) if data is None else self._second_pass(data, bases)
+        outside = self._kernel.squared_error(sums, core, bases).value
         fit = fit_ranks(core, wanted if truncate else core.shape, outside)
         core, factors = round_off(fit.core, fit.lift(bases), dtype)
-        missed, energy = self._recipe.squared_error(sums, core, factors).knowing(squared_norm(fit.core))
-        report = Report.of_sketch(missed, energy, 1 if data is None else 2, self.seed)
+        missed, total = self._kernel.squared_error(sums, core, factors).knowing(squared_norm(fit.core))
+        report = Report.of_sketch(missed, total, 1 if data is None else 2, self.seed)
         return TuckerResult(core, factors, layout, report)
 
     def _second_pass(self, data: Any, bases: Sequence[Array]) -> Array:
@@ -171,16 +173,14 @@ class TuckerSketch(Sketch):
         if source.shape != self._extent:
             raise ValueError(f"data has shape {source.shape}, but the array sketched has {self._extent}")
         self._labels.check(PiecedLabels.of(view.labels, (0,) * view.ndim, self._shape))
-        operands = {f"q{n}": Operand(basis.conj(), (n,)) for n, basis in enumerate(bases)}
-        sweeper = Sweeper(source, source.tiles(), precise=True)
-        core: Array = sweeper.sweep("compress", _core, {"core": Output()}, **operands)["core"]
-        return core
+        tensor = Tensor(ChunkedArray(Passes(source, source.tiles())), self._kernel)
+        return tensor.compress(bases, None, precise=True, error=False)[0]
 
     def _settings(self) -> dict[str, Any]:
-        recipe = self._recipe
-        sketches = tuple(columns or "kronecker" for columns in recipe.khatri_rao)
-        settings = {"shape": self.shape, "ranks": self._ranks, "seed": self.seed, "entries": recipe.entries}
-        return settings | {"k": recipe.k, "s": recipe.s, "factors": sketches, "kronecker sizes": recipe.g}
+        sizing = self._kernel
+        sketches = tuple(columns or "kronecker" for columns in sizing.khatri_rao)
+        settings = {"shape": self.shape, "ranks": self._ranks, "seed": self.seed, "entries": sizing.entries}
+        return settings | {"k": sizing.k, "s": sizing.s, "factors": sketches, "kronecker sizes": sizing.g}
 
 
 def _per_axis(name: str, given: Any, least: Sequence[int], lengths: Sequence[int]) -> tuple[int, ...]:
@@ -192,7 +192,3 @@ def _per_axis(name: str, given: Any, least: Sequence[int], lengths: Sequence[int
             f"{name} must be one size, or one for each axis, of at least {tuple(least)}; got {given}"
         )
     return tuple(map(min, sizes, lengths))
-
-
-def _core(block: Array, offset: Offset, dtype: Any, **bases: Array) -> dict[str, Array]:
-    return {"core": multi_mode_dot(block, [bases[f"q{n}"] for n in range(block.ndim)])}

@@ -83,7 +83,7 @@ class PCA(Decomposition):
         seed = seed_from(self.random_state)
         with advice_on_gaps(IMPUTE):
             p = rp.pca(X, rank, variance=share, passes=self.passes, memory=self.memory, seed=seed)
-        cells = p._fields[0].cells  # with the mean in double precision
+        cells = p._fields[0].preprocessing  # with the mean in double precision
         refuse_gaps(p.n_samples < m or not cells.kept.all())
         squares, s, vt = p.total_variance * (m - 1), p.singular_values, np.asarray(computed(p.components))
         lost = (

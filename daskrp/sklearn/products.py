@@ -8,9 +8,8 @@ import numpy as np
 from daskrp._core.arrays import Array, floating, spans
 from daskrp.engine.lazy import rebuild
 from daskrp.engine.read.values import Place, advice_on_gaps, guarded
-from daskrp.engine.samplewise import Samplewise, as_is
+from daskrp.engine.samplewise import Samplewise, Terms, as_is
 from daskrp.engine.source import Source
-from daskrp.engine.terms import Terms
 from daskrp.linalg.anomalies import anomalies
 from daskrp.linalg.formats import is_sparse, to_sparse
 from daskrp.linalg.products import times

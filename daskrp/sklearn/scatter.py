@@ -9,13 +9,14 @@ import numpy as np
 
 import daskrp as rp
 from daskrp._core.arrays import Array, Offset, squared_norm
-from daskrp.engine.anomalies import AnomalySweeper
-from daskrp.engine.statistics import Policy
-from daskrp.engine.sweep import Output
+from daskrp.engine.passes import Passes
+from daskrp.engine.reduction import Output
 from daskrp.linalg import tall
 from daskrp.linalg.products import times
 from daskrp.linalg.sparse import Block
 from daskrp.maps import derive_seed
+from daskrp.operators.array import ChunkedArray
+from daskrp.operators.preprocessing import Preprocessing
 from daskrp.sklearn.validation import refuse_gaps, source_of
 
 
@@ -42,9 +43,9 @@ class Scatter:
 
 def moments(X: Any) -> tuple[Array, float]:
     """Return the mean of the samples and the sum of squares about it, from one pass in double precision."""
-    sweeper = _sweeper(X)
-    sweeper.find_statistics()
-    return _moments(sweeper)
+    array = _centred(X)
+    array.fit()
+    return _moments(array)
 
 
 def along(X: Any, vt: Array) -> tuple[Scatter, Array]:
@@ -52,11 +53,11 @@ def along(X: Any, vt: Array) -> tuple[Scatter, Array]:
 
     The scores are in double precision, as a large mean would leave their variation few digits of a float32.
     """
-    sweeper = _sweeper(X)
-    with sweeper:
-        output = Output((0,), len(vt) if sweeper.source.lazy else None)
-        scores = sweeper.uncentred_sweep("variance", partial(_scores, vt.T), {"y": output})["y"]
-        mean, squares = _moments(sweeper)
+    array = _centred(X)
+    with array.passes:
+        output = Output((0,), len(vt) if array.source.lazy else None)
+        scores = array.fit("variance", partial(_scores, vt.T), {"y": output}, centre=False)["y"]
+        mean, squares = _moments(array)
         overlap = tall.inner([], scores - vt @ mean)
     values, turn = np.linalg.eigh(overlap)
     lost, s = max(squares - float(overlap.trace()), 0.0), np.sqrt(values.clip(min=0))
@@ -67,15 +68,18 @@ def _scores(w: Array, block: Block, offset: Offset, dtype: Any) -> dict[str, Arr
     return {"y": times(block, w[offset[1] : offset[1] + block.shape[1]], dtype)}
 
 
-def _sweeper(X: Any) -> AnomalySweeper:
+def _centred(X: Any) -> ChunkedArray:
     source = source_of(X, gaps=True)
-    return AnomalySweeper(source, source.tiles(), Policy((0,), (1,), centre=True, missing="mean"))
+    return ChunkedArray(
+        Passes(source, source.tiles()), Preprocessing((0,), (1,), centre=True, missing="mean")
+    )
 
 
-def _moments(sweeper: AnomalySweeper) -> tuple[Array, float]:
-    found = sweeper.statistics
-    refuse_gaps(found.scattered or not found.cells.kept.all())
-    return found.cells.mean, found.energy
+def _moments(array: ChunkedArray) -> tuple[Array, float]:
+    found = array.statistics
+    assert found
+    refuse_gaps(found.scattered or not found.preprocessing.kept.all())
+    return found.preprocessing.mean, array.squared_norm
 
 
 def extended(seen: Scatter | None, X: Any, rank: int, seed: int) -> Scatter:

@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskrp._core.arrays import STRIP, Array, Axes, Offset, as_matrix, box, other_axes, pick, spans
-from daskrp.engine.plan import Budget, Plan, Route, choose
+from daskrp.engine.passes import Passes
+from daskrp.engine.plan import Budget, Footprint, Plan, Route, choose
 from daskrp.engine.read import values
+from daskrp.engine.read.tiles import Tile
+from daskrp.engine.reduction import Operand, Output, Reduction, Term
 from daskrp.engine.scheduler import Scheduler
 from daskrp.engine.source import Chunks, Source, count, largest, starts
-from daskrp.engine.sums import Term
-from daskrp.engine.sweep import Operand, Output, Sweeper
 from daskrp.linalg.sparse import Block, dense
+from daskrp.operators import precision
 from daskrp.spectral import fourier
 
 _GAPS = (
@@ -37,24 +39,28 @@ def coefficients(source: Source, time: int, bins: Array, dtype: Any, budget: Bud
 
     channels = pick(source.shape, others)
     found, gaps, energy = np.empty((*channels, len(bins)), dtype), np.zeros(channels), 0.0
-    banded = len(route.bands) > 1  # the tiles' coefficients then come home apart, so no worker has them all
+    banded = (
+        len(route.settings) > 1
+    )  # the tiles' coefficients then come home apart, so no worker has them all
     outputs = {
         "d": Output(others, len(bins) if banded else None, dtype),
         "gaps": Output(others),
         "energy": Output(),
     }
-    for band in route.bands:
+    for band in route.settings:
         where = box(band.offset, tuple(map(sum, band.tiles)))
         part = replace(source, array=source.array[where]) if banded else source
-        with Sweeper(part, band.tiles, survey=False) as sweeper:
-            sums = sweeper.sweep("Fourier", replace(kernel, origin=band.offset), outputs, bins=Operand(bins))
+        with Passes(part, band.tiles) as passes:
+            sums = passes.run(
+                Reduction("Fourier", replace(kernel, origin=band.offset), outputs), bins=Operand(bins)
+            )
             if banded:
                 sums["d"] = Scheduler(lazy=True).compute(sums["d"], "gather")
         found[pick(where, others)] = sums.pop("d")
         energy += float(sums["energy"][0])
         if sums["gaps"] is not None:
             gaps[pick(where, others)] = sums["gaps"][..., 0]
-    values.check_range(energy)
+    precision.in_range(energy)
     _refuse_gaps(gaps, n, source.names and pick(source.names, others))
     d: Array = found.reshape(-1, len(bins)).T
     d /= math.sqrt(n)
@@ -71,21 +77,21 @@ class _Kernel:
     names: tuple[str, ...] | None
     origin: Offset  # of the band in the array
 
-    def __call__(self, block: Block, offset: Offset, dtype: Any, bins: Array) -> dict[str, Term]:
+    def __call__(self, block: Block, where: Tile, bins: Array) -> dict[str, Term]:
         terms: dict[str, Term] = {}
         steps, channels = block.shape[self.time], pick(block.shape, self.others)
         # All is in double precision. That costs time, but thresholds then fall alike on every chunking.
-        if not (squares := values.survey(block, precise=True)[1]) < values.FILL_SQUARES:
-            place = values.Place(tuple(map(operator.add, self.origin, offset)), None, self.names)
+        if not (squares := precision.needed(block, precise=True)[1]) < precision.FILL_SQUARES:
+            place = values.Place(tuple(map(operator.add, self.origin, where.offset)), None, self.names)
             block, absent = self._without_absent(block, place)
             terms["gaps"] = steps * absent.reshape(*channels, 1)
-            squares = values.survey(block, precise=True)[1]
-            values.check_range(max(squares, 1))
-        x, real = as_matrix(block, (self.time,), self.others), dtype.kind != "c"
+            squares = precision.needed(block, precise=True)[1]
+            precision.in_range(max(squares, 1))
+        x, real = as_matrix(block, (self.time,), self.others), where.dtype.kind != "c"
         if steps == self.n:
             terms["d"] = fourier.whole(x, bins, real, self.dtype).reshape(*channels, -1)
         else:
-            terms["d"] = fourier.PartialSum.of(x, offset[self.time], bins, self.n, channels, real)
+            terms["d"] = fourier.PartialSum.of(x, where.offset[self.time], bins, self.n, channels, real)
         return terms | {"energy": np.array([squares])}
 
     def _without_absent(self, block: Block, place: values.Place) -> tuple[Block, Array]:
@@ -118,11 +124,6 @@ class _Band(NamedTuple):
     tiles: Chunks
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Route(Route):
-    bands: list[_Band]
-
-
 def _bands(tiles: Chunks, others: Axes, number: float) -> list[_Band]:
     """Cut the channels between tiles, into `number` bands or more if there are so many tiles."""
     axis = max(others, key=lambda axis: len(tiles[axis]), default=0)
@@ -137,7 +138,7 @@ def _bands(tiles: Chunks, others: Axes, number: float) -> list[_Band]:
     ]
 
 
-def _route(source: Source, kernel: _Kernel, bins: Array, tiles: Chunks, most: float) -> _Route:
+def _route(source: Source, kernel: _Kernel, bins: Array, tiles: Chunks, most: float) -> Route[list[_Band]]:
     """Return the costs of these tiles, if a band is to have at `most` so many bytes of coefficients."""
     steps, width = max(tiles[kernel.time]), math.prod(largest(pick(tiles, kernel.others)))
     method = fourier.cheapest(steps, width, bins, kernel.n, source.dtype.kind != "c")
@@ -146,16 +147,18 @@ def _route(source: Source, kernel: _Kernel, bins: Array, tiles: Chunks, most: fl
     term, result = width * per_channel, math.prod(pick(source.shape, kernel.others)) * per_channel
     bands = _bands(tiles, kernel.others, result / most)
     band = per_channel * max(math.prod(map(sum, pick(each.tiles, kernel.others))) for each in bands)
-    return _Route(
+    return Route(
         name="gathered" if whole else "summed",
         summary="tiles span the time axis" if whole else "the stretches' coefficients add up",
         tiles=tiles,
-        bands=bands,
+        settings=bands,
         passes=1,
         least_passes=1,
         seconds=count(tiles) * (method.seconds + term / 2e9),
         # One worker may come to hold all of a band.
-        task_bytes=max((1 if whole else 3) * term + 128 * max(STRIP, steps), band),
-        client_bytes=result + min(result, 2 * band),
+        memory=Footprint(
+            task=max((1 if whole else 3) * term + 128 * max(STRIP, steps), band),
+            client=result + min(result, 2 * band),
+        ),
         exact=True,
     )

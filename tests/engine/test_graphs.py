@@ -14,10 +14,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import daskrp as rp
-from daskrp.engine import capacity, runs
+from daskrp.engine import batches, capacity
 from daskrp.engine.read.tiles import prepare
 from daskrp.engine.source import Side, Source, count
-from daskrp.engine.wiring import Parcel
 from tests.support import gaussian, relative_error, with_spectrum
 
 CALLS = {
@@ -99,15 +98,15 @@ def test_a_huge_array_makes_no_more_tasks_than_its_threads_and_factors_need(tera
     grid = ((1000,) * (len(x) // 1000), (25_000,))
     with dask.config.set(scheduler="threads", num_workers=1000):
         source = Source(x, sides=(Side((0,), 448), Side((1,), 448)))
-        assert runs.number(source, grid) == 5000
-    assert count(runs.blocks(source, grid)) == pytest.approx(blocks, rel=0.02)
+        assert batches.number(source, grid) == 5000
+    assert count(batches.blocks(source, grid)) == pytest.approx(blocks, rel=0.02)
 
 
 @pytest.mark.parametrize(("steps", "least"), [(1000, 6), (100_000, 400)])
 def test_runs_are_few_where_their_sums_would_rival_the_data(steps, least):
     x = da.empty((steps, 10**7), chunks=(1, -1), dtype="f4")
     with dask.config.set(scheduler="threads", num_workers=2):
-        number = runs.number(Source(x, sides=(Side((1,), 80),)), x.chunks)
+        number = batches.number(Source(x, sides=(Side((1,), 80),)), x.chunks)
     assert least <= number <= x.nbytes / 8 / (80 * 10**7) + 1
 
 
@@ -115,14 +114,14 @@ def test_runs_are_few_where_their_sums_would_rival_the_data(steps, least):
 def test_each_tile_is_in_one_run_and_runs_are_equal(shape, number, with_sides):
     x = da.empty(shape, chunks=1)
     source = Source(x, sides=tuple(Side((axis,), 8) for axis in range(x.ndim) if with_sides))
-    shares = runs.share_out(source, x.chunks, min(number, x.size))
+    shares = batches.share_out(source, x.chunks, min(number, x.size))
     assert sorted(np.concatenate(shares)) == list(range(x.size))
     assert np.ptp(list(map(len, shares))) <= 1
 
 
 def test_runs_of_boxes_are_square():
     x = da.empty((64, 64), chunks=1)
-    for share in runs.share_out(Source(x, sides=(Side((0,), 8), Side((1,), 8))), x.chunks, 64):
+    for share in batches.share_out(Source(x, sides=(Side((0,), 8), Side((1,), 8))), x.chunks, 64):
         assert [len(set(along)) for along in np.unravel_index(share, x.shape)] == [8, 8]
 
 
@@ -134,7 +133,7 @@ def test_a_long_factor_in_blocks_of_many_tiles_gives_the_same(monkeypatch, funct
     values = with_spectrum(60_000, 12, 0.5 ** np.arange(12), "f8").reshape(100, 600, 12)
     x, results = da.from_array(values, chunks=(25, 130, 12)), []
     for least in (1000, 2):
-        monkeypatch.setattr(runs, "_LEAST_BLOCKS", least)
+        monkeypatch.setattr(batches, "_LEAST_BLOCKS", least)
         result, graphs = all_graphs(
             lambda: function(x, 3, sample_dims=(0, 1), memory="20MB", route=route, passes=2)
         )
@@ -146,12 +145,12 @@ def test_a_long_factor_in_blocks_of_many_tiles_gives_the_same(monkeypatch, funct
 
 def test_plain_reads_are_pickled_once_and_arrays_are_left_to_the_graph():
     def wrapped(x):
-        return Parcel.each([[tile] for tile in prepare(Source(x), x.chunks).tiles])
+        return batches.pickled([[tile] for tile in prepare(Source(x), x.chunks).tiles])
 
     table = list(range(10**5))
-    assert all(isinstance(run, Parcel) for run in wrapped(da.ones(6, chunks=2) + 1))
-    assert all(isinstance(run, Parcel) for run in wrapped(da.from_zarr(zarr.ones(6, chunks=2))))
-    assert not any(isinstance(run, Parcel) for run in wrapped(da.from_array(np.ones(6), chunks=2)))
+    assert all(isinstance(batch, bytes) for batch in wrapped(da.ones(6, chunks=2) + 1))
+    assert all(isinstance(batch, bytes) for batch in wrapped(da.from_zarr(zarr.ones(6, chunks=2))))
+    assert not any(isinstance(batch, bytes) for batch in wrapped(da.from_array(np.ones(6), chunks=2)))
     holding = da.ones(6, chunks=2).map_blocks(lambda block: block + len(table))
     assert len(cloudpickle.dumps(wrapped(holding))) < 1.1 * len(pickle.dumps(table))
 

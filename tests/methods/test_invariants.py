@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import daskrp as rp
-from daskrp.linalg.krylov import KrylovSpace
+from daskrp.linalg.krylov_space import KrylovSpace
 from tests.support import (
     assert_orthonormal,
     exact,
@@ -70,14 +70,16 @@ def test_more_passes_keep_every_invariant(s, kind, route, centre, rank, seed):
 @pytest.mark.parametrize(("dtype", "eps"), [("f8", 1e-12), ("f4", 1e-6)])
 def test_forty_restarts_add_no_error(dtype, eps):
     s = np.linspace(1, 0.7, 2000)
-    a, space = s.astype(dtype)[:, None], KrylovSpace(precise=dtype == "f8")
-    space.start(y := a * gaussian((2000, 8), dtype=dtype))
-    best = space.add_adjoint_product(a * y, fused=True)
+    a = s.astype(dtype)[:, None]
+    y = a * gaussian((2000, 8), dtype=dtype)
+    space = KrylovSpace.from_range(y, a * y, precise=dtype == "f8")
+    best = space.history[-1]
     for step in range(120):
         if step % 3 == 2:
-            space = space.restarted(best, 8)
+            space.restart(8)
         space.add_product(y := a * space.next_v().astype(dtype))
-        before, best = best, space.add_adjoint_product(a * y, fused=True)
+        space.add_adjoint_product(a * y, fused=True)
+        before, best = best, space.history[-1]
         assert np.all(before.s[:5] - 10 * eps <= best.s[:5])
         assert np.all(best.s[:5] <= s[:5] + 100 * eps)
     np.testing.assert_allclose(best.s[:5], s[:5], rtol=1e-4)

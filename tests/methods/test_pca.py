@@ -37,7 +37,7 @@ NEED_STATISTICS = [{"standardize": True}, {"missing": "mean"}, {"missing": "drop
 
 
 def field(dtype=float, mean=288.0, size=1.0):
-    """120 samples of 10 x 12 cells, with a trend, so that bands of samples have different means."""
+    """120 samples of 10 x 12 cells, with a trend, so that blocks of samples have different means."""
     x = with_spectrum(120, 120, 100 * 0.7 ** np.arange(40), dtype=np.result_type(dtype, float))
     x += np.outer(np.linspace(-1, 1, 120), gaussian(120, 5))
     return (mean + size * x).reshape(120, 10, 12).astype(dtype)

@@ -45,7 +45,7 @@ def test_slow_decay_in_three_passes(large, chunks):
     assert (result.plan.route, result.passes) == ("krylov", 3)
 
 
-def test_slow_decay_where_no_band_fits(large):
+def test_slow_decay_where_no_row_block_fits(large):
     result = rp.svd(da.from_array(large, chunks=1000, name=False), 20, memory="100MB")
     assert_accurate(large, result, SLOW)
     assert result.plan.route == "alternating"

@@ -1,4 +1,4 @@
-"""The Krylov iteration that starts from a narrow copy of the array."""
+"""The Krylov iteration that starts from power steps on a sketch of the array."""
 
 import dask.array as da
 import numpy as np
@@ -20,7 +20,7 @@ INDEX = np.arange(1.0, M + 1)
 
 
 def is_taken(plan):
-    return "narrow copy" in str(plan)
+    return "power steps" in str(plan)
 
 
 def checked_svd(x, rank, s, **options):
@@ -75,7 +75,7 @@ def test_integers():
 
 @pytest.mark.parametrize(("dtype", "mean"), [("f4", 0), ("f4", 288), ("f8", 1e10)])
 @pytest.mark.parametrize(
-    "shape", [(200, 60, 300), (18_000, 10, 20)], ids=["bands of samples", "bands of cells"]
+    "shape", [(200, 60, 300), (18_000, 10, 20)], ids=["blocks of samples", "blocks of cells"]
 )
 def test_pca_with_land_absent_samples_and_a_trend(monkeypatch, dtype, mean, shape):
     monkeypatch.setattr("daskrp.engine.source._TILE_BYTES", 2**23)

@@ -1,8 +1,8 @@
-"""Recipes for reading tiles inside the task that uses them.
+"""Reading tiles inside the task that uses them.
 
 Were each read a task of its own, the scheduler could run reads ahead of the products, or move chunks
 between workers. So where a chunk comes from a plain read, that read is taken out of the user's graph
-and run by the sweep's task when it is ready for the chunk. Chunks that need more, such as those of a
+and run by the task of the pass when it is ready for the chunk. Chunks that need more, such as those of a
 rechunk or those already on the cluster, remain ordinary dependencies.
 
 Retries, which Dask counts for each task, are counted here for each chunk, on every scheduler.
@@ -36,7 +36,7 @@ from daskrp.engine.source import Chunks, Source, starts
 from daskrp.linalg.formats import join
 from daskrp.linalg.sparse import Block, SparseBlock, dense
 
-_LONGEST_RECIPE = 16  # tasks; a longer one is a computation that deserves the scheduler
+_MOST_STEPS = 16  # tasks; a longer one is a computation that deserves the scheduler
 
 sizeof.register(SparseBlock, operator.attrgetter("nbytes"))  # so that a worker knows what it caches
 
@@ -60,7 +60,6 @@ class Part(NamedTuple):
 class Tile:
     """A box of whole chunks that a kernel gets as one array."""
 
-    index: tuple[int, ...]
     offset: Offset
     extent: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -129,12 +128,12 @@ class Reading(NamedTuple):
 
     tiles: list[Tile]
     shared: Graph  # small objects that many reads use, such as an open file
-    inputs: list[da.Array]  # collections whose keys the tiles need; empty if all reads are recipes
+    inputs: list[da.Array]  # collections whose keys the tiles need; empty if every read is a list of steps
 
 
 def prepare(source: Source, grid: Chunks) -> Reading:
     """Work out how to read `source` by the tiles of `grid`."""
-    steps, shared, inputs = _recipes(source.array) if source.lazy else ({}, {}, [])
+    steps, shared, inputs = _steps(source.array) if source.lazy else ({}, {}, [])
     name, chunks = (source.array.name, source.chunks) if source.lazy else ("", grid)
     tile_starts, chunk_starts = [starts(n) for n in grid], [starts(n) for n in chunks]
 
@@ -157,7 +156,7 @@ def prepare(source: Source, grid: Chunks) -> Reading:
         else:
             step = Task("tile", operator.getitem, DataNode(None, source.array), box(offset, extent))
             parts = (Part(Place(offset, None, source.names), extent, "tile", (("tile", step),)),)
-        tiles.append(Tile(index, offset, extent, source.dtype, parts, source.sparse, source.gaps, retries))
+        tiles.append(Tile(offset, extent, source.dtype, parts, source.sparse, source.gaps, retries))
     return Reading(tiles, shared, inputs)
 
 
@@ -175,7 +174,7 @@ def _has_count(annotations: Mapping[str, Any]) -> bool:
     return isinstance(annotations.get("retries"), int)
 
 
-def _recipes(array: da.Array) -> tuple[dict[Key, Any], Graph, list[da.Array]]:
+def _steps(array: da.Array) -> tuple[dict[Key, Any], Graph, list[da.Array]]:
     """Return the steps of every chunk and the data they share, or else the array to depend on."""
     annotations = _annotations(array)
     if not all(_has_count(each) and len(each) == 1 for each in annotations):
@@ -183,14 +182,14 @@ def _recipes(array: da.Array) -> tuple[dict[Key, Any], Graph, list[da.Array]]:
     keys = list(flatten(array.__dask_keys__()))
     graph = dict(array.__dask_optimize__(array.__dask_graph__(), keys))
     uses = Counter(itertools.chain(keys, *(getattr(node, "dependencies", ()) for node in graph.values())))
-    recipes, shared, own = {}, Graph(), unique("original")
+    reads, shared, own = {}, Graph(), unique("original")
     for chunk in keys:
         steps: list[tuple[Key, GraphNode]] = []
         waiting = [chunk]
         while waiting:
             key = waiting.pop()
             node = graph.get(key)
-            if isinstance(node, GraphNode) and uses[key] == 1 and len(steps) < _LONGEST_RECIPE:
+            if isinstance(node, GraphNode) and uses[key] == 1 and len(steps) < _MOST_STEPS:
                 steps.append((key, node))
                 waiting.extend(node.dependencies)
             elif isinstance(node, DataNode) and is_original(key):
@@ -204,5 +203,5 @@ def _recipes(array: da.Array) -> tuple[dict[Key, Any], Graph, list[da.Array]]:
             else:
                 layers = HighLevelGraph.from_collections(array.name, graph)
                 return {}, {}, [da.Array(layers, array.name, array.chunks, meta=array._meta)]
-        recipes[chunk] = tuple(reversed(steps))
-    return recipes, shared, []
+        reads[chunk] = tuple(reversed(steps))
+    return reads, shared, []

@@ -1,4 +1,4 @@
-"""Looking at a block's values: are they usable, and is single precision enough for them?"""
+"""Refusing values that cannot be used, with a message that says where they are."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -6,13 +6,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from daskrp._core.arrays import Array, Offset, double, first_true, floating, name_index, sum_of_squares
+from daskrp._core.arrays import Array, Offset, double, first_true, floating, name_index
 from daskrp.linalg.formats import is_sparse, to_sparse
 from daskrp.linalg.sparse import Block, SparseBlock
 
 NETCDF_FILL = 9.969209968386869e36
 SUSPECT = 1e-12 * NETCDF_FILL  # a product this large may have met a fill value
-FILL_SQUARES = 0.9 * NETCDF_FILL**2  # and so may a sum of squares that is this large
 _MASK = (
     'Cells that are always missing, such as land, are left out by missing="mask" in svd, project and '
     "MatrixSketch. Other calls, such as tucker, need every cell: fill the anomalies with 0"
@@ -123,41 +122,3 @@ def guarded(
     if not np.abs(term).max() < SUSPECT * least:
         refuse_bad_values(block, place, gaps=gaps)
     return term
-
-
-def survey(block: Block, precise: bool) -> tuple[np.dtype[Any], float]:
-    """Return the dtype in which to multiply the block, and its sum of squares."""
-    if isinstance(block, SparseBlock):
-        return (
-            (double(block.dtype), block.squared_norm())
-            if block.outer
-            else survey(block.matrix.data, precise=True)
-        )
-    dtype = floating(block.dtype)
-    if dtype != double(dtype) and not precise and not _mostly_mean(block):
-        squares = sum_of_squares(block, dtype)
-        if 1e-26 * block.size < squares < 1e26:  # products of two entries stay well within float32
-            return dtype, squares
-    squares = sum_of_squares(block, double(dtype))
-    if squares == 0 and block.any():
-        squares = float(np.finfo(float).smallest_subnormal)
-    return double(dtype), squares
-
-
-def _mostly_mean(block: Array) -> bool:
-    """Tell from a sample whether the values vary by less than a tenth of their mean, like kelvins."""
-    per_axis = 2 ** (12 / block.ndim)
-    sample = block[tuple(slice(None, None, int(n // per_axis) | 1) for n in block.shape)]
-    sample = sample.astype(double(block.dtype))
-    with np.errstate(invalid="ignore"):
-        return bool(sample.size > 8 and 10 * sample.std() < abs(sample.mean()))
-
-
-def check_range(squares: float) -> None:
-    """Refuse an array whose fourth powers, which the decompositions form, leave double precision."""
-    if squares > 1e130 or 0 < squares < 1e-130:
-        size = "large" if squares > 1 else "small"
-        raise ValueError(
-            f"the array's values are too {size}: its norm must lie between 1e-65 and 1e65. "
-            "Multiply it by a constant first"
-        )

@@ -1,1 +1,0 @@
-"""Low-rank decompositions: one package each, with its plan, its passes and its iteration."""

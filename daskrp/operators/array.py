@@ -1,0 +1,165 @@
+"""A chunked array as kernels see it: preprocessed, checked for bad values, and in a chosen precision.
+
+A kernel is a pure function `kernel(block, offset, dtype, **operands)` that multiplies in `dtype`, and
+returns a term for each output.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from daskrp._core.arrays import Array, as_matrix, double, floating, pick
+from daskrp.engine.passes import Passes
+from daskrp.engine.read.tiles import Tile
+from daskrp.engine.reduction import Operand, Output, Reduction, Term
+from daskrp.linalg.moments import Moments, counts, moments
+from daskrp.linalg.sparse import Block, SparseBlock
+from daskrp.operators import precision
+from daskrp.operators.preprocessing import Preprocessing
+from daskrp.operators.statistics import Statistics, refuse_gaps
+
+Kernel: TypeAlias = Callable[..., Mapping[str, Term]]
+
+_NORM = "squared norm"  # with the numbers of tiles that took single and double precision
+
+
+class ChunkedArray:
+    """Each of `reduce` and `fit` is one pass. If it is only `a_part` of an array, it may have no values."""
+
+    def __init__(
+        self, passes: Passes, preprocessing: Preprocessing | None = None, *, a_part: bool = False
+    ) -> None:
+        self.passes, self.source, self.preprocessing = passes, passes.source, preprocessing
+        self.squared_norm = 0.0  # known after the first pass
+        self.was_precise = False  # whether that and the last products are wholly in double precision
+        self.statistics: Statistics | None = None  # once the preprocessing is fitted
+        self._a_part, self._checked = a_part, False
+        self._needs_double = floating(self.source.dtype) == double(self.source.dtype)
+
+    @property
+    def is_fitted(self) -> bool:
+        return self.preprocessing is None or self.statistics is not None
+
+    def dtype(self, precise: bool) -> np.dtype[Any]:
+        """Return the dtype of products. It is double anyway, if the values have shown that they need it."""
+        return (double if precise or self._needs_double else floating)(self.source.dtype)
+
+    def reduce(
+        self, label: str, kernel: Kernel, outputs: Mapping[str, Output], *, precise: bool, **operands: Operand
+    ) -> dict[str, Any]:
+        """Return the sums of a kernel. The preprocessing is fitted on the way, if it is not yet."""
+        if not self.is_fitted:
+            return self.fit(label, kernel, outputs, precise=precise)
+        dtype = self.dtype(precise)
+        checks = not self._checked or (dtype == double(dtype) and not self.was_precise)
+        terms = _Terms(kernel, dtype, checks, bool(self.statistics and self.statistics.scattered))
+        if self.statistics:
+            fitted = self.statistics.for_products(dtype)
+            operands["preprocessing"] = Operand(fitted, fitted.columns)
+        return self._run(Reduction(label, terms, outputs), checks, operands)
+
+    def fit(
+        self,
+        label: str = "statistics",
+        kernel: Kernel | None = None,
+        outputs: Mapping[str, Output] | None = None,
+        *,
+        precise: bool = True,
+        centre: bool = True,
+        amend: Callable[..., Mapping[str, Term]] | None = None,
+    ) -> dict[str, Any]:
+        """Fit the preprocessing, and return the sums of a kernel that sees each tile as fitted by itself.
+
+        Without `centre` the means are left in, and products are in double precision so that they can be
+        taken out afterwards. `amend(terms, statistics)` may change a tile's terms, given its own fit.
+        """
+        asked, source, dtype = self.preprocessing, self.source, self.dtype(precise)
+        assert asked
+        # Beside its neighbours', a cell's scale may be anything.
+        checks = kernel is not None and centre and not asked.standardize
+        terms = kernel and _Terms(kernel, dtype if checks else double(dtype), checks)
+        first = partial(_first_terms, terms, centre, amend)
+        outputs = {**(outputs or {}), "moments": Output(asked.columns), "gaps": Output(asked.rows)}
+        sums = self._run(Reduction(label, first, outputs), checks, {"asked": Operand(asked, asked.columns)})
+
+        found, gaps = Moments.of_stack(sums.pop("moments")), sums.pop("gaps")
+        gaps = np.zeros(pick(source.shape, asked.rows), np.int8) if gaps is None else gaps
+        if asked.missing == "mask":
+            refuse_gaps(asked, source, found, gaps)
+        self.statistics = Statistics.of(asked, found, gaps, source.dtype)
+        fitted = self.statistics.preprocessing
+        if not fitted.kept.any() and not self._a_part:
+            raise ValueError(
+                'every cell has a gap, so missing="drop" leaves none; use missing="mean"'
+                if self.statistics.samples
+                else "all values are missing (NaN or masked), or have a weight of NaN; check the selection"
+            )
+        if asked.centre:  # each tile's squares were about its own mean, and perhaps in single precision
+            spread = np.sqrt(np.where(fitted.kept, found.squares, 0))
+            self.squared_norm = precision.in_range(float(np.sum(np.square(spread * fitted.scale))))
+            self.was_precise = kernel is not None and dtype == double(dtype)
+        return sums
+
+    def _run(self, reduction: Reduction, checks: bool, operands: Mapping[str, Operand]) -> dict[str, Any]:
+        sums = self.passes.run(replace(reduction, outputs={**reduction.outputs, _NORM: Output()}), **operands)
+        norm = sums.pop(_NORM)
+        if checks:
+            squares, singles, doubles = norm.tolist()
+            self.squared_norm, self.was_precise, self._checked = (
+                precision.in_range(squares),
+                not singles,
+                True,
+            )
+            self._needs_double = self._needs_double or bool(doubles) or not singles
+        return sums
+
+
+@dataclass(frozen=True)
+class _Terms:
+    """A kernel's terms of a preprocessed tile. With `checks`, its values may call for double precision."""
+
+    kernel: Kernel
+    dtype: np.dtype[Any]
+    checks: bool
+    scattered: bool = False
+
+    def __call__(
+        self, block: Block, where: Tile, preprocessing: Preprocessing | None = None, **operands: Array
+    ) -> dict[str, Term]:
+        dtype, terms = self.dtype, dict[str, Term]()
+        if preprocessing:
+            block = preprocessing.apply(block, dtype, self.scattered)
+        if self.checks:
+            dtype, squares = precision.needed(block, precise=dtype == double(dtype))
+            if not squares < precision.FILL_SQUARES:
+                where.refuse_bad_values(block)
+                precision.in_range(np.inf if np.isnan(squares) else squares)
+            precise = dtype == double(dtype)  # a tile of zeros says nothing about the others
+            terms[_NORM] = np.array([squares, not precise, precise and squares > 0])
+        return terms | dict(self.kernel(block, where.offset, dtype, **operands))
+
+
+def _first_terms(
+    terms: _Terms | None, centre: bool, amend: Any, block: Block, where: Tile, asked: Preprocessing
+) -> dict[str, Term]:
+    """Return a tile's moments and gaps, and its `terms` under the preprocessing that these give."""
+    a, dtype = as_matrix(block, asked.rows, asked.columns), terms.dtype if terms else double(where.dtype)
+    ignored = None if asked.weights is None else np.isnan(asked.weights).ravel()
+    found, gaps = moments(a, dtype, ignored if np.any(ignored) else None) if asked.centre else counts(a)
+    if not np.max(found.squares + np.square(np.abs(found.mean).clip(max=1e100))) < 1e50:
+        where.refuse_bad_values(block, gaps=not isinstance(block, SparseBlock))
+        precision.in_range(float(np.nan_to_num(found.squares, nan=np.inf).max()))
+    found, gaps = (
+        found.reshape(pick(where.extent, asked.columns)),
+        gaps.reshape(pick(where.extent, asked.rows)),
+    )
+    counted: dict[str, Term] = {"moments": found, "gaps": gaps} if gaps.any() else {"moments": found}
+    if terms is None:
+        return counted
+    own = Statistics.of(asked, found, gaps, where.dtype)
+    fitted = own.for_products(dtype) if centre else replace(own.preprocessing, mean=np.zeros(a.shape[1]))
+    products = replace(terms, scattered=own.scattered)(block, where, fitted)
+    return counted | dict(amend(products, own) if amend else products)

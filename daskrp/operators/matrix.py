@@ -1,0 +1,205 @@
+"""A chunked array as a linear operator A. Each product is one pass."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from daskrp._core.arrays import Array, Axes, Offset, double, pick, squared_norm
+from daskrp._core.warn import AccuracyWarning, warn
+from daskrp.engine import lazy
+from daskrp.engine.reduction import Operand, Output
+from daskrp.linalg import products, tall
+from daskrp.linalg.accuracy import Estimate
+from daskrp.linalg.moments import CoMoment
+from daskrp.linalg.sparse import Block, dense
+from daskrp.linalg.tall import Tall, rows_of
+from daskrp.linalg.unfolding import Unfolding
+from daskrp.maps import RandomMap
+from daskrp.operators.array import ChunkedArray
+from daskrp.operators.matrix_sketches import LinearSketch, RangeSketch, squared_errors
+from daskrp.operators.statistics import Statistics
+
+_LARGE_MEAN = 1e8  # times the variation; taking it out afterwards leaves only single precision
+
+
+class Matrix:
+    """An `unfolding` of an array. Tall matrices along the sides `distributed` stay on the workers."""
+
+    def __init__(
+        self, array: ChunkedArray, unfolding: Unfolding, distributed: frozenset[Axes] = frozenset()
+    ) -> None:
+        self.array, self.unfolding, self._distributed = array, unfolding, distributed
+        self.noise = 0.0  # the relative error of the first sketch, if it is above that of its products
+        self._gathered: Array | None = None
+        self._error_sketch: tuple[RandomMap, Tall] | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.unfolding.m, self.unfolding.n
+
+    @property
+    def squared_norm(self) -> float:
+        """‖A‖², known after the first pass."""
+        return self.array.squared_norm
+
+    def matmat(self, v: Tall, *, precise: bool, dtype: Any = None) -> Tall:
+        """Return A V. With a `dtype` the tiles must be row blocks, so that nothing is added once rounded."""
+        return self._multiply(_matmat, v, self.unfolding.columns, precise, dtype, y=self.unfolding.rows)[0]
+
+    def rmatmat(self, q: Tall, *, precise: bool) -> Tall:
+        """Return Aᴴ Q."""
+        if not q.shape[-1]:
+            return self.place(self.unfolding.T.fold(np.zeros((self.unfolding.n, 0))), self.unfolding.columns)
+        return self._multiply(_rmatmat, q, self.unfolding.rows, precise, w=self.unfolding.columns)[0]
+
+    def normal(self, v: Tall, *, precise: bool) -> tuple[Tall, Tall]:
+        """Return A V and Aᴴ A V from one read. The tiles must be row blocks."""
+        rows, columns = self.unfolding.rows, self.unfolding.columns
+        y, w = self._multiply(_normal, v, columns, precise, y=rows, w=columns)
+        return y, w
+
+    def gather(self) -> Array:
+        """Return A itself, in double precision."""
+        outputs = {"a": Output(tuple(range(len(self.unfolding.shape))))}
+        whole = self.array.reduce("gather", _gather, outputs, precise=True)["a"]
+        self._gathered = dense(self.unfolding.matrix(whole))
+        return self._gathered
+
+    def sketch(
+        self,
+        sketch: RangeSketch | LinearSketch,
+        *,
+        precise: bool,
+        may_repeat: bool = False,
+        dtype: Any = None,
+    ) -> dict[str, Any]:
+        """Return the sums of a sketch, but keep its error sketch. This may be the first pass.
+
+        If it is, and the mean is too large to take out afterwards, it `may_repeat`.
+        """
+        array, asked, sums = self.array, self.array.preprocessing, None
+        label = "gram" if sketch.square == "g" else "sketch"
+        outputs = {name: self._output(*form) for name, form in sketch.outputs.items()}
+        if asked and asked.centre and not array.is_fitted and not asked.spans_samples(array.passes.tiles):
+            sums = self._centred_afterwards(label, sketch, outputs, precise, may_repeat)
+        if sums is None:
+            outputs = {name: output._replace(dtype=dtype) for name, output in outputs.items()}
+            sums = array.reduce(label, sketch, outputs, precise=precise)
+        self._error_sketch = (sketch.maps["p"], sums.pop("p")) if "p" in sums else None
+        return sums
+
+    def squared_error(self, u: Tall, s: Array, w: Tall, *, may_read: bool) -> tuple[float, bool]:
+        """Return ‖A - u diag(s) wᵀ‖², and whether it is an estimate, as it is without a pass."""
+        if self._gathered is not None:
+            return _squared_error(self._gathered, u, s, w), False
+        if not may_read:
+            return self.estimate(u, s, w)[-1].value, True
+        a = self.unfolding
+        kernel, factors = partial(_residual, a, s), {"u": Operand(u, a.rows), "w": Operand(w, a.columns)}
+        sums = self.array.reduce("error", kernel, {"e": Output()}, precise=True, **factors)
+        return float(sums["e"][0]), False
+
+    def estimate(self, u: Tall, s: Array, w: Tall) -> list[Estimate]:
+        """Return estimates of the squared error at each rank up to len(s), from the error sketch."""
+        assert self._error_sketch
+        return squared_errors(*self._error_sketch, self.place(u, self.unfolding.rows), s, w)
+
+    def place(self, x: Tall, axes: Axes) -> Tall:
+        """Return a tall matrix in the kind that its side has: on the workers, or here."""
+        chunks = (*pick(self.array.passes.grid, axes), (x.shape[-1],))
+        return lazy.hold(x, chunks if axes in self._distributed else None)
+
+    def _output(self, axes: Axes, width: int, dtype: Any = None) -> Output:
+        return Output(axes, width if axes in self._distributed else None, dtype)
+
+    def _multiply(
+        self, kernel: Any, x: Tall, along: Axes, precise: bool, dtype: Any = None, **sides: Axes
+    ) -> list[Tall]:
+        outputs = {name: self._output(axes, x.shape[-1], dtype) for name, axes in sides.items()}
+        if along not in self._distributed:  # it is rounded once, here, to the precision of the products
+            x = x.astype(self.array.dtype(precise), copy=False)
+        kernel, operand = partial(kernel, self.unfolding), Operand(x, along)
+        return list(self.array.reduce("multiply", kernel, outputs, precise=precise, x=operand).values())
+
+    def _centred_afterwards(
+        self,
+        label: str,
+        sketch: RangeSketch | LinearSketch,
+        outputs: dict[str, Output],
+        precise: bool,
+        may_repeat: bool,
+    ) -> dict[str, Any] | None:
+        """Sketch A = X - r μᵀ in the pass that finds the mean μ, where r marks the samples that are present.
+
+        A sum that is linear in A has r μᵀ taken out afterwards. Aᴴ A would cancel that way, so each row block
+        is centred by itself, and the blocks merge as co-moments. Return None if it must be done again.
+        """
+        array, by_rows = self.array, sketch.needs_whole_rows
+        amend = partial(_with_own_mean, sketch) if by_rows else None
+        sums = array.fit(label, sketch, outputs, precise=precise, centre=by_rows, amend=amend)
+        found = array.statistics
+        assert found
+        fitted = found.preprocessing
+        sides = {fitted.rows: found.present, fitted.columns: fitted.mean * fitted.scale}
+        outer = (self.place(sides[axes][..., None], axes) for axes in (sketch.a.rows, sketch.a.columns))
+        sums = sketch.subtract_outer(sums, *outer)
+        if sketch.square == "g":  # in which nothing has cancelled
+            return sums
+        if not self.squared_norm:  # only the rounding error of the subtraction is left
+            return {name: tall.scale(x, 0.0, x.dtype) for name, x in sums.items()}
+        ratio = math.sqrt(found.samples * squared_norm(sides[fitted.columns]) / self.squared_norm)
+        if ratio > _LARGE_MEAN and may_repeat:
+            return None
+        if ratio > 1e10:
+            warn(
+                f"the mean is {ratio:.1g} times the variation, and taking it out afterwards has spoilt the "
+                "result; allow one more pass, or mark fill values such as 1e20 as NaN",
+                AccuracyWarning,
+            )
+        self.noise = 2e-16 * ratio
+        return sums
+
+
+def _with_own_mean(
+    sketch: RangeSketch | LinearSketch, terms: dict[str, Any], own: Statistics
+) -> dict[str, Any]:
+    """Put a row block's own mean back into the linear terms, in double, and attach it to the square."""
+    mean = own.preprocessing.mean * own.preprocessing.scale
+    images = {
+        name: omega._apply(mean, (0,) * mean.ndim, double(mean.dtype)) for name, omega in sketch.maps.items()
+    }
+    for name, image in images.items():
+        terms[name] = terms[name] + own.present[..., None] * image
+    if sketch.square:
+        left, right = (mean, images["y"]) if sketch.square == "w" else (mean.ravel(), mean.ravel())
+        terms[sketch.square] = CoMoment(float(own.samples), left, right, terms[sketch.square])
+    return terms
+
+
+def _gather(block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:
+    return {"a": dense(block)}
+
+
+def _matmat(a: Unfolding, block: Block, offset: Offset, dtype: Any, x: Array) -> dict[str, Array]:
+    return {"y": a.fold(products.times(a.matrix(block), rows_of(x), dtype), block)}
+
+
+def _rmatmat(a: Unfolding, block: Block, offset: Offset, dtype: Any, x: Array) -> dict[str, Array]:
+    return {"w": a.T.fold(products.adjoint_times(a.matrix(block), rows_of(x), dtype), block)}
+
+
+def _normal(a: Unfolding, block: Block, offset: Offset, dtype: Any, x: Array) -> dict[str, Array]:
+    y = products.times(rows := a.matrix(block), rows_of(x), dtype)
+    return {"y": a.fold(y, block), "w": a.T.fold(products.adjoint_times(rows, y, dtype), block)}
+
+
+def _residual(
+    a: Unfolding, s: Array, block: Block, offset: Offset, dtype: Any, u: Array, w: Array
+) -> dict[str, Array]:
+    return {"e": np.array([_squared_error(a.matrix(block), u, s, w)])}
+
+
+def _squared_error(a: Block, u: Array, s: Array, w: Array) -> float:
+    return products.squared_distance(a, rows_of(u) * s.astype(float), rows_of(w))

@@ -1,0 +1,68 @@
+"""What the pass that fits the preprocessing finds out about an array as a whole."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daskrp._core.arrays import Array, double, first_true, inverse, pick
+from daskrp.engine.distributed import computed
+from daskrp.engine.read.values import GapError
+from daskrp.engine.source import Source
+from daskrp.linalg.moments import Moments
+from daskrp.operators.preprocessing import Preprocessing
+
+
+class Statistics(NamedTuple):
+    """The fitted preprocessing, and what holds for the samples that it was fitted to."""
+
+    preprocessing: Preprocessing
+    present: Array  # which samples are not missing everywhere
+    scattered: bool  # whether any cell that is kept has a NaN
+    mean_is_small: bool
+
+    @classmethod
+    def of(cls, asked: Preprocessing, found: Moments, gaps: Array, dtype: np.dtype[Any]) -> "Statistics":
+        """`gaps` is the number of NaN in each sample."""
+        present = gaps < found.count.size
+        fitted = asked.fitted(found, int(present.sum()), dtype)
+        return cls(fitted, present, bool(np.any(found.count[fitted.kept] < gaps.size)), found.mean_is_small)
+
+    @property
+    def samples(self) -> int:
+        """How many are present."""
+        return int(self.present.sum())
+
+    def for_products(self, dtype: np.dtype[Any]) -> Preprocessing:
+        """A mean that `dtype` holds exactly takes one subtraction in place of two."""
+        fitted = self.preprocessing
+        return (
+            replace(fitted, mean=fitted.mean.astype(dtype))
+            if fitted.centre and self.mean_is_small
+            else fitted
+        )
+
+
+def refuse_gaps(asked: Preprocessing, source: Source, found: Moments, gaps: Array) -> None:
+    """Raise unless each NaN lies in a sample or a cell that is missing throughout."""
+    used, present = found.count > 0, gaps < found.count.size
+    if not (number := int(used.sum()) * int(present.sum()) - int(found.count.sum())):
+        return
+    sample = first_true(present & (gaps > used.size - used.sum()))
+    # The sums do not say which cell it is, so that one sample is read again.
+    box = [slice(None)] * len(source.shape)
+    for axis, at in zip(asked.rows, sample, strict=True):
+        box[axis] = slice(at, at + 1)
+    values = np.ma.masked_invalid(computed(source.array[tuple(box)]).astype(double(source.dtype)))
+    cell = first_true(np.ma.getmaskarray(values).reshape(used.shape) & used)
+    advice = (
+        'Use missing="drop" to leave out each cell that has a gap, or missing="mean" to fill in its mean'
+        if asked.centre
+        else 'Fill them first (fillna), or use pca with missing="drop" or missing="mean"'
+    )
+    raise GapError.of(
+        f"the missing values (NaN) move between samples: {number} gap{'s' * (number > 1)} "
+        "in cells that have values at other samples, the first at index "
+        f"{source.locate(pick(sample + cell, inverse(asked.rows + asked.columns)))}",
+        advice,
+    )

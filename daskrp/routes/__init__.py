@@ -1,0 +1,1 @@
+"""The algorithms among which a plan chooses, and what each of them costs."""

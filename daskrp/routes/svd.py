@@ -1,0 +1,206 @@
+"""The truncated SVD of a preprocessed array, by each of its routes.
+
+direct                LAPACK on the gathered matrix
+gram                  the eigenvectors of Aᴴ A: Sirovich's method of snapshots
+krylov, alternating   a randomized range finder (Halko, Martinsson and Tropp), then block Krylov steps
+sketch                the one-pass linear sketch of Tropp, Yurtsever, Udell and Cevher
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from daskrp._core.arrays import Array, double, floating, squared_norm, sum_of_squares
+from daskrp.engine.passes import Passes
+from daskrp.engine.plan import Plan
+from daskrp.engine.source import Samples
+from daskrp.linalg import accuracy, tall
+from daskrp.linalg.accuracy import Goal
+from daskrp.linalg.blas import small_algebra
+from daskrp.linalg.krylov import Limits, krylov_svd
+from daskrp.linalg.krylov_space import KrylovSpace, Triplets
+from daskrp.linalg.products import adjoint_times, times
+from daskrp.linalg.tall import Tall, rows_of
+from daskrp.linalg.tensor import roots
+from daskrp.maps import DenseMap, RandomMap, derive_seed
+from daskrp.maps.count_sketch import CountSketch
+from daskrp.operators.array import ChunkedArray
+from daskrp.operators.matrix import Matrix
+from daskrp.operators.matrix_sketches import LinearSketch, RangeSketch, error_map, random_map
+from daskrp.operators.preprocessing import Preprocessing
+from daskrp.operators.statistics import Statistics
+from daskrp.results import Report
+from daskrp.results.factors import finish_factors, mark_missing
+from daskrp.routes.request import Options
+from daskrp.routes.svd_costs import POWER_STEPS, SVDRoute, max_passes
+
+Algorithm: TypeAlias = Callable[[Matrix, Goal, SVDRoute, Options], Triplets]
+
+
+class Solution(NamedTuple):
+    """A ≈ u diag(s) wᵀ, where A is the preprocessed array. What was left out has rows of NaN."""
+
+    u: Tall
+    s: Array
+    w: Tall
+    report: Report
+    squared_norm: float
+    statistics: Statistics | None
+
+
+def truncated_svd(
+    title: str,
+    x: Samples,
+    preprocessing: Preprocessing | None,
+    goal: Goal,
+    route: SVDRoute,
+    options: Options,
+    algorithm: Algorithm | None = None,
+) -> Solution:
+    """Run `algorithm`, or else that of the route, and find the error of its result."""
+    source, settings = replace(x.source, sides=route.memory.sides), route.settings
+    plan = Plan._of(title, source, route, max_passes(route, options))
+    with Passes(source, route.tiles, plan) as passes:
+        array = ChunkedArray(passes, preprocessing)
+        if settings.lead:
+            array.fit()
+        a = Matrix(array, settings.unfolding, settings.distributed)
+        found = (algorithm or _ALGORITHMS[route.name])(a, goal, route, options)
+
+        # A small factor is fetched, so that it outlives the cluster.
+        u, w = (np.asarray(f) if f.nbytes <= options.budget.nbytes // 4 else f for f in (found.u, found.w))
+        order, fit = 1 if a.unfolding.rows == x.rows else -1, array.statistics  # A may be the transpose
+        present, kept = (fit.present, fit.preprocessing.kept) if fit else (None, None)
+        u, w = finish_factors(*(u, w)[::order], present=present, kept=kept)
+        s, squared_error, estimated = found.s.astype(np.finfo(u.dtype).dtype), found.squared_error, False
+        if squared_error is None:
+            left, right = (u, w)[::order]
+            squared_error, estimated = a.squared_error(
+                left, s, right, may_read=passes.count < plan.max_passes
+            )
+        u, w = mark_missing(u, present), mark_missing(w, kept)
+
+    error = accuracy.relative(squared_error, a.squared_norm)
+    report = Report(error, estimated, passes.count, found.converged, options.seed, plan)
+    if route.name != "sketch":
+        report = report.as_projection(squared_norm(found.s), a.squared_norm)
+    return Solution(u, s, w, report, a.squared_norm, fit)
+
+
+def _direct(a: Matrix, goal: Goal, route: SVDRoute, options: Options) -> Triplets:
+    """Gather the matrix, and truncate its full SVD."""
+    matrix, dtype = a.gather(), floating(goal.dtype)
+    wide = matrix.shape[0] < matrix.shape[1]  # LAPACK is faster on the tall one
+    u, s, vh = np.linalg.svd(matrix.T if wide else matrix, full_matrices=False)
+    rank = goal.rank_for(s, 0.0, a.squared_norm) or len(s)
+    u, w = (factor[:, :rank].astype(dtype) for factor in ((vh.T, u) if wide else (u, vh.T)))
+    squared_error = accuracy.if_trusted(squared_norm(s[rank:]), a.squared_norm, precise=True)
+    return Triplets(a.unfolding.fold(u), s[:rank], a.unfolding.T.fold(w), squared_error, converged=True)
+
+
+def _gram(a: Matrix, goal: Goal, route: SVDRoute, options: Options) -> Triplets:
+    """Take V from the eigenvectors of Aᴴ A, and the rest from A V."""
+    g = a.sketch(RangeSketch(a.unfolding, _error_maps(a, options), "g"), precise=True)["g"]
+    columns, n, width = a.unfolding.T, len(g), route.settings.width
+    s, vectors = roots(g, n if goal.tol else goal.rank)
+    rank = goal.rank_for(s, 0.0, a.squared_norm) or n
+
+    # Squaring blurs what lies near √ε σ₁. If that matters, V is only a very good start for the iteration.
+    if s[rank - 1] <= 1e-6 * s[0] or (goal.tol or 1) < 1e-6:
+        if not goal.tol:
+            s, vectors = roots(g, min(n, width))
+        start = columns.fold(vectors[:, : np.count_nonzero(s > 1e-6 * s[0]) + width])
+        return _iterate(a, goal, route, options, KrylovSpace.from_rows(start, precise=True))
+
+    # A V S⁻¹ is so nearly orthonormal that it can be kept in the dtype of the result, which halves the
+    # memory of the long side. One Cholesky step then makes it orthonormal to rounding.
+    dtype, s, v = floating(goal.dtype), s[:rank], vectors[:, :rank]
+    y = a.matmat(columns.fold(v / s), precise=True, dtype=dtype)
+    r = np.linalg.cholesky(tall.inner([], y), upper=True)
+    left, refined, right = np.linalg.svd(r * s)
+    u, w = tall.combine([y], np.linalg.solve(r, left), dtype), columns.fold(v.conj() @ right.T).astype(dtype)
+    squared_error = accuracy.if_trusted(a.squared_norm - squared_norm(s), a.squared_norm, precise=True)
+    return Triplets(u, refined, w, squared_error, converged=True)
+
+
+def _krylov(a: Matrix, goal: Goal, route: SVDRoute, options: Options) -> Triplets:
+    """Sketch the range of A with a Khatri-Rao map, and refine it by block Krylov steps."""
+    if route.settings.sketch_width:
+        return _iterate(a, goal, route, options, _after_power_steps(a, goal, route, options.seed))
+    maps = {"y": random_map(a.unfolding, route.settings.width, options.seed, "range")}
+    sketch = RangeSketch(a.unfolding, maps | _error_maps(a, options), "w" if route.name == "krylov" else None)
+    # Even the first pass needs double precision for a fine goal, or if none can follow to mend it.
+    most = max_passes(route, options)
+    precise = most == route.settings.lead + 1 or (goal.tol or 1) < 2 * accuracy.SINGLE_ERROR
+    sums = a.sketch(sketch, precise=precise, may_repeat=most > route.least_passes)
+    space = KrylovSpace.from_range(
+        sums.pop("y"), sums.pop("w", None), precise=a.array.was_precise, noise=a.noise
+    )
+    return _iterate(a, goal, route, options, space)
+
+
+def _after_power_steps(a: Matrix, goal: Goal, route: SVDRoute, seed: int) -> KrylovSpace:
+    """Begin from power steps on a sketch B = A S of a few thousand columns, in place of products with A.
+
+    Cutting B to its leading vectors would drop for good one that S happens to weaken. Power steps from a
+    random start only give it less weight, so the iteration on A can still find it.
+    """
+    width, shape = route.settings.width, a.unfolding.sample_shape
+    sparse = CountSketch(shape, route.settings.sketch_width, derive_seed(seed, "surrogate"))
+    sketch = RangeSketch(a.unfolding, {"b": sparse})
+    b = rows_of(a.sketch(sketch, precise=False, may_repeat=True, dtype=a.array.dtype(precise=False))["b"])
+    dtype = (double if a.array.was_precise else floating)(goal.dtype)
+    b = b if b.dtype == dtype else tall.scale(b, 1.0, dtype)
+    z = DenseMap(b.shape[1], width, seed=derive_seed(seed, "range"), entries="gaussian").matrix()
+    for _ in range(POWER_STEPS):
+        w = tall.summarize(b, apply=partial(_power_step, z.astype(dtype)), merge=np.add)
+        with small_algebra(width):
+            z = np.linalg.qr(w).Q
+    y = tall.rowwise(b, apply=partial(times, v=z, dtype=dtype), width=z.shape[1], dtype=dtype)
+    space = KrylovSpace.from_range(a.unfolding.fold(y), precise=a.array.was_precise)
+    space.sketch_squared_norm = sum_of_squares(b, dtype)
+    return space
+
+
+def _power_step(z: Array, rows: Array) -> Array:
+    return adjoint_times(rows, times(rows, z, z.dtype), z.dtype)
+
+
+def _iterate(a: Matrix, goal: Goal, route: SVDRoute, options: Options, space: KrylovSpace) -> Triplets:
+    settings, asked = route.settings, a.array.preprocessing
+    left = options.iteration_limit(settings.most_passes) - a.array.passes.count
+    limits = Limits(settings.width, settings.most_width, left, route.name == "krylov", options.seed)
+    # The scores of a PCA must be what projecting the data on the components gives.
+    forward = a.unfolding.rows == asked.rows if asked and asked.centre else None
+    return krylov_svd(a, goal, space, limits, forward)
+
+
+def _sketch(a: Matrix, goal: Goal, route: SVDRoute, options: Options) -> Triplets:
+    """Recover the triplets from a linear sketch, and truncate last.
+
+    This is no projection of A, so ‖A‖² - Σσ² is not its error.
+    """
+    sketch, rank = LinearSketch.of(a.unfolding, route.settings.width, options.seed), goal.rank
+    best = sketch.recover(a.sketch(sketch, precise=True))
+    if goal.tol is not None:
+        u, s, w, *_ = best.triplets(max(1, min(rank, len(best.s))), goal.dtype)
+        errors = np.array([error.upper for error in a.estimate(u, s, w)])
+        rank = goal.lowest_rank(errors, a.squared_norm) or max(1, int(errors.argmin()))
+    return best.triplets(rank, goal.dtype)
+
+
+def _error_maps(a: Matrix, options: Options) -> dict[str, RandomMap]:
+    """Under a pass limit, none may be left to measure a tiny error; a sketch in the first covers that."""
+    return {} if options.passes is None else {"p": error_map(a.unfolding, options.seed)}
+
+
+_ALGORITHMS: dict[str, Algorithm] = {
+    "direct": _direct,
+    "gram": _gram,
+    "krylov": _krylov,
+    "alternating": _krylov,
+    "sketch": _sketch,
+}

@@ -1,0 +1,369 @@
+"""The ways to an SVD, each with its cost in time and memory, and the choice among them."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from daskrp._core.arrays import Axes, double, floating, pick
+from daskrp._core.checks import byte_size
+from daskrp.engine.plan import (
+    DOUBLE_FLOPS,
+    LAPACK_FLOPS,
+    SINGLE_FLOPS,
+    SPARSE_FLOPS,
+    Budget,
+    Footprint,
+    Route,
+    choose,
+)
+from daskrp.engine.source import Chunks, Samples, Side, Source, count, largest
+from daskrp.linalg.accuracy import Goal
+from daskrp.linalg.krylov import block_width
+from daskrp.linalg.unfolding import Unfolding
+from daskrp.operators.matrix_sketches import ERROR_COLUMNS, one_pass_width
+from daskrp.operators.preprocessing import Preprocessing
+from daskrp.routes.request import MOST_PASSES, Options
+
+FIRST_GUESS = 20  # at the rank for a `tol`; given passes enough, the iteration widens as it needs
+CHEAP_BLOCKS = 4  # in a basis, where a restart costs less than a long one
+POWER_STEPS = 3  # on a sketch of the array
+
+# That sketch's columns for each of a block. With these, the error that the map leaves is as small as that
+# which the power steps leave.
+_SKETCH_COLUMNS = 36
+_SKETCH_SECONDS = 0.8e-9  # for each entry of the array
+_BLOCK_ROWS = 128  # with fewer, adding up each row block's Aᴴ Y costs more than the product
+_ENTRY_SECONDS = 1.5e-9  # to add one entry to a sum
+_SMALL = 2**18  # entries; a sparse matrix of this size takes less room dense than a working strip
+
+
+# The peak bytes of the statistics, with all that is needed to make them, for a cell and for a sample.
+_CELL_BYTES, _SAMPLE_BYTES = 200, 24
+_SENT_BYTES = 32  # of a finished cell; those of all cells pass through one worker on their way to the client
+
+
+class Settings(NamedTuple):
+    """What the algorithm of a route needs to know."""
+
+    unfolding: Unfolding  # the user's matrix or its transpose, whichever has whole rows in a tile
+    distributed: frozenset[Axes] = frozenset()  # the sides whose tall matrices stay on the workers
+    width: int = 0  # of a block
+    most_width: int = 0  # of a basis
+    sketch_width: int = 0  # about that of the sketch on which power steps give the start, if they do
+    most_passes: int = MOST_PASSES  # where the user sets no limit
+    lead: int = 0  # how many of its passes fit the preprocessing, before any product
+
+
+SVDRoute: TypeAlias = Route[Settings]
+
+
+def choose_route(x: Samples, preprocessing: Preprocessing | None, goal: Goal, options: Options) -> SVDRoute:
+    """Return the cheapest route that the chunks, the memory and the pass limit allow."""
+    if preprocessing is None:
+        offered = _routes(x, goal, options, options.passes)
+    else:
+        offered = _with_preprocessing(x, preprocessing, goal, options)
+    return choose(x.source, offered, options.passes, options.budget, "lower rank")
+
+
+def max_passes(route: SVDRoute, options: Options) -> int:
+    single = route.passes == route.settings.lead + 1
+    return route.passes if single else options.passes or route.settings.most_passes
+
+
+def cheap_width(rank: int) -> int:
+    """Return a block's width where products are cheap. The bases cost its square, so narrow steps pay."""
+    return rank + max(10, rank // 2)
+
+
+def _with_preprocessing(x: Samples, asked: Preprocessing, goal: Goal, options: Options) -> list[SVDRoute]:
+    """Return the routes whose first pass can fit the preprocessing too, and the others with a pass ahead."""
+    offered, passes = [], options.passes
+    for lead in (0, 1) if passes != 1 else (0,):
+        for route in _routes(x, goal, options, passes and passes - lead):
+            if route.name == "direct":  # as one tile, which knows the statistics of all
+                route = replace(route, tiles=tuple((n,) for n in x.source.shape))
+            if asked.needs_own_pass(route.tiles) == bool(lead):
+                iterates = route.name in ("krylov", "alternating") and route.passes > 1
+                for_scores = asked.centre and iterates and route.settings.unfolding.rows == x.rows
+                offered.append(
+                    replace(
+                        route,
+                        passes=route.passes + lead + for_scores,
+                        least_passes=route.least_passes + lead,
+                        memory=_with_statistics(route, x.unfolding),
+                        settings=route.settings._replace(lead=lead),
+                    )
+                )
+    small = [route for route in offered if route.memory.client <= options.budget.nbytes]
+    plain = asked.missing == "mask" and not asked.standardize
+    if (
+        passes == 1
+        and not plain
+        and options.route != "direct"
+        and not any(r.least_passes == 1 for r in small)
+    ):
+        option = "standardize=True" if asked.standardize else f"missing={asked.missing!r}"
+        raise ValueError(
+            f"with these chunks, {option} needs the statistics before any product, and so at least 2 passes; "
+            "give passes=2 or more"
+        )
+    return offered
+
+
+def _with_statistics(route: SVDRoute, a: Unfolding) -> Footprint:
+    tile, memory = replace(a, shape=largest(route.tiles)), route.memory
+    client, task = (_CELL_BYTES * each.n + _SAMPLE_BYTES * each.m for each in (a, tile))
+    return memory._replace(client=memory.client + client, task=memory.task + task + _SENT_BYTES * a.n)
+
+
+def _routes(x: Samples, goal: Goal, options: Options, passes: int | None) -> list[SVDRoute]:
+    """Return the routes of the name asked for, or all, that the chunks allow."""
+    source, a, name, budget = x.source, x.unfolding, options.route, options.budget
+    rank, by_tol, passes = goal.rank, goal.tol is not None, 1 if name == "sketch" else passes
+    if by_tol:
+        rank = min(rank, FIRST_GUESS if passes is None or passes > 3 else 50)
+    # A larger sparse matrix is made dense only on request, or if its factors are about as large.
+    small = a.m * a.n <= max(_SMALL, 2 * (a.m + a.n) * rank * (not by_tol))
+    found = [_direct(source, a)] if small or not source.sparse or name == "direct" else []
+    for side in (a, a.T):
+        costs = _Costs(source, side, budget, by_tol)
+        found += costs.routes(rank, passes)
+    found = [route for route in found if name in ("auto", route.name)]
+    if not found:
+        least = min(source.bytes_of(source.least_tile(axes)) for axes in (a.rows, a.columns))
+        raise ValueError(
+            f"route {name!r} needs a block of whole rows or columns to fit in an eighth of memory, and the "
+            f"smallest has {byte_size(least)}; raise memory, or leave route out"
+        )
+    return found
+
+
+def _direct(source: Source, a: Unfolding) -> SVDRoute:
+    size, short = a.m * a.n, min(a.m, a.n)
+    nbytes, flops = size * double(source.dtype).itemsize, 4 if source.dtype.kind == "c" else 1
+    return Route(
+        name="direct",
+        summary="the array is small, so it is gathered and given to LAPACK",
+        tiles=source.tiles(),
+        passes=1,
+        least_passes=1,
+        seconds=flops * (6 * size * short + 8 * short**3) / LAPACK_FLOPS,
+        exact=True,
+        memory=Footprint(
+            task=nbytes if source.sparse else source.nbytes, client=4 * nbytes + 5 * nbytes * short**2 // size
+        ),
+        settings=Settings(a),
+    )
+
+
+class _Costs:
+    """The routes that read the array with the rows of `a` as its rows."""
+
+    def __init__(self, source: Source, a: Unfolding, budget: Budget, by_tol: bool) -> None:
+        self.source, self.a, self.budget, self.by_tol = source, a, budget, by_tol
+        self.itemsize = double(source.dtype).itemsize
+        per_add = 4 if source.dtype.kind == "c" else 1
+        self.double_rate = DOUBLE_FLOPS / per_add
+        self.rate = (
+            self.double_rate if floating(source.dtype) == double(source.dtype) else SINGLE_FLOPS / per_add
+        )
+        self.precise_rate = self.double_rate  # of products with the data; `rate` is in its own precision
+        if source.sparse:
+            self.rate = self.precise_rate = SPARSE_FLOPS / per_add
+
+    def routes(self, rank: int, passes: int | None) -> Iterator[SVDRoute]:
+        row_blocks = self._row_blocks()
+        boxes = self.source.tiles(
+            nbytes=min(self.source.tile_bytes, self.budget.nbytes // 16), first=self._thin_side()
+        )
+        if row_blocks:
+            yield self._gram(row_blocks, rank)
+        # Each width comes with the passes that it is expected to take; the narrow one is for want of memory.
+        widths = [(block_width(rank), 3), (rank + 10, 7)]
+        if self._passes_are_cheap(passes):
+            widths[0] = (cheap_width(rank), 5)
+        for width, expected in widths:
+            if passes == 1 and expected == 3:
+                width = max(width, 4 * rank + 1)
+            width = min(width, min(self.a.m, self.a.n) + 8)
+            if row_blocks:
+                # Each row block makes a whole Aᴴ Y. Where that is the larger, the block may as well match it.
+                taller = self._row_blocks(self.a.n * width * self.itemsize)
+                fewer = [taller] if taller and count(taller) < count(row_blocks) else []
+                for tiles in (row_blocks, *fewer):
+                    yield (route := self._krylov(tiles, width, expected, passes, fused=True))
+                    if expected == 3 and passes is None and not self.by_tol:
+                        yield from self._from_sketch(route)
+            yield self._krylov(boxes, width, 2 * expected, passes, fused=False)
+        if passes == 1:
+            yield self._sketch(boxes, rank)
+
+    def _passes_are_cheap(self, passes: int | None) -> bool:
+        """Tell whether the time goes to the bases, and not to the products."""
+        return self.source.sparse and passes is None and not self.by_tol
+
+    def _thin_side(self) -> Axes:
+        """Return the side along which chunks are best joined: the one where they are shorter."""
+        return min(self.a.rows, self.a.columns, key=lambda axes: math.prod(pick(self.source.grain, axes)))
+
+    def _row_blocks(self, nbytes: int = 0) -> Chunks | None:
+        """Return tiles of whole rows, unless gathering one would take too much memory.
+
+        They are joined up to an eighth of the budget, or to `nbytes` if that is more.
+        """
+        source, room = self.source, self.budget.nbytes // 8
+        least = source.least_tile(self.a.columns)
+        if source.bytes_of(least) > room and least != source.grain:
+            return None
+        tall_enough = _BLOCK_ROWS * self.a.n * source.dtype.itemsize
+        return source.tiles(
+            self.a.columns, nbytes=min(max(room, nbytes), max(source.tile_bytes, tall_enough))
+        )
+
+    def _sides(self, tiles: Chunks, width: int) -> tuple[frozenset[Axes], int, int]:
+        """Return the sides too long to gather, and the bytes of one block on those and on the others."""
+        nbytes = {
+            axes: math.prod(pick(self.a.shape, axes)) * width * self.itemsize
+            for axes in (self.a.rows, self.a.columns)
+        }
+        distributed = frozenset(
+            axes
+            for axes in nbytes
+            if self.source.lazy and nbytes[axes] > self.budget.nbytes // 16 and count(pick(tiles, axes)) > 1
+        )
+        kept = sum(nbytes[axes] for axes in distributed)
+        return distributed, kept, sum(nbytes.values()) - kept
+
+    def _sums(self, width: int) -> tuple[Side, ...]:
+        return tuple(Side(axes, width * self.itemsize) for axes in (self.a.rows, self.a.columns))
+
+    def _task_bytes(self, tiles: Chunks, width: int, local: int) -> int:
+        """A tile's operand and terms, strips in the making, and the sums on their way to the client."""
+        sides = sum(math.prod(pick(largest(tiles), axes)) for axes in (self.a.rows, self.a.columns))
+        strips = min(2**24, math.prod(largest(tiles)) * self.itemsize)
+        return 2 * sides * width * self.itemsize + strips + local
+
+    def _small_bytes(self, width: int) -> int:
+        """The client's square matrices of coefficients, and its strips."""
+        return 6 * width**2 * self.itemsize + 2**23
+
+    def _widest(self, column_bytes: int, distributed: bool) -> int:
+        """Return how far the bases may grow in search of `tol`. On the workers, that is a column per MiB."""
+        nbytes = self.budget.nbytes
+        squares = math.isqrt(nbytes // (12 * self.itemsize))
+        return min(squares, nbytes // max(2 * column_bytes, 1), nbytes // 2**20 if distributed else squares)
+
+    def _moving(self, tiles: Chunks, width: int) -> float:
+        """Return the seconds that one pass spends on adding up and sending its terms."""
+        rows, columns = count(pick(tiles, self.a.rows)), count(pick(tiles, self.a.columns))
+        return (rows * self.a.n + columns * self.a.m) * width * _ENTRY_SECONDS
+
+    def _gram(self, row_blocks: Chunks, rank: int) -> SVDRoute:
+        m, n = self.a.m, self.a.n
+        distributed, kept, local = self._sides(row_blocks, rank)
+        square, stored = n * n * self.itemsize, self.source.stored
+        pairs = 4 * stored / m if self.source.sparse else n  # an entry meets the others in its row
+        return Route(
+            name="gram",
+            summary=f"the {n} x {n} Gram matrix in double precision, then the long factor",
+            tiles=row_blocks,
+            passes=2,
+            least_passes=2,
+            seconds=stored * (pairs + 2 * rank) / self.precise_rate
+            + 1.5 * n**3 / LAPACK_FLOPS
+            + count(row_blocks) * n * n * _ENTRY_SECONDS,
+            exact=True,
+            memory=Footprint(
+                task=3 * square + self._task_bytes(row_blocks, rank, local),
+                client=3 * square + 4 * local,
+                kept=2 * kept * floating(self.source.dtype).itemsize // self.itemsize,
+                sides=self._sums(rank),
+            ),
+            settings=Settings(self.a, distributed, block_width(rank), n),
+        )
+
+    def _krylov(self, tiles: Chunks, width: int, expected: int, passes: int | None, fused: bool) -> SVDRoute:
+        m, n = self.a.m, self.a.n
+        distributed, kept, local = self._sides(tiles, width)
+        steps = expected if fused else expected // 2
+        # The bases hold as many blocks as memory allows, beside three that are being worked on.
+        blocks = max(3, min(6 if distributed else 12, self.budget.nbytes // max(local, 1) - 3))
+        if self.source.sparse and not self.by_tol:
+            blocks = min(blocks, CHEAP_BLOCKS)
+        held = min(steps, blocks, passes or blocks) + 3
+        products = 4 * self.source.stored * width / self.rate + self._moving(tiles, width)
+        bases = (
+            3 * steps * (m + n) * width**2 / self.double_rate
+            + 30 * (steps * width) ** 3 / LAPACK_FLOPS / steps
+        )
+        how = "both products in each read" if fused else "one product in each read, as no row block fits"
+        return Route(
+            name="krylov" if fused else "alternating",
+            summary=f"block Krylov on {width} columns, {how}",
+            tiles=tiles,
+            passes=1 if fused and passes == 1 else expected,
+            least_passes=1 if fused else 2,
+            seconds=steps * (products + bases),
+            last_resort=0 if steps <= 5 else 1,
+            memory=Footprint(
+                task=self._task_bytes(tiles, width, local),
+                client=held * local + self._small_bytes((held - 3) * width),
+                kept=held * kept,
+                sides=self._sums(width),
+            ),
+            settings=Settings(
+                self.a,
+                distributed,
+                width,
+                max(blocks * width, self._widest(local // width, bool(distributed)) if self.by_tol else 0),
+                most_passes=MOST_PASSES * (3 if self._passes_are_cheap(passes) else 1),
+            ),
+        )
+
+    def _from_sketch(self, route: SVDRoute) -> Iterator[SVDRoute]:
+        """Yield a fused route with half its products taken on a sketch of the array, if that may serve.
+
+        An easy spectrum then takes three passes in place of two, so the array must be cheap to read again.
+        """
+        source, m, width = self.source, self.a.m, route.settings.width
+        columns, memory = _SKETCH_COLUMNS * width, route.memory
+        nbytes = m * columns * self.itemsize
+        at_hand = source.nbytes <= self.budget.nbytes or type(source.array) is np.ndarray
+        if not at_hand or nbytes > self.budget.nbytes // 8 or self.a.rows in route.settings.distributed:
+            return
+        saved = 3 * source.stored - (2 * POWER_STEPS + 1) * m * columns  # entries, each met by one product
+        yield replace(
+            route,
+            summary=f"{route.summary}, after power steps on a sketch",
+            seconds=route.seconds - 2 * saved * width / self.rate + source.stored * _SKETCH_SECONDS,
+            memory=memory._replace(
+                task=memory.task + 2 * nbytes,
+                client=max(memory.client, 2 * nbytes + self._small_bytes(width)),
+            ),
+            settings=route.settings._replace(sketch_width=columns),
+        )
+
+    def _sketch(self, tiles: Chunks, rank: int) -> SVDRoute:
+        width = one_pass_width(self.a, rank)
+        distributed, kept, local = self._sides(tiles, width + ERROR_COLUMNS)
+        return Route(
+            name="sketch",
+            summary=f"a linear sketch of {width} columns, {width} rows and a core, in one read",
+            tiles=tiles,
+            passes=1,
+            least_passes=1,
+            seconds=2 * self.source.stored * (4 * width + ERROR_COLUMNS) / self.precise_rate
+            + self._moving(tiles, width),
+            last_resort=2,
+            memory=Footprint(
+                task=self._task_bytes(tiles, 2 * width, local),
+                client=4 * local + self._small_bytes(2 * width),
+                kept=3 * kept,
+                sides=self._sums(width + ERROR_COLUMNS),
+            ),
+            settings=Settings(self.a, distributed, width),
+        )

@@ -17,6 +17,8 @@ from daskrp._core.display import printable
 from daskrp._core.signals import STOPPING
 
 _EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, CancelledError)
+# The clients behind s3:// and https:// have errors that are no OSError, and need not be installed.
+_REMOTE = {"botocore.exceptions": ("BotoCoreError", "ClientError"), "aiohttp": ("ClientError",)}
 _ARGUMENT = re.compile(
     r"""(?<![^\s(])(\w+)=("[\w-]+"|'[\w-]+'|\d+(?:\.\d+)?(?:e-\d+)?|True|)(?![\w/'"]|\.\w)"""
 )
@@ -54,10 +56,15 @@ def reporting() -> Iterator[list[str]]:
         warnings.showwarning = show
         try:
             yield seen
-        except _EXPECTED as error:
+        except _expected() as error:
             if os.environ.get("DASKRP_TRACEBACK"):
                 raise
             raise click.ClickException(_line(str(error) or type(error).__name__, flags)) from error
+
+
+def _expected() -> tuple[type[Exception], ...]:
+    loaded = (module for module in _REMOTE if sys.modules.get(module))
+    return *_EXPECTED, *(getattr(sys.modules[module], name) for module in loaded for name in _REMOTE[module])
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Saves, stores and the command on S3: moto's server on loopback, with a hook that can disturb a request."""
 
 import os
+import socket
 import threading
 import uuid
 from concurrent.futures import ThreadPoolExecutor
@@ -154,6 +155,20 @@ def test_a_mistyped_bucket_is_not_made(name, daskrp, s3):
             attempt(url)
     assert "bucket does not exist" in daskrp("project", "-k", "2", "-o", url).stderr
     assert s3.ls("") == before
+
+
+@pytest.mark.usefixtures("running")
+@pytest.mark.parametrize("role", ["--output", "--map", "input"])
+def test_a_server_that_refuses_connections_is_one_line(role, daskrp, monkeypatch, tmp_path):
+    url, output = "s3://bucket/x.nc", ("-o", str(tmp_path / "y.nc"))
+    more = {"--output": ("-k", "2", role, url), "--map": (role, url, *output), "input": (url, "-k2", *output)}
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        endpoint = f"http://127.0.0.1:{closed.getsockname()[1]}"
+        monkeypatch.setitem(fsspec.config.conf["s3"], "endpoint_url", endpoint)
+        done = daskrp("project", *more[role])
+    assert (done.exit_code, len(done.stderr.splitlines())) == (1, 1)
+    assert endpoint in done.stderr
 
 
 @pytest.mark.parametrize("added_again", [False, True])

@@ -168,6 +168,11 @@ def scheduler(command: _Command) -> _Command:
     )(_connection(command))
 
 
+def computing(command: _Command) -> _Command:
+    """Add --seed, --memory, --chunks and --scheduler."""
+    return seed(memory(chunks(scheduler(command))))
+
+
 def address(command: _Command) -> _Command:
     """Add the same as `scheduler` does, with the address as an argument."""
     return click.argument("address", required=False, callback=cluster.choose)(_connection(command))

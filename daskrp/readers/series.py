@@ -72,7 +72,8 @@ def _axis(
     x, times = parts[0].x, _times(parts, shared, varying)
     if stack is None and times:
         return (*x[times[0]].dims, times[0])[0], times[0]
-    dim = _first_dim(x) if stack is None else stack
+    default = "time" if "time" in x.dims else x.dims[0]
+    dim = default if stack is None else stack
     labelled, bare = ([part for part in parts if (dim in part.x.coords) is has] for has in (True, False))
     if labelled and bare:
         raise _differ(labelled[0], bare[0], f"that only the first has the coordinate {dim!r}")
@@ -112,10 +113,6 @@ def _look_like_fields(parts: Sequence[Part], dim: Hashable) -> bool:
     return len(shape) == 1 or (1 < shape[0] <= 4 * max(shape[1:]) and (len(shape) == 2 or len(parts) > 3))
 
 
-def _first_dim(x: xr.DataArray) -> Hashable:
-    return "time" if "time" in x.dims else x.dims[0]
-
-
 def _check_grid(a: Part, b: Part, dim: Hashable, along: list[Hashable]) -> None:
     for name, length in a.x.sizes.items():
         texts = name != dim and a.x[name].dtype.kind == b.x[name].dtype.kind == "U"
@@ -134,10 +131,8 @@ def _check_grid(a: Part, b: Part, dim: Hashable, along: list[Hashable]) -> None:
 def _units(x: xr.DataArray) -> str:
     """Say what the values are measured in. Decoded dates have only a calendar."""
     if "units" in x.encoding:
-        calendar = getattr(x.values.flat[0], "calendar", "standard").replace(
-            "proleptic_gregorian", "standard"
-        )
-        return f"the {calendar} calendar"
+        calendar = getattr(x.values.flat[0], "calendar", "standard")
+        return f"the {calendar.replace('proleptic_gregorian', 'standard')} calendar"
     return " ".join(repr(x.attrs[name]) for name in ("units", "calendar") if name in x.attrs) or "none"
 
 

@@ -86,9 +86,8 @@ class _Array(BackendArray):
                 block = np.asarray(self.read(tuple(slice(s[0], s[-1] + 1) for s in spans)), self.dtype)
         else:
             block = np.empty([s.step * len(s) for s in spans], self.dtype)
-        return block[
-            (*(0 if isinstance(each, int) else slice(None, None, each.step) for each in wanted), ...)
-        ]
+        steps = (0 if isinstance(each, int) else slice(None, None, each.step) for each in wanted)
+        return block[*steps, ...]
 
 
 @dataclass(frozen=True)
@@ -117,9 +116,8 @@ class Raw:
 
     def _span(self, shape: tuple[int, ...]) -> int:
         """Return the bytes from the first entry of a box to the end of its last."""
-        return (
-            sum((n - 1) * stride for n, stride in zip(shape, self.strides, strict=True)) + self.dtype.itemsize
-        )
+        last = sum((n - 1) * stride for n, stride in zip(shape, self.strides, strict=True))
+        return last + self.dtype.itemsize
 
     def _read(self, file: Any, start: int, shape: tuple[int, ...]) -> Any:
         file.seek(start)

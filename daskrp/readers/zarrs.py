@@ -35,14 +35,8 @@ def _stored(array: Any) -> Stored:
         attrs["_FillValue"] = array.fill_value
     elif "_FillValue" in attrs and array.dtype.kind in "fc":
         attrs["_FillValue"] = _number(attrs["_FillValue"])
-    return Stored(
-        checked(array).__getitem__,
-        array.shape,
-        array.dtype,
-        tuple(dims) if dims and all(dims) else None,
-        attrs,
-        array.chunks,
-    )
+    names = tuple(dims) if dims and all(dims) else None
+    return Stored(checked(array).__getitem__, array.shape, array.dtype, names, attrs, array.chunks)
 
 
 def _number(value: Any) -> Any:

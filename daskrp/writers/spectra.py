@@ -41,12 +41,10 @@ def write_edges(edges: Any, target: Location) -> None:
         return "'" * formula + printable(name)
 
     safe = edges.assign(**{end: list(map(cell, edges[end])) for end in ("source", "target")})
+    delimiter = "\t" if target.name.lower().endswith(".tsv") else ","
     with target.fs.open(target.path, "wb") as file:
         # In quotes, a name is one cell also where a spreadsheet parts cells at semicolons.
-        delimiter = "\t" if target.name.lower().endswith(".tsv") else ","
-        safe.to_csv(
-            file, sep=delimiter, index=False, quoting=csv.QUOTE_NONNUMERIC, mode="wb", encoding="utf-8"
-        )
+        safe.to_csv(file, sep=delimiter, index=False, quoting=csv.QUOTE_NONNUMERIC, mode="wb")
 
 
 def write_picture(result: SpectralResult, edges: Any, target: Location) -> None:

@@ -155,7 +155,7 @@ def test_a_time_is_no_channel(read, content, times):
 
 
 @cases(
-    ("content", "message", "remedy"),
+    ("content", "message", "option"),
     {
         "code page": (csv().encode("cp1252"), "line 1: the byte 0xe9", {"encoding": "cp1252"}),
         "units": (with_line(2, "µV,µV,µV"), "--skip-lines 2", {"skip_lines": [(2, 2)]}),
@@ -189,10 +189,10 @@ def test_a_time_is_no_channel(read, content, times):
         ),
     },
 )
-def test_the_message_names_the_cause_and_its_remedy_works(read, content, message, remedy):
+def test_the_message_names_the_cause_and_its_option_works(read, content, message, option):
     with pytest.raises(OSError, match=message):
         read(content)
-    np.testing.assert_array_equal(read(content, **remedy), VALUES)
+    np.testing.assert_array_equal(read(content, **option), VALUES)
 
 
 @cases(

@@ -34,14 +34,8 @@ def check(address: str | None, timeout: str | None, json: bool) -> None:
     with reporting(), connecting():
         report = rp.check(address, timeout=timeout)
     if json:
-        show_json(
-            {
-                "ok": report.ok,
-                "threads": report.threads,
-                "memory": report.memory,
-                **dataclasses.asdict(report),
-            }
-        )
+        totals = {"ok": report.ok, "threads": report.threads, "memory": report.memory}
+        show_json(totals | dataclasses.asdict(report))
     elif report.encrypted is None:  # never reached
         raise click.ClickException(printable(report.problems[0]))
     else:

@@ -20,10 +20,7 @@ from daskrp.readers.inputs import as_dataset
 @options.sample_dims
 @options.missing
 @options.passes
-@options.seed
-@options.memory
-@options.chunks
-@options.scheduler
+@options.computing
 def svd(run: Run, rank: int | None, tol: float | None) -> Summary:
     """Find the leading singular values and vectors.
 
@@ -68,10 +65,7 @@ def svd(run: Run, rank: int | None, tol: float | None) -> Summary:
     "leaves out each cell with any gap; mean fills gaps with the cell's mean.",
 )
 @options.passes
-@options.seed
-@options.memory
-@options.chunks
-@options.scheduler
+@options.computing
 def pca(run: Run, rank: int | None, variance: float | None, weights: str | None) -> Summary:
     """Find principal components, also known as EOFs.
 
@@ -99,10 +93,7 @@ def pca(run: Run, rank: int | None, variance: float | None, weights: str | None)
 @options.tol
 @options.variable
 @options.passes
-@options.seed
-@options.memory
-@options.chunks
-@options.scheduler
+@options.computing
 def tucker(run: Run, ranks: Any, tol: float | None) -> Summary:
     """Compress an array to a small core and a factor for each axis.
 

@@ -47,7 +47,11 @@ def info(inputs: tuple[str, ...], json: bool, **settings: Any) -> None:
 def _describe(location: Location, settings: dict[str, Any]) -> Summary:
     with closing(DataFile.open(location, **settings)) as file:
         summary: Summary = {"path": str(location), "format": file.contents.format}
-        return summary | (_saved(file) if file.kind else _data(file)) | _attributes(file)
+        attrs = file.contents.attrs
+        if file.kind:
+            return summary | _saved(file) | recall(attrs)
+        own = {"read_as" if file.is_table else "attributes": attrs}
+        return summary | _data(file) | (recall(attrs) or own)  # how a command made it, if one did
 
 
 def _saved(file: DataFile) -> Summary:
@@ -89,10 +93,3 @@ def _data(file: DataFile) -> Summary:
         if path not in variables and path.rpartition("/")[2] not in coordinates
     ]
     return {"variables": variables, "coordinates": coordinates, "other_variables": others}
-
-
-def _attributes(file: DataFile) -> Summary:
-    """Return how a command made the file or, for any other file, its own global attributes."""
-    if file.is_table:
-        return {"read_as": file.contents.attrs}
-    return recall(file.contents.attrs) or ({} if file.kind else {"attributes": file.contents.attrs})

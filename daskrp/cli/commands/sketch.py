@@ -55,10 +55,7 @@ from daskrp.methods.merge import Coverage, Part
 @options.overlap
 @options.variable
 @options.missing
-@options.seed
-@options.memory
-@options.chunks
-@options.scheduler
+@options.computing
 def sketch(run: Run, rank: int | None, ranks: Any, offset: Any, shape: Any, key: str | None) -> Summary:
     """Read data once into a small summary, to decompose later.
 

@@ -69,10 +69,7 @@ _FILES = {"edges": (".csv", ".tsv"), "picture": (".png", ".pdf", ".svg"), "matri
     metavar="DIM",
     help="The time axis, by name or number.  [default: time, one with dates, or else the first]",
 )
-@options.seed
-@options.memory
-@options.chunks
-@options.scheduler
+@options.computing
 def spectrum(
     run: Run, top: int | None, psd: bool, columns: Sequence[str], drop_columns: Sequence[str]
 ) -> Summary:
@@ -105,9 +102,8 @@ def spectrum(
             return {"frequencies": count, "plan": plan}
         result = spectral_density(x, **run.arguments(spectral_density, frequencies=frequencies))
     if not of_data and (columns or drop_columns):
-        result = result.sel(
-            channels=result.channels[_kept_channels(result.channels, columns, drop_columns)].tolist()
-        )
+        kept = _kept_channels(result.channels, columns, drop_columns)
+        result = result.sel(channels=result.channels[kept].tolist())
     if run.planning:
         return summaries.of_spectrum(result) | {"plan": {"route": "from the saved spectrum", "passes": 0}}
     run.save(result)

@@ -98,7 +98,7 @@ def test_project_refuses_a_mask_that_moves(kind):
     swapped = X.copy()  # as many cells as before, and from the start of a chunk on
     swapped[51:, 7, 7], swapped[51:, 7, 8] = 1.0, np.nan
     for x, message in (
-        (with_gap(), r"\(60,\) lacks 22 .* 21 as sample \(20,\)"),
+        (with_gap(), r"\(60,\) lacks 22 .* 21 as sample \([24]0,\)"),  # by which block is compared first
         (swapped, r"\(51,\) lacks 21"),
     ):
         with pytest.raises(ValueError, match=message):

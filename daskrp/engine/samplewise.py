@@ -42,10 +42,10 @@ def check_size(source: Source, rows: Axes, omega: RandomMap, each: int) -> None:
     """Refuse, before any read, a map or a result of `each` bytes a sample that this machine cannot hold."""
     omega._check_size(floating(source.dtype))
     if source.lazy:
-        what, shape, remedy = "a chunk of the result", largest(source.chunks), "chunk the samples"
+        what, shape, advice = "a chunk of the result", largest(source.chunks), "chunk the samples"
     else:
-        what, shape, remedy = "the result", source.shape, "pass a Dask array"
-    checks.fits_machine(what, math.prod(pick(shape, rows)) * each, f"lower k, or {remedy}")
+        what, shape, advice = "the result", source.shape, "pass a Dask array"
+    checks.fits_machine(what, math.prod(pick(shape, rows)) * each, f"lower k, or {advice}")
 
 
 def sample_bytes(source: Source, rows: Axes) -> int:

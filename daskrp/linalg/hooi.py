@@ -9,7 +9,7 @@ import numpy as np
 from daskrp._core.arrays import Array, squared_norm
 from daskrp.linalg.tensor import compress, expand, leading, mode_dot, unfold
 
-_MOST_SWEEPS = 50
+_MOST_ROUNDS = 50
 
 
 class Fit(NamedTuple):
@@ -48,7 +48,7 @@ def _st_hosvd(x: Array, ranks: Sequence[int]) -> list[Array]:
 def _hooi(x: Array, factors: list[Array], outside: float) -> Fit:
     """Replace each factor in turn by the best one given the others, until that stops paying."""
     fit = Fit.of(x, factors)
-    for _ in range(0 if fit.core.shape == x.shape else _MOST_SWEEPS):
+    for _ in range(0 if fit.core.shape == x.shape else _MOST_ROUNDS):
         factors = list(fit.factors)
         for mode, factor in enumerate(factors):
             factors[mode] = leading(unfold(compress(x, factors, skip=mode), mode), factor.shape[1])
@@ -91,7 +91,7 @@ def _one_lower(ranks: tuple[int, ...], lengths: Sequence[int]) -> list[tuple[int
 
 
 def _trim(core: Array, slack: float, lengths: Sequence[int]) -> tuple[int, ...]:
-    """Drop last slices, the cheapest per number saved first, while their energy fits in `slack`."""
+    """Drop last slices, the cheapest per number saved first, while their squares fit in `slack`."""
     squares = np.square(np.abs(core))
     while True:
         costs = {n: float(np.moveaxis(squares, n, 0)[-1].sum()) for n in range(core.ndim)}

@@ -24,7 +24,7 @@ def by_rows(a: Array) -> bool:
 
 
 def patches(a: Array, run: int, tallest: int) -> Iterator[tuple[slice, slice]]:
-    """Yield boxes that cover the matrix `a`, band of columns by band, with runs of up to `run` in memory."""
+    """Yield boxes that cover the matrix `a`, some columns at a time, with runs of up to `run` in memory."""
     m, n = a.shape
     height = min(m, tallest, _PATCH // min(n, run) if by_rows(a) else run)
     for columns in spans(n, _PATCH // height):
@@ -75,7 +75,7 @@ def moments(a: Block, dtype: np.dtype[Any], ignored: Array | None = None) -> tup
     if isinstance(a, SparseBlock):
         return _of_sparse(a.matrix, ignored)
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-        found, gaps = _in_one_sweep(a, dtype, ignored) or _by_patches(a, dtype, ignored)
+        found, gaps = _in_one_read(a, dtype, ignored) or _by_patches(a, dtype, ignored)
         if dtype != double(dtype) and not _within_single(found):
             return moments(a, double(dtype), ignored)
     return found, gaps
@@ -97,7 +97,7 @@ def counts(a: Block) -> tuple[Moments, Array]:
     return Moments(count, np.zeros(n), np.zeros(n)), gaps
 
 
-def _in_one_sweep(a: Array, dtype: np.dtype[Any], ignored: Array | None) -> tuple[Moments, Array] | None:
+def _in_one_read(a: Array, dtype: np.dtype[Any], ignored: Array | None) -> tuple[Moments, Array] | None:
     """Sum the deviations from a guess at the mean, in the order of memory.
 
     Return None if the guess was so poor that this cancels, or if there are NaN other than whole columns.
@@ -173,8 +173,8 @@ def _of_sparse(matrix: Any, ignored: Array | None) -> tuple[Moments, Array]:
 class CoMoment:
     """Σ (x - x̄)ᴴ (y - ȳ) over `count` pairs of rows with the means `left` and `right`.
 
-    The outer products that merging adds wait in `steps`, since one at a time they would each cost a
-    sweep over `product`.
+    The outer products that merging adds wait in `steps`, since one at a time they would each read
+    all of `product`.
     """
 
     count: float

@@ -111,10 +111,10 @@ class SparseBlock:
             rows, columns = (slice(None), *box)[-2:]
             outer = self.outer and (self.outer[0][rows], self.outer[1][columns])
             return SparseBlock(self.matrix[rows, columns], shape, outer)
-        band = replace(self, matrix=self.matrix[box[0]], shape=(shape[0], *self.shape[1:]))
-        if shape == band.shape and not self.outer:
-            return band
-        (first, *others), values = band.entries()
+        rows_only = replace(self, matrix=self.matrix[box[0]], shape=(shape[0], *self.shape[1:]))
+        if shape == rows_only.shape and not self.outer:
+            return rows_only
+        (first, *others), values = rows_only.entries()
         index = [first, *(i - kept.start for i, kept in zip(others, ranges[1:], strict=True))]
         inside = np.logical_and.reduce([(i >= 0) & (i < n) for i, n in zip(index, shape, strict=True)])
         return self.from_entries([i[inside] for i in index], values[inside], shape)
@@ -209,7 +209,7 @@ def _distance_by_halves(s: Any, left: Array, right: Array) -> float:
     """Return ‖S - L Rᵀ‖² as a sum of squares, so that a tiny one is accurate.
 
     With L = Q T, the empty columns of S add ‖T Rᵀ‖² over their rows of R. The rest is subtracted entry
-    by entry if it is small or well filled, and otherwise cut into two bands, which have more empty columns.
+    by entry if it is small or well filled, and otherwise cut into two row blocks, which have more empty columns.
     """
     used, s = _without_empty_columns(s)
     total = squared_norm(np.delete(right, used, axis=0) @ np.asarray(np.linalg.qr(left, mode="r")).T)

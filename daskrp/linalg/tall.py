@@ -2,7 +2,7 @@
 
 A tall matrix is an array of shape (*axes, width): its rows keep the axes of the data. Everything here
 is built on three primitives. This module gives them for NumPy; the engine adds them for arrays that
-stay on a cluster, and only width x width results ever come home.
+stay on a cluster, and only width x width results ever reach the client.
 """
 
 import math
@@ -41,7 +41,7 @@ def rowwise(first: Tall, *others: Tall, apply: Callable[..., Array], width: int,
 
 @singledispatch
 def summarize(first: Tall, *others: Tall, apply: Callable[..., Array], merge: Callable[..., Array]) -> Array:
-    """Return `apply` of each band of rows of the arguments, combined pairwise, in order, by `merge`."""
+    """Return `apply` of each row block of the arguments, combined pairwise, in order, by `merge`."""
     matrices = [rows_of(x) for x in (first, *others)]
 
     def fold(strips: list[slice]) -> Array:

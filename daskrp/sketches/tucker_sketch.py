@@ -97,11 +97,11 @@ class TuckerSketch(Sketch):
 
         known = (0, *lengths[1:]) if grows else lengths
         nbytes = 8 * sum(math.prod(pick(known, axes)) * width for axes, width in sizing.outputs.values())
-        remedy = "lower ranks, k or s, or use factors='khatri-rao'"
-        checks.fits_machine("this sketch", nbytes, remedy)
+        advice = "lower ranks, k or s, or use factors='khatri-rao'"
+        checks.fits_machine("this sketch", nbytes, advice)
         if budget.given and nbytes > budget.nbytes:
             raise ValueError(
-                f"this sketch needs {checks.byte_size(nbytes)}, which is more than memory; {remedy}"
+                f"this sketch needs {checks.byte_size(nbytes)}, which is more than memory; {advice}"
             )
         self._define(asdict(sizing) | {"shape": lengths, "entries": entries, "ranks": self._ranks})
 

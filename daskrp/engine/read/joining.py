@@ -43,8 +43,8 @@ def _flattened(member: Samples, lead: Samples) -> tuple[da.Array, Array]:
     source, rows, columns = member
     x = source.array
     if not source.lazy:
-        bands = dict(zip(rows, pick(lead.source.chunks, lead.rows), strict=True))
-        chunks = tuple(bands.get(axis, -1) for axis in range(len(source.shape)))
+        along = dict(zip(rows, pick(lead.source.chunks, lead.rows), strict=True))
+        chunks = tuple(along.get(axis, -1) for axis in range(len(source.shape)))
         x = da.from_array(x, chunks, name=unique("variable"), meta=np.empty(0, source.dtype))
     grid, name, graph = pick(x.chunks, columns), unique("flatten"), Graph()
     places, sizes, corners = np.empty(pick(source.shape, columns), np.int64), [], [starts(n) for n in grid]
@@ -54,9 +54,9 @@ def _flattened(member: Samples, lead: Samples) -> tuple[da.Array, Array]:
         sizes.append(size := math.prod(extent))
         corner = [each[i] for each, i in zip(corners, cell, strict=True)]
         places[box(corner, extent)], done = done + np.arange(size).reshape(extent), done + size
-        for band in itertools.product(*map(range, pick(x.numblocks, rows))):
-            chunk = TaskRef((x.name, *pick((*band, *cell), order)))
-            graph[(name, *band, j)] = Task((name, *band, j), _flatten, chunk, rows, columns)
+        for at in itertools.product(*map(range, pick(x.numblocks, rows))):
+            chunk = TaskRef((x.name, *pick((*at, *cell), order)))
+            graph[(name, *at, j)] = Task((name, *at, j), _flatten, chunk, rows, columns)
     layers = HighLevelGraph.from_collections(name, graph, [x])
     return da.Array(layers, name, (*pick(x.chunks, rows), tuple(sizes)), meta=x._meta), places
 

@@ -7,7 +7,7 @@ from daskrp._core.warn import warn
 from daskrp.sketches.region import Region
 
 USE_LINEAR = "make the sketch with method='linear'"
-REMEDY = 'overlap="skip" to keep what came first, or overlap="add" if the sum is meant'
+ADVICE = 'overlap="skip" to keep what came first, or overlap="add" if the sum is meant'
 
 
 def checked(overlap: Any) -> str:
@@ -24,11 +24,11 @@ def refuse(shared: Region) -> None:
         )
 
 
-def warn_of_sum(what: str, shared: Region, remedy: str = f"give {REMEDY}") -> None:
+def warn_of_sum(what: str, shared: Region, advice: str = f"give {ADVICE}") -> None:
     if shared:
         warn(
             f"{what} overlap at {shared}, so their values are added there, and the error that a result "
-            f"states is that of the sum. Correct the offset, or {remedy}"
+            f"states is that of the sum. Correct the offset, or {advice}"
         )
 
 

@@ -48,6 +48,12 @@ class Region:
         return cls(section)
 
     @classmethod
+    def rows(cls, edges: Sequence[int], shape: Sequence[int]) -> "Region":
+        """Return whole rows of `shape`, which start and stop at the `edges` in turn."""
+        section = cls.box((0,) * len(shape), shape).slabs
+        return cls([Slab(start, stop, section) for start, stop in zip(edges[::2], edges[1::2], strict=True)])
+
+    @classmethod
     def around(cls, indices: Sequence[Array]) -> "Region":
         """Return the given `indices` of the first axis, times the range that they span on each other."""
         if not all(map(len, indices)):

@@ -14,6 +14,7 @@ import zarr
 
 import daskrp as rp
 from daskrp.sketches.region import Region
+from daskrp.sketches.store.fingerprint import Fingerprint
 from tests.storage.examples import DATA
 
 pytestmark = pytest.mark.filterwarnings("error:.*overlap")
@@ -165,7 +166,7 @@ def test_the_steps_of_a_released_sketch_are_found_from_its_sums(name):
         warned.update(DATA[4:], (4, 0, 0))
     with pytest.warns(UserWarning, match="not that they came whole"):
         skipping.update(DATA[4:], (4, 0, 0), overlap="skip")
-    np.testing.assert_allclose(skipping._fingerprint(), exact._fingerprint())
+    np.testing.assert_allclose(Fingerprint.of(skipping).projection, Fingerprint.of(exact).projection)
     skipping.update(DATA[6:], (6, 0, 0), overlap="skip")
 
 

@@ -1,12 +1,12 @@
 """The features z = x diag(s) Ω of a linear model, with s ∝ (E x²)^λ, and the choice of λ.
 
 λ = 0 is the plain projection, -1/2 standardises first, and -1/4 is the diagonal balance against
-coefficients that are equally likely to point anywhere.
+coefficients that are equally likely to point anywhere (Ryder, Karnin and Liberty, section 4.2).
 """
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,6 @@ from daskrp.engine.distributed import computed
 from daskrp.engine.source import Samples, Source
 from daskrp.maps import RandomMap
 
-_Model = TypeVar("_Model")
 _REFINEMENTS = 6  # passes at most, after that of the grid
 _CLOSE = 1e-3  # exponents this near each other give the same model
 
@@ -46,19 +45,15 @@ class ScaledProjection:
         s, slope = np.zeros((2, len(self._seen)))
         if self._seen.any():
             logs = self._logs
-            energies = (1 + 2 * exponent) * logs  # logarithms, as the powers may overflow
-            total = np.logaddexp.reduce(energies)
+            scaled = (1 + 2 * exponent) * logs  # the mean squares as logarithms, since they may overflow
+            total = np.logaddexp.reduce(scaled)
             s[self._seen] = np.exp(exponent * logs + (np.logaddexp.reduce(logs) - total) / 2)
-            slope[self._seen] = s[self._seen] * (logs - np.exp(energies - total) @ logs)
+            slope[self._seen] = s[self._seen] * (logs - np.exp(scaled - total) @ logs)
         return s, slope
 
     def at(self, exponents: Sequence[float]) -> list[Array]:
         """Return z for each of the exponents."""
-        return self._project([self.scale(exponent)[0] for exponent in exponents])
-
-    def with_slope(self, exponent: float) -> list[Array]:
-        """Return z and dz/dλ."""
-        return self._project(self.scale(exponent))
+        return self.project([self.scale(exponent)[0] for exponent in exponents])
 
     def widen(self, exponent: float, coefficients: Array) -> Array:
         """Turn each row β of coefficients for z into diag(s) Ω β, which has the same product with x."""
@@ -68,35 +63,35 @@ class ScaledProjection:
             wide[:, used[span]] = coefficients @ self._omega._rows(used[span]).T * s[used[span]]
         return wide
 
-    def _project(self, scales: Sequence[Array]) -> list[Array]:
+    def project(self, scales: Sequence[Array]) -> list[Array]:
+        """Return x diag(s) Ω for each s, from one pass."""
         z = computed(products.scaled(self._x, self._omega, np.column_stack(scales)))
         return np.split(z, len(scales), axis=1)
 
 
-class Solution(NamedTuple, Generic[_Model]):
+class Solution(NamedTuple):
     """The best coefficients for some features z."""
 
-    model: _Model
+    model: Any
     objective: float  # the loss plus the penalty
-    coefficients: Array  # targets x k
-    residuals: Array  # samples x targets: the derivative of the loss by each linear prediction
+    gradient: Array  # of the objective by z
 
 
 def objective(
-    features: ScaledProjection, solve: Callable[[Array], Solution[_Model]], exponent: float
-) -> tuple[Solution[_Model], float]:
+    features: ScaledProjection, solve: Callable[[Array], Solution], exponent: float
+) -> tuple[Solution, float]:
     """Return the solution at one exponent, and the derivative of its objective by λ.
 
     The coefficients are at a minimum, so their own change with λ adds nothing to it.
     """
-    z, slope = features.with_slope(exponent)
+    z, slope = features.project(features.scale(exponent))  # z and dz/dλ
     solution = solve(z)
-    return solution, float(np.vdot(solution.residuals, slope @ solution.coefficients.T))
+    return solution, float(np.vdot(solution.gradient, slope))
 
 
 def learn(
-    features: ScaledProjection, solve: Callable[[Array], Solution[_Model]], grid: Sequence[float]
-) -> tuple[float, _Model]:
+    features: ScaledProjection, solve: Callable[[Array], Solution], grid: Sequence[float]
+) -> tuple[float, Any]:
     """Minimise over λ and the coefficients together, within the range of an increasing `grid`.
 
     The objective is not convex in λ, so one pass tries the whole grid. Each further pass gives its value

@@ -1,18 +1,68 @@
-"""What the four transformers share."""
+"""What all estimators share: a seed and a map from their parameters; and what the transformers do."""
 
+import numbers
 from abc import ABC, abstractmethod
 from typing import Any
 
+import numpy as np
 from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from daskrp._core import checks
 from daskrp.engine.distributed import computed
 from daskrp.engine.read.values import advice_on_gaps
+from daskrp.maps import RandomMap, default_map
+from daskrp.maps.choice import MAPS, OPTIONS, kernel_map, options_of
 from daskrp.sklearn.validation import IMPUTE, validate
 
 
-class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, ABC):  # type: ignore[misc]
+class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
+    """It has a `random_state`, and takes sparse input."""
+
+    def _seed(self) -> int:
+        """Return an integer `random_state` as it is, or else draw; None draws from NumPy's global state."""
+        if isinstance(self.random_state, numbers.Integral):
+            return checks.seed(checks.integer("random_state", self.random_state, least=0))
+        return int(check_random_state(self.random_state).randint(2**63, dtype=np.uint64))
+
+    def _make_map(self, n_features: int, n_components: Any, *, gaussian: bool = False) -> RandomMap:
+        """Return the map for flat rows that the parameter `map` names, or is.
+
+        Options that the map does not take are ignored, so that one grid can range over several maps, but
+        "auto" becomes a map that takes them all. `gaussian` asks for defaults that suit a kernel.
+        """
+        name, seed = self.map, self._seed()
+        if isinstance(name, RandomMap):
+            if name.shape != (n_features,):
+                raise ValueError(
+                    f"the map takes samples of shape {name.shape}, but X has rows of {n_features} features; "
+                    f"make it for the shape {n_features}, and fold that with modes"
+                )
+            return name
+        given = {option: value for option in OPTIONS if (value := getattr(self, option, None)) is not None}
+        if checks.choice("map", name, ("auto", *MAPS)) == "auto" and given:
+            order = ("dense", *MAPS) if gaussian else tuple(MAPS)
+            if not (name := next((each for each in order if given.keys() <= options_of(each)), None)):
+                raise ValueError(f"no map takes all of {', '.join(given)}; leave some out, or set map")
+        if name != "tensor-train" or np.ndim(n_components) == 0:
+            n_components = checks.integer("n_components", n_components)
+        if name == "auto":
+            return (kernel_map if gaussian else default_map)((n_features,), n_components, seed)
+        if name == "structured" and given.get("kind") != "low-displacement":
+            given.pop("rank", None)
+        given = ({"entries": "gaussian"} if gaussian else {}) | given
+        taken = {option: given[option] for option in given.keys() & options_of(name)}
+        return MAPS[name](n_features, n_components, seed=seed, **taken)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):  # type: ignore[misc]
     """Turns each row into `n_components_` numbers."""
 
     n_components_: int
@@ -25,9 +75,8 @@ class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         check_is_fitted(self)
         with advice_on_gaps(IMPUTE):
             result = self._transform(validate(self, X, reset=False))
-        output = getattr(self, "_sklearn_output_config", {}).get(
-            "transform", get_config()["transform_output"]
-        )
+        config = getattr(self, "_sklearn_output_config", {})
+        output = config.get("transform", get_config()["transform_output"])
         return result if output == "default" else computed(result)
 
     def _begin(self, X: Any) -> Any:
@@ -48,6 +97,5 @@ class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags

@@ -10,7 +10,6 @@ from daskrp._core.arrays import Array, floating, squares_as
 from daskrp.engine.read.values import advice_on_gaps
 from daskrp.engine.source import Source
 from daskrp.sklearn.base import Transformer
-from daskrp.sklearn.randomness import seed_from
 from daskrp.sklearn.scatter import Scatter, extended
 from daskrp.sklearn.validation import IMPUTE, validate
 
@@ -19,7 +18,6 @@ class Decomposition(Transformer):
     """A transformer onto orthonormal `components_`, which `fit` finds at once and `partial_fit` in steps."""
 
     n_components: Any
-    random_state: Any
     components_: Array
     _scatter: Scatter
 
@@ -42,7 +40,7 @@ class Decomposition(Transformer):
             )
         dtype = np.result_type(floating(X.dtype), *([self.components_] if seen else []))
         with advice_on_gaps(IMPUTE):
-            self._adopt(extended(seen, X, min(2 * rank + 30, n), seed_from(self.random_state)), rank, dtype)
+            self._adopt(extended(seen, X, min(2 * rank + 30, n), self._seed()), rank, dtype)
         return self
 
     @abstractmethod

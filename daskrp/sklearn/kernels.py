@@ -8,9 +8,7 @@ from daskrp._core import checks
 from daskrp._core.arrays import Array
 from daskrp.engine.source import Source
 from daskrp.maps import RandomMap
-from daskrp.maps.choice import OPTIONS
 from daskrp.sklearn.base import Transformer
-from daskrp.sklearn.randomness import make_map, seed_from
 from daskrp.sklearn.scatter import moments
 from daskrp.sklearn.validation import source_of
 
@@ -76,8 +74,7 @@ class KernelFeatures(Transformer):
         gamma = 1.0 if scales else checks.real('gamma, if it is not "scale",', self.gamma)
         rp.embed([1.0], 1, kernel=self.kernel, gamma=gamma)  # which refuses a bad kernel or gamma now
 
-        options, seed = {option: getattr(self, option) for option in OPTIONS}, seed_from(self.random_state)
-        omega = make_map(self.map, X.shape[1], -(-width // each), seed, gaussian=True, **options)
+        omega = self._make_map(X.shape[1], -(-width // each), gaussian=True)
         self.gamma_ = _scale(X) if scales and self.kernel == "gaussian" else gamma
         self._kernel = self.kernel  # the map's size depends on it, so `set_params` must not change it
         self.map_, self.n_components_ = omega, omega.k * each if omega is self.map else width

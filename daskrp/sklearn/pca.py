@@ -14,7 +14,6 @@ from daskrp.engine.distributed import computed
 from daskrp.engine.read.values import advice_on_gaps
 from daskrp.sklearn import products
 from daskrp.sklearn.decomposition import Decomposition
-from daskrp.sklearn.randomness import seed_from
 from daskrp.sklearn.scatter import Scatter
 from daskrp.sklearn.validation import IMPUTE, refuse_gaps, validate
 
@@ -80,9 +79,8 @@ class PCA(Decomposition):
             raise ValueError("a variance takes at least 2 samples, and X has 1 sample; give more")
         share = self.n_components if self._wants_share else None
         rank = None if share else self._rank(min(m, n), n_features=n, n_samples=m)
-        seed = seed_from(self.random_state)
         with advice_on_gaps(IMPUTE):
-            p = rp.pca(X, rank, variance=share, passes=self.passes, memory=self.memory, seed=seed)
+            p = rp.pca(X, rank, variance=share, passes=self.passes, memory=self.memory, seed=self._seed())
         cells = p._fields[0].preprocessing  # with the mean in double precision
         refuse_gaps(p.n_samples < m or not cells.kept.all())
         squares, s, vt = p.total_variance * (m - 1), p.singular_values, np.asarray(computed(p.components))

@@ -9,10 +9,8 @@ from sklearn.utils.validation import check_is_fitted
 import daskrp as rp
 from daskrp._core.arrays import Array
 from daskrp.maps import RandomMap
-from daskrp.maps.choice import OPTIONS
 from daskrp.sklearn import products
 from daskrp.sklearn.base import Transformer
-from daskrp.sklearn.randomness import make_map, seed_from
 
 
 class RandomProjection(Transformer):
@@ -69,9 +67,7 @@ class RandomProjection(Transformer):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Define the map from the number of features. A Dask array is not read."""
-        n = self._begin(X).shape[1]
-        options = {option: getattr(self, option) for option in OPTIONS}
-        self.map_ = make_map(self.map, n, self.n_components, seed_from(self.random_state), **options)
+        self.map_ = self._make_map(self._begin(X).shape[1], self.n_components)
         self.n_components_ = self.map_.k
         return self
 

@@ -13,7 +13,6 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from daskrp._core import checks
 from daskrp._core.arrays import Array, squared_norm
-from daskrp.asymmetric.exponent import Solution
 from daskrp.sklearn.linear_model import ProjectedModel
 
 
@@ -86,9 +85,10 @@ class ProjectedLinearRegression(MultiOutputMixin, RegressorMixin, ProjectedModel
         check_is_fitted(self)
         return self._predict(X, np.ravel if self.coef_.ndim == 1 else np.asarray)
 
-    def _check_parameters(self) -> None:
+    def _penalty(self) -> float:
         if not 0 <= checks.real("alpha", self.alpha) < np.inf:
             raise ValueError(f"alpha must be finite and at least 0, not {self.alpha}")
+        return self.alpha
 
     def _targets(self, y: Array) -> Array:
         return (y[:, 0] if y.shape[1:] == (1,) else y).astype(float)  # as Ridge reads a single column
@@ -100,17 +100,9 @@ class ProjectedLinearRegression(MultiOutputMixin, RegressorMixin, ProjectedModel
         solver = "cholesky" if self.alpha > 1e-10 * squared_norm(z) else "svd"
         return Ridge(self.alpha, fit_intercept=self.fit_intercept, solver=solver).fit(z, y)
 
-    def _solve(self, z: Array, y: Array) -> Solution[Any]:
-        model = self._fit_small(z, y)
-        errors = _errors(model, z, y)
-        objective = squared_norm(errors) + self.alpha * squared_norm(model.coef_)
-        return Solution(model, objective, np.atleast_2d(model.coef_), 2 * errors)
-
-    def _loss(self, model: Any, z: Array, y: Array) -> float:
-        return float(np.mean(_errors(model, z, y) ** 2))
-
-    def _keep(self, model: Any, coef: Array) -> None:
-        self.coef_, self.intercept_ = coef[0] if model.coef_.ndim == 1 else coef, model.intercept_
+    def _losses(self, model: Any, z: Array, y: Array) -> tuple[Array, Array]:
+        errors = model.predict(z).reshape(len(y), -1) - y.reshape(len(y), -1)
+        return errors**2, 2 * errors
 
 
 class ProjectedLogisticRegression(ClassifierMixin, ProjectedModel):  # type: ignore[misc]
@@ -188,11 +180,12 @@ class ProjectedLogisticRegression(ClassifierMixin, ProjectedModel):  # type: ign
         """Return the logarithms of `predict_proba`."""
         return self._predict(X, _log_probabilities)
 
-    def _check_parameters(self) -> None:
+    def _penalty(self) -> float:
         checks.integer("max_iter", self.max_iter)
         for name in ("C", "tol"):
             if not checks.real(name, getattr(self, name)) > 0:
                 raise ValueError(f"{name} must be positive, not {getattr(self, name)}")
+        return 1 / (2 * self.C)
 
     def _targets(self, y: Array) -> Array:
         y = column_or_1d(y, warn=True)
@@ -217,29 +210,10 @@ class ProjectedLogisticRegression(ClassifierMixin, ProjectedModel):  # type: ign
         model.intercept_ = model.intercept_ - model.coef_ @ centre
         return model
 
-    def _solve(self, z: Array, y: Array) -> Solution[Any]:
-        model = self._fit_small(z, y)
-        logs, truth = _log_likelihoods(model, z, y)
-        objective = -logs[truth].sum() + squared_norm(model.coef_) / (2 * self.C)
-        return Solution(model, objective, model.coef_, (np.exp(logs) - truth)[:, -len(model.coef_) :])
-
-    def _loss(self, model: Any, z: Array, y: Array) -> float:
-        logs, truth = _log_likelihoods(model, z, y)
-        return float(-logs[truth].mean())  # a class that the fold never saw costs every exponent the same
-
-    def _keep(self, model: Any, coef: Array) -> None:
-        self.coef_, self.intercept_ = coef, model.intercept_
-        self.classes_, self.n_iter_ = model.classes_, model.n_iter_
-
-
-def _errors(model: Any, z: Array, y: Array) -> Array:
-    errors: Array = model.predict(z).reshape(len(y), -1) - y.reshape(len(y), -1)
-    return errors
-
-
-def _log_likelihoods(model: Any, z: Array, y: Array) -> tuple[Array, Array]:
-    """Return the log probability of every class for every sample, and which of them are the true ones."""
-    return _log_probabilities(z @ model.coef_.T + model.intercept_), y[:, None] == model.classes_
+    def _losses(self, model: Any, z: Array, y: Array) -> tuple[Array, Array]:
+        # A class that a fold never saw is left out, as it costs every exponent the same.
+        logs, truth = _log_probabilities(z @ model.coef_.T + model.intercept_), y[:, None] == model.classes_
+        return -logs[truth], (np.exp(logs) - truth)[:, -len(model.coef_) :]
 
 
 def _log_probabilities(scores: Array) -> Array:

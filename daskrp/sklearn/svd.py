@@ -13,7 +13,6 @@ from daskrp.engine.distributed import computed
 from daskrp.engine.read.values import advice_on_gaps
 from daskrp.sklearn import products
 from daskrp.sklearn.decomposition import Decomposition
-from daskrp.sklearn.randomness import seed_from
 from daskrp.sklearn.scatter import Scatter, along, leading
 from daskrp.sklearn.validation import IMPUTE
 
@@ -68,9 +67,8 @@ class TruncatedSVD(Decomposition):
         X = self._samples(X, reset=True)
         m, n = X.shape
         rank = self._rank(min(m, n), n_features=n, n_samples=m)
-        seed = seed_from(self.random_state)
         with advice_on_gaps(IMPUTE):
-            _, s, vt = rp.svd(X, rank, passes=passes, memory=self.memory, seed=seed)
+            _, s, vt = rp.svd(X, rank, passes=passes, memory=self.memory, seed=self._seed())
         scatter, squares = along(X, np.asarray(computed(vt)))
         self._keep(scatter, s, scatter.vt, squares / m, scatter.squares / m)
         return self

@@ -89,13 +89,9 @@ def warn_of_order(X: Any, y: Any) -> None:
     if hasattr(type(X), "to_dask_array"):  # whose index would have to be read
         return
     ours, theirs = (_labels(each).index(0) for each in (X, y))
-    if (
-        ours is not None
-        and theirs is not None
-        and not ours.equals(theirs)
-        and len(ours) == len(theirs)
-        and ours.isin(theirs).all()
-    ):
+    if ours is None or theirs is None or ours.equals(theirs):
+        return
+    if len(ours) == len(theirs) and ours.isin(theirs).all():
         warn(
             "X and y have the same index in different orders, and are paired by position, as everywhere in "
             "scikit-learn; give y.loc[X.index] to pair them by name, or y.to_numpy()"
@@ -105,9 +101,8 @@ def warn_of_order(X: Any, y: Any) -> None:
 def _labels(x: Any) -> Labels:
     if tables.is_table(x):
         return Labels(table=tables.names_of(x))
-    return (
-        Labels.of(x) if hasattr(x, "coords") and getattr(x, "dims", None) and hasattr(x, "ndim") else Labels()
-    )
+    labelled = hasattr(x, "coords") and getattr(x, "dims", None) and hasattr(x, "ndim")
+    return Labels.of(x) if labelled else Labels()
 
 
 def source_of(X: Any, *, gaps: bool = False) -> Source:

@@ -1,4 +1,4 @@
-"""The labels of an xarray input, and putting them on results."""
+"""The labels of an xarray input, arguments that name its axes, and putting labels on results."""
 
 import numbers
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
@@ -7,12 +7,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from daskrp._core import checks
 from daskrp.labels import coordinates, tables
 from daskrp.labels.coordinates import Coordinate
 from daskrp.storage import Packer, Unpacker
 from daskrp.storage.tagged import tag, untag
 
 Dims: TypeAlias = Hashable | Iterable[Hashable]
+Ranks: TypeAlias = int | Iterable[int] | Mapping[Hashable, int] | None
 
 
 @dataclass(frozen=True)
@@ -152,6 +154,27 @@ class Labels:
             found[name] = Coordinate(dims, unpacker.array(values), attrs, dtype)
         dims, name, attrs, indexes = untag(state["names"])
         return cls(dims, coordinates.put_together(found, indexes), name, attrs)
+
+
+def checked_ranks(
+    ranks: Ranks, labels: Labels, most: tuple[int, ...], limit: str = "its length"
+) -> tuple[int, ...]:
+    """Return one Tucker rank per axis, none above `most`, which also stands for those left out."""
+    if ranks is None:
+        return most
+    if isinstance(ranks, Mapping):
+        by_axis = {labels.axis(dim, len(most)): rank for dim, rank in ranks.items()}
+        each = [by_axis.get(axis, highest) for axis, highest in enumerate(most)]
+    else:
+        each = list(ranks) if isinstance(ranks, Iterable) else [ranks] * len(most)
+    if len(each) != len(most):
+        raise ValueError(f"got {len(each)} ranks for {len(most)} axes; give one, or one for each axis")
+    for axis, (rank, highest) in enumerate(zip(each, most, strict=True)):
+        if not 1 <= checks.integer("each rank", rank, least=None) <= highest:
+            raise ValueError(
+                f"the rank of {labels.describe(axis)} must lie between 1 and {limit} {highest}, not {rank}"
+            )
+    return tuple(map(int, each))
 
 
 def listed(dims: Dims) -> list[Any]:

@@ -9,7 +9,7 @@ from daskrp.engine.passes import Passes
 from daskrp.engine.plan import Plan
 from daskrp.engine.source import Source
 from daskrp.labels import View
-from daskrp.labels.ranks import Ranks, checked_ranks
+from daskrp.labels.labels import Ranks, checked_ranks
 from daskrp.linalg import accuracy
 from daskrp.operators.array import ChunkedArray
 from daskrp.operators.tensor import Tensor

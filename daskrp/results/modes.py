@@ -11,7 +11,8 @@ from daskrp._core.arrays import Array, Axes, floating, inverse, other_axes, pick
 from daskrp.engine.distributed import computed
 from daskrp.engine.lazy import hold, rebuild
 from daskrp.engine.source import Chunks, Source
-from daskrp.labels import Labels, matching, tables
+from daskrp.labels import Labels, tables
+from daskrp.labels.features import match, modes_last, with_samples
 from daskrp.labels.variables import as_dataset, is_dataset
 from daskrp.linalg.tall import Tall
 from daskrp.operators.preprocessing import Preprocessing
@@ -58,7 +59,7 @@ class Field:
 
     def score_terms(self, x: Any) -> tuple[Any, Labels, Axes, np.dtype[Any]]:
         """Return this variable's terms of the scores of new data, with its labels, sample axes and dtype."""
-        view, rows, columns = matching.match(x, self.labels, self.rows, self.columns, self.w.shape[:-1])
+        view, rows, columns = match(x, self.labels, self.rows, self.columns, self.w.shape[:-1])
         source = Source.of(view.array, view.labels.names, gaps=True)
         dtype = np.result_type(floating(source.dtype), self.w.dtype)
         fitted = replace(self.preprocessing, rows=rows, columns=columns)
@@ -66,7 +67,7 @@ class Field:
 
     def rebuilt(self, scores: Any, modes: Array, samples: Labels) -> Any:
         """Return the variable for scores of shape (*samples, modes); lazy if they are."""
-        labels, rows = matching.with_samples(self.labels, self.rows, self.columns, samples, scores.ndim - 1)
+        labels, rows = with_samples(self.labels, self.rows, self.columns, samples, scores.ndim - 1)
         columns = other_axes(rows, len(rows + self.columns))
         fitted = replace(self.preprocessing, rows=rows, columns=columns)
         w, chunks = self.w[..., modes], None
@@ -159,7 +160,7 @@ class Modes(Result):
         scores : array of shape (*samples, modes)
             Labelled scores may be any selection of the modes, and plain ones the first few.
         """
-        array, samples, modes = matching.modes_last(scores, self.rank)
+        array, samples, modes = modes_last(scores, self.rank)
         array = Source.of(array).array  # with its chunk sizes known
         arrays = [field.rebuilt(array, modes, samples) for field in self._fields]
         return as_dataset(arrays) if self._dataset else arrays[0]

@@ -11,8 +11,8 @@ from daskrp.engine.passes import Passes
 from daskrp.engine.plan import Budget, Memory
 from daskrp.engine.source import Source
 from daskrp.labels import Labels, View
+from daskrp.labels.labels import Ranks, checked_ranks
 from daskrp.labels.pieces import PiecedLabels
-from daskrp.labels.ranks import Ranks, checked_ranks
 from daskrp.linalg.hooi import fit_ranks
 from daskrp.maps.factors import KINDS
 from daskrp.operators.array import ChunkedArray

@@ -12,7 +12,8 @@ from daskrp.asymmetric.solve import Side
 from daskrp.engine.source import Samples, Source
 from daskrp.labels import Labels
 from daskrp.labels.features import Features
-from daskrp.labels.view import Dims, View
+from daskrp.labels.labels import Dims
+from daskrp.labels.view import View
 from daskrp.maps import RandomMap
 from daskrp.storage import Packer, Saveable, Unpacker
 from daskrp.storage.record import newer

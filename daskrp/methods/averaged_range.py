@@ -9,7 +9,7 @@ import scipy.linalg
 
 from daskrp._core import checks
 from daskrp._core.arrays import adjoint, squared_norm
-from daskrp.labels.view import Dims
+from daskrp.labels.labels import Dims
 from daskrp.linalg import accuracy, tall
 from daskrp.linalg.accuracy import Goal
 from daskrp.linalg.basis import Basis

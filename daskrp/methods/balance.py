@@ -9,7 +9,8 @@ from daskrp.asymmetric.moments import check_room, mean_squares, second_moments
 from daskrp.asymmetric.pair import BalancedPair, find_samples
 from daskrp.engine.source import Samples, Source
 from daskrp.labels.features import Features
-from daskrp.labels.view import Dims, View
+from daskrp.labels.labels import Dims
+from daskrp.labels.view import View
 from daskrp.maps import RandomMap
 from daskrp.maps.choice import MapChoice
 

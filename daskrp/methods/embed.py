@@ -14,7 +14,8 @@ from daskrp._core import checks
 from daskrp._core.arrays import Array, floating
 from daskrp._core.warn import AccuracyWarning, warn
 from daskrp.engine.source import Source
-from daskrp.labels.view import Dims, View
+from daskrp.labels.labels import Dims
+from daskrp.labels.view import View
 from daskrp.maps import RandomMap
 from daskrp.maps.choice import MapChoice, kernel_map
 from daskrp.maps.structured import StructuredMap

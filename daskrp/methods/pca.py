@@ -5,8 +5,8 @@ from typing import Any
 
 from daskrp._core import checks
 from daskrp._core.arrays import squared_norm
+from daskrp.labels.labels import Dims
 from daskrp.labels.variables import is_dataset
-from daskrp.labels.view import Dims
 from daskrp.linalg import tall
 from daskrp.linalg.accuracy import resolution
 from daskrp.operators.inputs import Joint

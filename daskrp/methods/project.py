@@ -12,7 +12,8 @@ from daskrp._core import checks
 from daskrp._core.arrays import Array
 from daskrp.asymmetric.pair import BalancedMap, BalancedPair
 from daskrp.engine.source import Source
-from daskrp.labels.view import Dims, View
+from daskrp.labels.labels import Dims
+from daskrp.labels.view import View
 from daskrp.maps import RandomMap, TensorTrain
 from daskrp.maps.choice import MapChoice
 from daskrp.maps.trains import are_trains, is_train

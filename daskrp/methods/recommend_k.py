@@ -17,7 +17,8 @@ from daskrp._core.arrays import Array, Axes, as_matrix, double, pick
 from daskrp.engine.distributed import computed
 from daskrp.engine.read.values import Place, as_block, refuse_bad_values
 from daskrp.engine.source import Source
-from daskrp.labels.view import Dims, View
+from daskrp.labels.labels import Dims
+from daskrp.labels.view import View
 from daskrp.linalg.formats import is_sparse, to_sparse
 from daskrp.maps import RandomMap, default_map, derive_seed
 from daskrp.maps.choice import MAPS, options_of

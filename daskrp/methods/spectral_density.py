@@ -13,7 +13,7 @@ from daskrp.engine.plan import Budget
 from daskrp.engine.source import Source
 from daskrp.labels import steps, times
 from daskrp.labels.channels import Channels, series_view
-from daskrp.labels.view import Dims
+from daskrp.labels.labels import Dims
 from daskrp.results import PCAResult, SVDResult
 from daskrp.sketches.matrix_sketch import MatrixSketch
 from daskrp.spectral import levels, transform

@@ -4,7 +4,7 @@ from typing import Any
 
 from daskrp._core import checks
 from daskrp.labels import Labels
-from daskrp.labels.view import Dims
+from daskrp.labels.labels import Dims
 from daskrp.operators.external import External, is_linear_operator
 from daskrp.operators.inputs import as_samples
 from daskrp.results import Layout, SVDResult

@@ -11,8 +11,8 @@ from daskrp._core.arrays import Array, first_true, inverse, name_index, pick
 from daskrp.engine.read.joining import join
 from daskrp.engine.source import Samples, Source
 from daskrp.labels import Labels, View
+from daskrp.labels.labels import Dims
 from daskrp.labels.variables import is_dataset, variables_of
-from daskrp.labels.view import Dims
 from daskrp.labels.weights import by_variable, weights_of
 from daskrp.linalg.tall import Tall
 from daskrp.operators.preprocessing import Preprocessing

@@ -10,8 +10,9 @@ import xarray as xr
 
 from daskrp.engine.plan import Budget
 from daskrp.engine.source import Source, largest
+from daskrp.labels.labels import Dims
 from daskrp.labels.marks import masked_series
-from daskrp.labels.view import Dims, View
+from daskrp.labels.view import View
 from daskrp.readers.datafile import DataFile
 from daskrp.readers.location import Location, expand
 from daskrp.readers.series import Part, join

@@ -20,8 +20,8 @@ from daskrp.operators.array import ChunkedArray, Kernel
 from daskrp.operators.matrix_sketches import UNBOUNDED
 from daskrp.sketches import overlap as overlaps
 from daskrp.sketches.region import Box, Region
-from daskrp.sketches.state import Sum
-from daskrp.sketches.summary import Summary
+from daskrp.sketches.state import SketchState
+from daskrp.sketches.sums import Sum
 
 
 def checked_shape(shape: Any) -> tuple[int, ...]:
@@ -32,7 +32,7 @@ def checked_shape(shape: Any) -> tuple[int, ...]:
     return checks.sizes("shape", [UNBOUNDED if lengths[0] is None else lengths[0], *lengths[1:]])
 
 
-class Sketch(Summary):
+class Sketch(SketchState):
     """A summary of an array that arrives in blocks, each of which is read once and can then be dropped."""
 
     def update(self, x: Any, offset: Sequence[int] | None = None, *, overlap: str = "warn") -> None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from daskrp._core.arrays import Array, Offset, box, first_true, name_index
 from daskrp.operators.statistics import Statistics
-from daskrp.sketches.state import Sum
+from daskrp.sketches.sums import Sum
 
 Names: TypeAlias = tuple[str, ...] | None
 

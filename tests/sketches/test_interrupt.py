@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import daskrp as rp
-from daskrp.sketches.state import Sum
+from daskrp.sketches.sums import Sum
 from tests.support import low_rank_tensor
 
 X = low_rank_tensor((20, 9, 8), (3, 3, 3), 0.05)

@@ -8,17 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrp._core.arrays import (
-    Array,
-    Axes,
-    box,
-    double,
-    first_true,
-    floating,
-    name_index,
-    pick,
-    spans,
-)
+from daskrp._core.arrays import Array, Axes, box, double, first_true, floating, name_index, pick, spans
 from daskrp.engine.passes import Passes
 from daskrp.engine.read.tiles import Tile
 from daskrp.engine.read.values import Place
@@ -118,10 +108,10 @@ class Embedding:
     def apply(self, source: Source) -> Any:
         """Return the features, of shape (*rows, width)."""
         width, dtype = self.features.width, self.features.dtype
-        bands = None if source.lazy else self._bands(source)
-        check_size(source, self.rows, self.omega, width * dtype.itemsize + (0 if bands else 8 * self.omega.k))
-        if bands:
-            return self._by_bands(source, bands)
+        tiles = None if source.lazy else self._row_blocks(source)
+        check_size(source, self.rows, self.omega, width * dtype.itemsize + (0 if tiles else 8 * self.omega.k))
+        if tiles:
+            return self._by_row_blocks(source, tiles)
         terms = Terms(self._term, self.rows, self.columns, self.omega.k + 2 * self.masks, self.omega)
         compare = masked.same_mask if self.masks else None
         return Samplewise("embed", terms, self._finish, width, dtype, compare).apply(source)
@@ -132,8 +122,8 @@ class Embedding:
         if block.dtype.kind != "c":
             return term
         # A kernel sees ℂⁿ as ℝ²ⁿ, so the imaginary parts need a map of their own.
-        twin = replace(self.omega, seed=derive_seed(self.omega.seed, "imaginary"))
-        total: Array = term.real + self._product(twin, block, place).imag
+        other = replace(self.omega, seed=derive_seed(self.omega.seed, "imaginary"))
+        total: Array = term.real + self._product(other, block, place).imag
         return total
 
     def _product(self, omega: RandomMap, block: Block, place: Place) -> Array:
@@ -157,18 +147,18 @@ class Embedding:
             )
         return self.features(projected), masks
 
-    def _bands(self, source: Source) -> Chunks | None:
+    def _row_blocks(self, source: Source) -> Chunks | None:
         """Return tiles of whole samples, unless they would be too large, or too thin for the map."""
         sample, whole = sample_bytes(source, self.rows), self.omega._whole_samples
         fewest = 1 if whole else SAMPLES_PER_TILE
         if max(fewest * sample, source.bytes_of(source.least_tile(self.columns))) > ROW_BLOCK_BYTES:
             return None
-        # Short bands keep all threads busy. Tall ones make the map's entries less often.
+        # Short tiles keep all threads busy. Tall ones make the map's entries less often.
         tall = max(SAMPLES_PER_TILE, ROW_BLOCK_BYTES // (8 * self.omega.k + sample))
         samples = tall if source.sparse else max(tall // 8, min(tall, 256 if whole else 2048))
         return source.tiles(whole=self.columns, nbytes=min(samples * sample, ROW_BLOCK_BYTES))
 
-    def _by_bands(self, source: Source, bands: Chunks) -> Array:
+    def _by_row_blocks(self, source: Source, tiles: Chunks) -> Array:
         """Let each thread write finished features, so that the whole projection never exists."""
         result = np.empty((*pick(source.shape, self.rows), self.features.width), self.features.dtype)
         names, lock = source.names and pick(source.names, self.rows), threading.Lock()
@@ -176,13 +166,13 @@ class Embedding:
 
         def write(block: Block, where: Tile) -> dict[str, Array]:
             nonlocal first
-            offset = where.offset
-            total, corner = self._term(block, Place(offset, None, source.names)), pick(offset, self.rows)
+            total = self._term(block, Place(where.offset, None, source.names))
+            corner = pick(where.offset, self.rows)
             features, masks = self._finish(total, Place(corner, None, names))
             with lock:
                 first = masked.same_mask(first, masks)
             result[box(corner, features.shape[:-1])] = features
             return {}
 
-        Passes(source, bands).run(Reduction("embed", write, {}))
+        Passes(source, tiles).run(Reduction("embed", write, {}))
         return result

@@ -108,9 +108,9 @@ def test_features_are_the_formula_and_zeros_have_no_direction(kernel):
         assert z[2] @ z[2] == pytest.approx(1 if kernel == "gaussian" else 0)
 
 
-@pytest.mark.parametrize("band_bytes", [2**10, 2**14])
-def test_arrays_that_are_not_lazy_go_by_bands_or_tiles(monkeypatch, band_bytes):
-    monkeypatch.setattr("daskrp.operators.embedding.ROW_BLOCK_BYTES", band_bytes)
+@pytest.mark.parametrize("nbytes", [2**10, 2**14])
+def test_arrays_that_are_not_lazy_go_by_row_blocks_or_tiles(monkeypatch, nbytes):
+    monkeypatch.setattr("daskrp.operators.embedding.ROW_BLOCK_BYTES", nbytes)
     x, omega = gaussian((30, 20, 7)), StructuredMap(20, 6)
     stored = zarr.array(x, chunks=(4, 6, 7))
     expected = by_hand(x.transpose(2, 0, 1).reshape(-1, 20), omega, "gaussian").reshape(7, 30, 12)
@@ -175,7 +175,7 @@ def test_a_fixed_mask_is_left_out(kernel, chunks):
 
 
 def test_gaps_are_refused(monkeypatch):
-    monkeypatch.setattr("daskrp.operators.embedding.ROW_BLOCK_BYTES", 2400)  # one sample in a band
+    monkeypatch.setattr("daskrp.operators.embedding.ROW_BLOCK_BYTES", 2400)  # one sample in a row block
     x = gaussian((4, 300))
     x[2, 7] = np.nan
     with pytest.raises(ValueError, match=r"missing values .* \(2, 7\)"):

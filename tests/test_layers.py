@@ -31,7 +31,7 @@ LAYERS = [
 ]
 LEVELS = {part: level for level, layer in enumerate(LAYERS) for part in layer}
 OWNERS = {
-    "dask": {"engine", "cluster", "readers", "cli", "operators"},
+    "dask": {"engine", "cluster", "readers", "cli"},
     "distributed": {"engine", "cluster", "cli"},
     "xarray": {"labels", "readers", "writers", "cli"},
     "click": {"cli"},

@@ -102,10 +102,9 @@ class StructuredMap(RandomMap):
         )
 
     def _drawn(self, dtype: np.dtype[Any]) -> Stack:
-        """Return the stack to multiply by. A small one is shared between chunks, and so drawn once."""
-        self._check_size(dtype)
+        """Return the stack to multiply by. A small one is shared between chunks: checked and drawn once."""
         stack = self._stack(dtype)
-        return _shared(stack) if stack.size <= _CACHED else stack
+        return (_shared if stack.size <= _CACHED else _checked)(self, stack.dtype)
 
     def _variance(self, x: Array) -> float:
         stack = self._stack(x.dtype)
@@ -141,9 +140,12 @@ class StructuredMap(RandomMap):
         return bool(by_columns < _FFT * count * stack.size * padded / segment)
 
 
-@lru_cache(maxsize=4)
-def _shared(stack: Stack) -> Stack:
-    return stack
+def _checked(omega: StructuredMap, dtype: np.dtype[Any]) -> Stack:
+    omega._check_size(dtype)
+    return omega._stack(dtype)
+
+
+_shared = lru_cache(maxsize=4)(_checked)
 
 
 def _hadamard_rows(stack: Stack, index: Array) -> tuple[RowBlock, Array | slice, Array]:

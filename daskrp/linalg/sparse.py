@@ -209,7 +209,7 @@ def _distance_by_halves(s: Any, left: Array, right: Array) -> float:
     """Return ‖S - L Rᵀ‖² as a sum of squares, so that a tiny one is accurate.
 
     With L = Q T, the empty columns of S add ‖T Rᵀ‖² over their rows of R. The rest is subtracted entry
-    by entry if it is small or well filled, and otherwise cut into two row blocks, which have more empty columns.
+    by entry if it is small or well filled, and otherwise cut in two by rows, which leaves more empty columns.
     """
     used, s = _without_empty_columns(s)
     total = squared_norm(np.delete(right, used, axis=0) @ np.asarray(np.linalg.qr(left, mode="r")).T)

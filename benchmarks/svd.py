@@ -26,7 +26,7 @@ CALLS = {"daskrp": rp.svd, "randomized_svd": partial(randomized_svd, random_stat
 
 def large() -> bool:
     left, right = matrices.factors(4096, 65536)
-    # Bands of 512 rows are the peer's fastest chunking.
+    # Blocks of 512 rows are the peer's fastest chunking.
     x = da.from_array(left @ right, chunks=(512, -1), name=False).persist()
     peers = {
         f"svd_compressed, {steps} {how} iterations on {columns} columns": matrices.peer(

@@ -23,11 +23,11 @@ def cube(side: int) -> np.ndarray:
 
 
 def peer(x: np.ndarray, **options: Any) -> Callable[[], float]:
-    energy = np.square(x).sum(dtype=float)
+    total = np.square(x).sum(dtype=float)
 
     def run() -> float:
         core, _ = tucker(x, RANKS, init="random", random_state=0, **options)
-        return float(np.sqrt(1 - np.square(core).sum(dtype=float) / energy))  # the core is a projection
+        return float(np.sqrt(1 - np.square(core).sum(dtype=float) / total))  # the core is a projection
 
     return run
 

@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskrp._core import checks
-from daskrp._core.arrays import STRIP, Array, spans
-from daskrp.asymmetric import products
-from daskrp.asymmetric.moments import mean_squares
+from daskrp._core.arrays import STRIP, Array, double, spans
+from daskrp.asymmetric import passes
 from daskrp.engine.distributed import computed
 from daskrp.engine.source import Samples, Source
 from daskrp.maps import RandomMap
@@ -32,7 +31,7 @@ class ScaledProjection:
             16 * self._x.size * omega.k * at_once,
             "lower n_components, or use fewer exponents or samples",
         )
-        squares = mean_squares(self._x)
+        squares = passes.mean_squares(self._x)
         self._seen = squares > 0
         self._logs = np.log(squares[self._seen])
 
@@ -65,7 +64,8 @@ class ScaledProjection:
 
     def project(self, scales: Sequence[Array]) -> list[Array]:
         """Return x diag(s) Ω for each s, from one pass."""
-        z = computed(products.scaled(self._x, self._omega, np.column_stack(scales)))
+        stack, dtype = np.column_stack(scales), double(self._x.source.dtype)
+        z = computed(passes.scaled(self._x, self._omega, stack, stack[:, :0], dtype))
         return np.split(z, len(scales), axis=1)
 
 

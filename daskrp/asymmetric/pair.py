@@ -7,7 +7,7 @@ import numpy as np
 
 from daskrp._core import display
 from daskrp._core.arrays import Array, floating
-from daskrp.asymmetric import products
+from daskrp.asymmetric.passes import balanced
 from daskrp.asymmetric.solve import Side
 from daskrp.engine.source import Samples, Source
 from daskrp.labels import Labels
@@ -54,20 +54,20 @@ class BalancedMap(display.Displayed):
             raise ValueError('a balanced map does not take missing="mask"; fill with zeros, as in fillna(0)')
         samples, labels = find_samples(self._features, View.of(x), sample_dims, "the new data", others=True)
         labels.reserve("component", samples.rows)
-        y = products.balanced(samples, self._omega, self._side, floating(samples.source.dtype))
+        y = balanced(samples, self._omega, self._side, floating(samples.source.dtype))
         return labels.attach(y, (*samples.rows, "component"), labels.name, seed=self._omega.seed)
 
     def __repr__(self) -> str:
         return f"<BalancedMap shape={self.shape}, k={self.k}>"
 
     def _card(self) -> display.Card:
-        weights, probes = self._side
+        weights, tests = self._side
         facts = {
             "sample": display.extent(self.shape, self._features.labels.dims),
             "components": self.k,
             "base": repr(self._omega),
             "weights": display.array(weights),
-            "unbiased for": "data like the fitted samples" if probes.size else "all data",
+            "unbiased for": "data like the fitted samples" if tests.size else "all data",
         }
         return display.Card("Balanced map", self._side.kind, facts)
 
@@ -114,7 +114,7 @@ class BalancedPair(Saveable, display.Displayed):
         }
         packer.attrs["balance"] = self.kind
         dims = self._features.labels.stored_dims(range(len(self.base.shape)))
-        for name, (weights, probes) in (("left", self.left._side), ("right", self.right._side)):
+        for name, (weights, tests) in (("left", self.left._side), ("right", self.right._side)):
 
             def add(name: str, array: Array, own: str) -> dict[str, Any]:
                 while own in dims:
@@ -124,7 +124,7 @@ class BalancedPair(Saveable, display.Displayed):
 
             state[name] = {
                 "weights": add(name, weights, "component"),
-                "probes": add(f"{name}_probes", probes, f"{name}_probe") if probes.size else None,
+                "probes": add(f"{name}_probes", tests, f"{name}_probe") if tests.size else None,
             }
         return state
 

@@ -1,12 +1,13 @@
 """Fitting a pair of maps to two sorts of samples, by the method of Ryder, Karnin and Liberty."""
 
+import math
 from typing import Any
 
 from daskrp._core import checks
 from daskrp._core.arrays import Axes
 from daskrp.asymmetric import solve
-from daskrp.asymmetric.moments import check_room, mean_squares, second_moments
 from daskrp.asymmetric.pair import BalancedPair, find_samples
+from daskrp.asymmetric.passes import mean_squares, second_moments
 from daskrp.engine.source import Samples, Source
 from daskrp.labels.features import Features
 from daskrp.labels.labels import Dims
@@ -15,6 +16,7 @@ from daskrp.maps import RandomMap
 from daskrp.maps.choice import MapChoice
 
 KINDS = ("diagonal", "full")
+_SQUARE_MATRICES = 10  # alive at once in a full balance: moments, eigenvectors, an SVD and its workspace
 
 
 def balance(
@@ -89,6 +91,21 @@ def fit(
     """Return both sides and the gain, from one pass over each array. `argument` has named the kind."""
     if kind == "diagonal":
         return solve.diagonal(mean_squares(x), mean_squares(w), shrinkage)
-    check_room(x, omega.k, argument)
-    check_room(w, omega.k, argument)
+    _check_room(x, omega.k, argument)
+    _check_room(w, omega.k, argument)
     return solve.full(second_moments(x), second_moments(w), shrinkage, omega)
+
+
+def _check_room(x: Samples, k: int, argument: str) -> None:
+    """Refuse a full balance that is too large, before anything is read."""
+    length = math.prod(x.shape)
+    advice = f'use {argument}="diagonal"'
+    checks.fits_machine(f"a full balance of {length} features", _SQUARE_MATRICES * 8 * length**2, advice)
+    checks.fits_machine(
+        f"a full balance to {k} components", 3 * 8 * length * k, f"ask for fewer, or {advice}"
+    )
+    checks.fits_machine(
+        "a full balance reads whole samples, and the smallest block of chunks that holds them",
+        x.source.bytes_of(x.source.least_tile(x.columns)),
+        f"use shorter chunks along the samples, or {advice}",
+    )

@@ -6,8 +6,7 @@ import numpy as np
 
 from daskrp._core import checks
 from daskrp._core.arrays import Array, floating, other_axes, pick
-from daskrp.asymmetric import products
-from daskrp.asymmetric.moments import FILL
+from daskrp.asymmetric.passes import FILL, balanced
 from daskrp.engine.lazy import rebuild
 from daskrp.engine.read.values import advice_on_gaps
 from daskrp.engine.source import Samples
@@ -71,8 +70,8 @@ def matmul(
         thin = []
         for x, side in zip(operands, fit(left, right, omega, balance, 0.0, "balance")[:2], strict=True):
             own = np.result_type(floating(x.source.dtype), np.finfo(dtype).dtype)
-            unprobed = side._replace(probes=side.probes[:, :0])  # the fit covers its own data
-            thin.append(products.balanced(x, omega, unprobed, own))
+            untested = side._replace(tests=side.tests[:, :0])  # the fit covers its own data
+            thin.append(balanced(x, omega, untested, own))
 
     axes = tuple(range(len(rows) + len(their_rows)))
     chunks = (*_row_chunks(left), *_row_chunks(right)) if lazy else None

@@ -1,45 +1,79 @@
-"""Scores of new data: its anomalies under a fitted preprocessing, times patterns. Lazy for a Dask array."""
+"""Scores: the anomalies of samples under a fitted preprocessing, times patterns. Lazy for a Dask array."""
 
 import math
-from dataclasses import replace
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from daskrp._core.arrays import Array, as_matrix, double, first_true, name_index, pick
+from daskrp._core.arrays import Array, Offset, as_matrix, first_true, name_index, pick
 from daskrp.engine.names import unique
-from daskrp.engine.read.values import Place, guarded
+from daskrp.engine.passes import Passes
+from daskrp.engine.read.values import Place, advice_on_gaps, guarded
+from daskrp.engine.reduction import Output
 from daskrp.engine.samplewise import Samplewise, Terms, as_is
 from daskrp.engine.source import Source
 from daskrp.linalg.products import times
-from daskrp.linalg.sparse import Block
-from daskrp.linalg.tall import Tall, rows_of
+from daskrp.linalg.sparse import Block, SparseBlock, dense
+from daskrp.linalg.tall import Tall, inner, rows_of
+from daskrp.operators.array import ChunkedArray
 from daskrp.operators.preprocessing import Preprocessing
+from daskrp.operators.statistics import Statistics
 
 
-def score_terms(source: Source, fitted: Preprocessing, w: Tall, dtype: Any) -> Any:
-    """Return the anomalies times w̄, and then the number of NaN among the cells kept, in double precision."""
-    terms = Terms(partial(_scored, fitted.without_arrays), fitted.rows, fitted.columns, w.shape[-1] + 1)
-    return Samplewise("transform", terms, as_is, terms.width, double(dtype)).apply(
-        source, **fitted.arrays, w=w
-    )
+@dataclass(frozen=True)
+class Scores:
+    """Multiplies in `dtype` and refuses bad values. A preprocessing without arrays changes nothing.
+
+    NaN is refused with the `advice`. If there is none, a further column counts it among the cells kept, and
+    the patterns may have it in the others. With `squares`, a last column is each anomaly's squared norm.
+    """
+
+    fitted: Preprocessing
+    dtype: np.dtype[Any]
+    advice: str | None = None
+    least: float = 1  # the smallest weight in the patterns, by which a fill value may shrink
+    squares: bool = False
+
+    def of(self, source: Source, w: Tall) -> Any:
+        """Return the anomalies times w̄, of shape (*rows, width)."""
+        fitted, width = self.fitted, w.shape[-1] + (self.advice is None) + self.squares
+        terms = Terms(replace(self, fitted=fitted.without_arrays), fitted.rows, fitted.columns, width)
+        return Samplewise("transform", terms, as_is, width, self.dtype).apply(source, **fitted.arrays, w=w)
+
+    def __call__(self, block: Block, place: Place, w: Array, **arrays: Any) -> Array:
+        """Return one block's term."""
+        fitted, rows, columns = replace(self.fitted, **arrays), self.fitted.rows, self.fitted.columns
+        gaps, may_lack = np.zeros(math.prod(pick(block.shape, rows))), self.advice is None
+        if counts := may_lack and isinstance(block, np.ndarray):
+            missing = as_matrix(np.isnan(dense(block)), rows, columns)
+            gaps += np.count_nonzero(missing & fitted.kept.ravel(), axis=1)
+        a = as_matrix(fitted.apply(block, self.dtype, bool(gaps.any())) if arrays else block, rows, columns)
+        product = partial(times, a, rows_of(np.nan_to_num(w) if may_lack else w).conj(), self.dtype)
+        least = self.least * (fitted.scale[fitted.scale > 0].min(initial=1) if fitted.centre else 1)
+        with advice_on_gaps(self.advice) if self.advice else nullcontext():
+            term = guarded(product, block, place, least=least, gaps=counts)
+        if may_lack:
+            term = np.column_stack([term, gaps])
+        if self.squares:
+            term = np.column_stack([term, _row_squares(a)])
+        return term.reshape(*pick(block.shape, rows), -1)
 
 
-def _scored(fitted: Preprocessing, block: Block, place: Place, w: Array, **arrays: Any) -> Array:
-    fitted, rows, columns = replace(fitted, **arrays), fitted.rows, fitted.columns
-    dtype, gaps = double(np.result_type(block.dtype, w.dtype)), np.zeros(math.prod(pick(block.shape, rows)))
-    if isinstance(block, np.ndarray):
-        gaps += np.count_nonzero(as_matrix(np.isnan(block), rows, columns) & fitted.kept.ravel(), axis=1)
-    a = as_matrix(fitted.apply(block, dtype, bool(gaps.any())), rows, columns)
-    product = partial(times, a, np.nan_to_num(rows_of(w)).conj(), dtype)
-    least = fitted.scale[fitted.scale > 0].min(initial=1)
-    scores = guarded(product, block, place, least=least, gaps=isinstance(block, np.ndarray))
-    return np.column_stack([scores, gaps]).reshape(*pick(block.shape, rows), -1)
+def _row_squares(a: Block) -> Array:
+    if not isinstance(a, SparseBlock):
+        return np.asarray(np.einsum("ij,ij->i", a, a, dtype=float))
+    total: Array = a.matrix.astype(float).power(2).sum(axis=1)
+    if a.outer:  # a row is s - mean
+        mean = a.outer[1][:, 0]
+        total += mean @ mean - 2 * (a.matrix @ mean)
+    return total
 
 
 def finish_scores(total: Any, names: Any, cells: int, fills: bool, dtype: Any) -> Any:
-    """Turn the sum of all variables' `score_terms` into scores. With `fills`, a gap counts as the mean."""
+    """Turn the sum of all variables' `Scores` into scores. With `fills`, a gap counts as the mean."""
     if isinstance(total, np.ndarray):
         return _finish_scores(total, names, cells, fills, dtype)
     chunks, meta = (*total.chunks[:-1], (total.shape[-1] - 1,)), np.empty((0,) * total.ndim, dtype)
@@ -61,3 +95,24 @@ def _finish_scores(
             'missing="mean"'
         )
     return np.where(gaps[..., None] < cells, total[..., :-1], np.nan).astype(dtype)
+
+
+def scatter(source: Source, w: Array | None) -> tuple[Statistics, float, Any]:
+    """Return a matrix's statistics and, for its anomalies C, ‖C‖² and any (C w)ᵀ C w, from one pass.
+
+    The scores are in double precision, as a large mean would leave their variation few digits of a float32.
+    """
+    with Passes(source, source.tiles()) as passes:
+        array = ChunkedArray(passes, Preprocessing((0,), (1,), centre=True, missing="mean"))
+        if w is None:
+            array.fit()
+        else:
+            output = Output((0,), w.shape[1] if source.lazy else None)
+            y = array.fit("variance", partial(_uncentred, w), {"y": output}, centre=False)["y"]
+        assert array.statistics
+        gram = None if w is None else inner([], y - array.statistics.preprocessing.mean @ w)
+    return array.statistics, array.squared_norm, gram
+
+
+def _uncentred(w: Array, block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:
+    return {"y": times(block, w[offset[1] : offset[1] + block.shape[1]], dtype)}

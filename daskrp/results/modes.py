@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrp._core.arrays import Array, Axes, floating, inverse, other_axes, pick
+from daskrp._core.arrays import Array, Axes, double, floating, inverse, other_axes, pick
 from daskrp.engine.distributed import computed
 from daskrp.engine.lazy import hold, rebuild
 from daskrp.engine.source import Chunks, Source
@@ -16,7 +16,7 @@ from daskrp.labels.features import match, modes_last, with_samples
 from daskrp.labels.variables import as_dataset, is_dataset
 from daskrp.linalg.tall import Tall
 from daskrp.operators.preprocessing import Preprocessing
-from daskrp.operators.scores import finish_scores, score_terms
+from daskrp.operators.scores import Scores, finish_scores
 from daskrp.results.base import Layout, Report, Result
 from daskrp.storage import Packer, Unpacker
 
@@ -63,7 +63,7 @@ class Field:
         source = Source.of(view.array, view.labels.names, gaps=True)
         dtype = np.result_type(floating(source.dtype), self.w.dtype)
         fitted = replace(self.preprocessing, rows=rows, columns=columns)
-        return score_terms(source, fitted, self.w, dtype), view.labels, rows, dtype
+        return Scores(fitted, double(dtype)).of(source, self.w), view.labels, rows, dtype
 
     def rebuilt(self, scores: Any, modes: Array, samples: Labels) -> Any:
         """Return the variable for scores of shape (*samples, modes); lazy if they are."""

@@ -11,11 +11,17 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from daskrp._core import checks
+from daskrp._core.arrays import Array, floating, spans
 from daskrp.engine.distributed import computed
+from daskrp.engine.lazy import rebuild
 from daskrp.engine.read.values import advice_on_gaps
+from daskrp.engine.source import Source
+from daskrp.linalg.formats import is_sparse, to_sparse
 from daskrp.maps import RandomMap, default_map
 from daskrp.maps.choice import MAPS, OPTIONS, kernel_map, options_of
-from daskrp.sklearn.validation import IMPUTE, validate
+from daskrp.sklearn.validation import IMPUTE, as_samples, scores_by_name, validate
+
+_CHUNK = 2**23  # entries in a chunk of rebuilt samples
 
 
 class Estimator(BaseEstimator, ABC):  # type: ignore[misc]
@@ -84,6 +90,22 @@ class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         self.__dict__.pop("n_components_", None)
         return validate(self, X, reset=True)
 
+    def _samples_of(self, Y: Any, patterns: Array, mean: Array | None = None) -> Any:
+        """Return Y patterns + mean, for the unchecked argument Y of an `inverse_transform`."""
+        Y, (rank, n) = as_samples(self, scores_by_name(self, Y)), patterns.shape
+        if Y.shape[1] != rank:
+            raise ValueError(
+                f"X has {Y.shape[1]} columns, but {type(self).__name__} has {rank} components; "
+                "inverse_transform takes what transform returns"
+            )
+        source, chunks = Source.of(Y), None
+        if source.lazy:  # a chunk of scores may stand for far more than fits in memory
+            across = spans(n, _CHUNK // source.grain[0])
+            chunks = (source.chunks[0], tuple(span.stop - span.start for span in across))
+        dtype = floating(source.dtype)
+        parts = [(source.array, (0,)), (patterns.T.astype(dtype, copy=False), (1,))]
+        return rebuild(_rebuilt, parts if mean is None else [*parts, (mean, (1,))], chunks, dtype)
+
     @abstractmethod
     def _transform(self, X: Any) -> Any:
         """Do as `transform` does, for checked input."""
@@ -99,3 +121,9 @@ class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _rebuilt(y: Any, w: Array, mean: Array | float = 0) -> Array:
+    x: Array = np.asarray(to_sparse(y).matrix.toarray() if is_sparse(y) else y, w.dtype) @ w.T
+    x += mean
+    return x

@@ -1,6 +1,7 @@
 """What `PCA` and `TruncatedSVD` share: their rank, and learning from batches."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,9 +10,11 @@ from daskrp._core import checks
 from daskrp._core.arrays import Array, floating, squares_as
 from daskrp.engine.read.values import advice_on_gaps
 from daskrp.engine.source import Source
+from daskrp.operators.preprocessing import Preprocessing
+from daskrp.operators.scores import Scores
 from daskrp.sklearn.base import Transformer
 from daskrp.sklearn.scatter import Scatter, extended
-from daskrp.sklearn.validation import IMPUTE, validate
+from daskrp.sklearn.validation import IMPUTE, source_of, validate
 
 
 class Decomposition(Transformer):
@@ -30,7 +33,7 @@ class Decomposition(Transformer):
         Components that the samples do not span yet are arbitrary, with a singular value of 0.
         """
         seen = self._scatter if self.__sklearn_is_fitted__() else None
-        X = self._samples(X, reset=seen is None)
+        X = self._checked(X, reset=seen is None)
         n, count = X.shape[1], X.shape[0] + (seen.count if seen else 0)
         rank = self._rank(min(count, n), n_features=n)
         if seen and self.n_components is not None and rank > self.n_components_:
@@ -47,7 +50,15 @@ class Decomposition(Transformer):
     def _adopt(self, scatter: Scatter, rank: int, dtype: np.dtype[Any]) -> None:
         """Set the fitted attributes."""
 
-    def _samples(self, X: Any, *, reset: bool) -> Any:
+    def _scores(self, X: Any, w: Array, mean: Array | None = None, *, squares: bool = False) -> Any:
+        """Return (X - mean) w. With `squares`, a last column holds each ‖x - mean‖², and all is float64."""
+        source, fitted = source_of(X), Preprocessing((0,), (1,))
+        if mean is not None and mean.any():
+            fitted = replace(fitted, centre=True, mean=mean, scale=np.ones(len(mean)))
+        dtype = np.dtype(float) if squares else floating(source.dtype)
+        return Scores(fitted, dtype, IMPUTE, squares=squares).of(source, w)
+
+    def _checked(self, X: Any, *, reset: bool) -> Any:
         """Return checked input whose shape is known."""
         X = self._begin(X) if reset else validate(self, X, reset=False)
         return X if isinstance(X.shape[0], int) else Source.of(X).array

@@ -91,7 +91,7 @@ class KernelFeatures(Transformer):
 
 def _scale(X: Any) -> float:
     source = source_of(X)
-    mean, squares = moments(source.array)
+    mean, squares, _ = moments(source.array)
     return 1 / (float(squares / source.shape[0] + len(mean) * mean.var()) or 1.0)
 
 

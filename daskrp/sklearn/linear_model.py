@@ -13,8 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from daskrp._core import checks
 from daskrp._core.arrays import Array, floating, squared_norm
-from daskrp.asymmetric import products
 from daskrp.asymmetric.exponent import ScaledProjection, Solution, learn
+from daskrp.asymmetric.passes import multiplier
 from daskrp.engine.distributed import computed
 from daskrp.engine.source import Samples
 from daskrp.sklearn.base import Estimator
@@ -88,7 +88,7 @@ class ProjectedModel(Estimator):
         """Return `finish` of X coefᵀ + intercept, by row blocks, and by default in X's precision."""
         check_is_fitted(self)
         source, coef = source_of(validate(self, X, reset=False)), np.atleast_2d(self.coef_)
-        linear = products.multiplied(Samples(source, (0,), (1,)), coef.T)
+        linear = multiplier(Samples(source, (0,), (1,)), coef).of(source, coef.T)
         finish = partial(
             _finished, finish, self.intercept_, floating(source.dtype) if dtype is None else dtype
         )

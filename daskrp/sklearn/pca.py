@@ -12,7 +12,6 @@ from daskrp._core import checks
 from daskrp._core.arrays import Array, squared_norm
 from daskrp.engine.distributed import computed
 from daskrp.engine.read.values import advice_on_gaps
-from daskrp.sklearn import products
 from daskrp.sklearn.decomposition import Decomposition
 from daskrp.sklearn.scatter import Scatter
 from daskrp.sklearn.validation import IMPUTE, refuse_gaps, validate
@@ -73,7 +72,7 @@ class PCA(Decomposition):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of X, and forget any earlier samples."""
-        X = self._samples(X, reset=True)
+        X = self._checked(X, reset=True)
         m, n = X.shape
         if m < 2:
             raise ValueError("a variance takes at least 2 samples, and X has 1 sample; give more")
@@ -84,9 +83,8 @@ class PCA(Decomposition):
         cells = p._fields[0].preprocessing  # with the mean in double precision
         refuse_gaps(p.n_samples < m or not cells.kept.all())
         squares, s, vt = p.total_variance * (m - 1), p.singular_values, np.asarray(computed(p.components))
-        lost = (
-            max(squares - squared_norm(s.astype(float)), 0) if p.error_is_estimate else p.error**2 * squares
-        )
+        rest = max(squares - squared_norm(s.astype(float)), 0)
+        lost = rest if p.error_is_estimate else p.error**2 * squares
         self._adopt(Scatter(m, cells.mean, squares, lost, s, vt), p.rank, vt.dtype)
         return self
 
@@ -127,12 +125,12 @@ class PCA(Decomposition):
         return 1e-6 if self.components_.dtype == np.float32 else 1e-12
 
     def _transform(self, X: Any) -> Any:
-        return products.scores(X, self.components_.T / self._scale, self.mean_)
+        return self._scores(X, self.components_.T / self._scale, self.mean_)
 
     def inverse_transform(self, X: Any) -> Any:
         """Return the samples that the scores X stand for, with the mean; lazy if X is."""
         check_is_fitted(self)
-        return products.samples(self, X, self.components_ * self._scale[:, None], self.mean_)
+        return self._samples_of(X, self.components_ * self._scale[:, None], self.mean_)
 
     # The rest is probabilistic PCA (Tipping and Bishop): a Gaussian with the explained variances along the
     # components, and `noise_variance_` in every other direction.
@@ -150,13 +148,12 @@ class PCA(Decomposition):
         """Return the log-likelihood of each sample under the model; lazy if X is."""
         along, across = self._spectrum(invertible=True)
         rank, n = self.components_.shape
-        both = products.scores(validate(self, X, reset=False), self._basis, self.mean_, squares=True)
+        both = self._scores(validate(self, X, reset=False), self._basis, self.mean_, squares=True)
         squares = both[:, :-1] ** 2
         outside = (both[:, -1] - squares.sum(axis=1)) * (rank < n)
         log_determinant = np.log(along).sum() + (n - rank) * math.log(across)
-        return (
-            -((squares / along).sum(axis=1) + outside / across + log_determinant + n * math.log(math.tau)) / 2
-        )
+        distances = (squares / along).sum(axis=1) + outside / across
+        return -(distances + log_determinant + n * math.log(math.tau)) / 2
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return the mean log-likelihood of the samples, by which a grid search can choose `n_components`."""

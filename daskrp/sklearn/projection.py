@@ -9,7 +9,6 @@ from sklearn.utils.validation import check_is_fitted
 import daskrp as rp
 from daskrp._core.arrays import Array
 from daskrp.maps import RandomMap
-from daskrp.sklearn import products
 from daskrp.sklearn.base import Transformer
 
 
@@ -83,5 +82,4 @@ class RandomProjection(Transformer):
 
     def inverse_transform(self, X: Any) -> Any:
         """Return the shortest samples that are projected to X; lazy if X is. This forms `components_`."""
-        inverse = np.linalg.pinv(self.components_.T)
-        return products.samples(self, X, inverse, np.zeros(inverse.shape[1]))
+        return self._samples_of(X, np.linalg.pinv(self.components_.T))

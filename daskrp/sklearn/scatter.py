@@ -1,22 +1,19 @@
-"""A summary of samples whose size does not grow with their number, for `partial_fit`."""
+"""A summary of samples whose size does not grow with their number, for `partial_fit`.
+
+Batches are merged as in the incremental PCA of Ross, Lim, Lin and Yang. Released pickles name `Scatter` here.
+"""
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 import daskrp as rp
-from daskrp._core.arrays import Array, Offset, squared_norm
-from daskrp.engine.passes import Passes
-from daskrp.engine.reduction import Output
+from daskrp._core.arrays import Array, squared_norm
 from daskrp.linalg import tall
-from daskrp.linalg.products import times
-from daskrp.linalg.sparse import Block
 from daskrp.maps import derive_seed
-from daskrp.operators.array import ChunkedArray
-from daskrp.operators.preprocessing import Preprocessing
+from daskrp.operators.scores import scatter
 from daskrp.sklearn.validation import refuse_gaps, source_of
 
 
@@ -41,45 +38,19 @@ class Scatter:
         return rows
 
 
-def moments(X: Any) -> tuple[Array, float]:
-    """Return the mean of the samples and the sum of squares about it, from one pass in double precision."""
-    array = _centred(X)
-    array.fit()
-    return _moments(array)
+def moments(X: Any, w: Array | None = None) -> tuple[Array, float, Any]:
+    """Return the mean and ‖C‖², from one pass in double precision, and with `w` also (C w)ᵀ C w."""
+    found, squares, gram = scatter(source_of(X, gaps=True), w)
+    refuse_gaps(found.scattered or not found.preprocessing.kept.all())
+    return found.preprocessing.mean, squares, gram
 
 
 def along(X: Any, vt: Array) -> tuple[Scatter, Array]:
-    """Return the scatter of X within the rows of `vt`, and its sum of squares along each, from one pass.
-
-    The scores are in double precision, as a large mean would leave their variation few digits of a float32.
-    """
-    array = _centred(X)
-    with array.passes:
-        output = Output((0,), len(vt) if array.source.lazy else None)
-        scores = array.fit("variance", partial(_scores, vt.T), {"y": output}, centre=False)["y"]
-        mean, squares = _moments(array)
-        overlap = tall.inner([], scores - vt @ mean)
-    values, turn = np.linalg.eigh(overlap)
-    lost, s = max(squares - float(overlap.trace()), 0.0), np.sqrt(values.clip(min=0))
-    return Scatter(int(X.shape[0]), mean, squares, lost, s, vt, turn.T), overlap.diagonal()
-
-
-def _scores(w: Array, block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:
-    return {"y": times(block, w[offset[1] : offset[1] + block.shape[1]], dtype)}
-
-
-def _centred(X: Any) -> ChunkedArray:
-    source = source_of(X, gaps=True)
-    return ChunkedArray(
-        Passes(source, source.tiles()), Preprocessing((0,), (1,), centre=True, missing="mean")
-    )
-
-
-def _moments(array: ChunkedArray) -> tuple[Array, float]:
-    found = array.statistics
-    assert found
-    refuse_gaps(found.scattered or not found.preprocessing.kept.all())
-    return found.preprocessing.mean, array.squared_norm
+    """Return the scatter of X within the rows of `vt`, and its sum of squares along each, from one pass."""
+    mean, squares, gram = moments(X, vt.T)
+    values, turn = np.linalg.eigh(gram)
+    lost, s = max(squares - float(gram.trace()), 0.0), np.sqrt(values.clip(min=0))
+    return Scatter(int(X.shape[0]), mean, squares, lost, s, vt, turn.T), gram.diagonal()
 
 
 def extended(seen: Scatter | None, X: Any, rank: int, seed: int) -> Scatter:
@@ -100,11 +71,9 @@ def extended(seen: Scatter | None, X: Any, rank: int, seed: int) -> Scatter:
 def _batch(X: Any, seen: Scatter | None, rank: int, seed: int) -> tuple[Array, float, float, Array]:
     """Return the `mean`, `squares`, `lost` and `rows` of a batch's scatter."""
     (count, n), source = X.shape, source_of(X)
-    if count == 1:
-        return *moments(X), 0.0, np.zeros((0, n))
-    if isinstance(X, np.ndarray) and min(count, n) <= 2 * rank:  # a sketch would be the larger
-        mean, squares = moments(X)
-        return mean, squares, 0.0, np.subtract(X, mean, dtype=float)
+    if count == 1 or (isinstance(X, np.ndarray) and min(count, n) <= 2 * rank):  # a sketch would be larger
+        mean, squares, _ = moments(X)
+        return mean, squares, 0.0, np.subtract(X, mean, dtype=float) if count > 1 else np.zeros((0, n))
     # The sketch takes out the mean after squaring, so a large one must go before. Sparse data has none,
     # and for a lazy batch the mean so far saves a read.
     if source.sparse:

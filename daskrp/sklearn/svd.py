@@ -8,10 +8,8 @@ from sklearn.utils.validation import check_is_fitted
 
 import daskrp as rp
 from daskrp._core import checks
-from daskrp._core.arrays import Array
 from daskrp.engine.distributed import computed
 from daskrp.engine.read.values import advice_on_gaps
-from daskrp.sklearn import products
 from daskrp.sklearn.decomposition import Decomposition
 from daskrp.sklearn.scatter import Scatter, along, leading
 from daskrp.sklearn.validation import IMPUTE
@@ -64,7 +62,7 @@ class TruncatedSVD(Decomposition):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of X, and forget any earlier samples."""
         passes = None if self.passes is None else checks.integer("passes", self.passes, least=2) - 1
-        X = self._samples(X, reset=True)
+        X = self._checked(X, reset=True)
         m, n = X.shape
         rank = self._rank(min(m, n), n_features=n, n_samples=m)
         with advice_on_gaps(IMPUTE):
@@ -80,13 +78,9 @@ class TruncatedSVD(Decomposition):
         self._keep(scatter, s[:rank], vt.astype(dtype), squares / m, scatter.squares / m)
 
     def _transform(self, X: Any) -> Any:
-        return products.scores(X, self.components_.T, self._origin)
+        return self._scores(X, self.components_.T)
 
     def inverse_transform(self, X: Any) -> Any:
         """Return the samples that the scores X stand for; lazy if X is."""
         check_is_fitted(self)
-        return products.samples(self, X, self.components_, self._origin)
-
-    @property
-    def _origin(self) -> Array:
-        return np.zeros(self.components_.shape[1])
+        return self._samples_of(X, self.components_)

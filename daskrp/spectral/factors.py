@@ -13,8 +13,8 @@ from daskrp.linalg.tall import Tall, rows_of
 from daskrp.results import PCAResult, SVDResult
 from daskrp.spectral.periodogram import Periodogram, Windows
 
-# An estimated squared error is a mean over 16 probes. At worst it is like χ²₁₆ / 16, which falls below a
-# quarter about once in a thousand times.
+# An estimated squared error is a mean over 16 test vectors. At worst it is like χ²₁₆ / 16, which falls
+# below a quarter about once in a thousand times.
 _MARGIN = 2.0
 _MOST_MISSED = 0.1  # of the power at a frequency; coherences are then too high by about a fifth
 
@@ -44,7 +44,7 @@ class Factors(NamedTuple):
             # x is at most x̂ and the residual end to end. They are at right angles, unless from a sketch.
             share = 1 - result.error if result.error_is_estimate else math.sqrt(max(0, 1 - result.error**2))
             norm = float(np.linalg.norm(s)) / share if share > 0 else math.inf
-            energy = norm**2
+            squares = norm**2
         else:
             if len(result._fields) > 1:
                 raise ValueError("the PCA is of several variables; join them along one axis before the PCA")
@@ -54,8 +54,8 @@ class Factors(NamedTuple):
             # A cell of scale 0 is constant if the PCA was standardised. Otherwise it had no weight, and
             # nothing is known of it.
             scale = np.where(scale != 0, scale, np.inf if result._fit.standardize else np.nan)
-            energy = result.total_variance * (result.n_samples - 1)
-            norm = math.sqrt(energy) / float(np.nanmin(abs(scale)))
+            squares = result.total_variance * (result.n_samples - 1)
+            norm = math.sqrt(squares) / float(np.nanmin(abs(scale)))
         if len(rows) > 1:
             raise ValueError(
                 f"a series has one time axis, and this decomposition has {len(rows)} sample axes"
@@ -67,7 +67,7 @@ class Factors(NamedTuple):
             )
         shape = (*w.shape[: rows[0]], len(absent), *w.shape[rows[0] : -1])
         labels, lost = result._layout.labels, result.error**2
-        missed = lost * energy / len(absent) if lost > 100 * np.finfo(result._s.dtype).eps else 0.0
+        missed = lost * squares / len(absent) if lost > 100 * np.finfo(result._s.dtype).eps else 0.0
         return cls(series, basis, scale.ravel(), sizes, error * norm, missed, labels, rows[0], shape)
 
     def loadings(self, d: Array) -> Array:
@@ -75,9 +75,8 @@ class Factors(NamedTuple):
 
         A constant channel has only rounding errors there, which would look coherent, so it gets zeros.
         """
-        amplitude = np.linalg.norm(self.basis @ np.transpose(np.linalg.qr(d, mode="r")), axis=1) / math.sqrt(
-            len(d)
-        )
+        r = np.linalg.qr(d, mode="r")
+        amplitude = np.linalg.norm(self.basis @ np.transpose(r), axis=1) / math.sqrt(len(d))
         size = np.linalg.norm(self.basis * self.sizes, axis=1) / math.sqrt(len(self.series))
         rounding = np.finfo(self.series.dtype).eps * size + 1e-13 * np.nanmax(size)
         loadings: Array = self.basis * ((amplitude > rounding) / self.scale)[:, None]

@@ -2,8 +2,9 @@
 
 import math
 import operator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -38,29 +39,21 @@ def coefficients(source: Source, time: int, bins: Array, dtype: Any, budget: Bud
     Plan._of("spectral_density", source, route, 1)  # which warns if the workers are too small
 
     channels = pick(source.shape, others)
-    found, gaps, energy = np.empty((*channels, len(bins)), dtype), np.zeros(channels), 0.0
-    banded = (
-        len(route.settings) > 1
-    )  # the tiles' coefficients then come home apart, so no worker has them all
-    outputs = {
-        "d": Output(others, len(bins) if banded else None, dtype),
-        "gaps": Output(others),
-        "energy": Output(),
-    }
-    for band in route.settings:
-        where = box(band.offset, tuple(map(sum, band.tiles)))
-        part = replace(source, array=source.array[where]) if banded else source
-        with Passes(part, band.tiles) as passes:
-            sums = passes.run(
-                Reduction("Fourier", replace(kernel, origin=band.offset), outputs), bins=Operand(bins)
-            )
-            if banded:
+    found, gaps, squares = np.empty((*channels, len(bins)), dtype), np.zeros(channels), 0.0
+    split = len(route.settings) > 1  # the tiles' coefficients then come apart, so no worker has them all
+    outputs = {"d": Output(others, len(bins) if split else None, dtype), "gaps": Output(others)}
+    for offset, tiles in route.settings:
+        where = box(offset, tuple(map(sum, tiles)))
+        reduction = Reduction("Fourier", replace(kernel, origin=offset), outputs | {"squares": Output()})
+        with Passes(replace(source, array=source.array[where]) if split else source, tiles) as passes:
+            sums = passes.run(reduction, bins=Operand(bins))
+            if split:
                 sums["d"] = Scheduler(lazy=True).compute(sums["d"], "gather")
         found[pick(where, others)] = sums.pop("d")
-        energy += float(sums["energy"][0])
+        squares += float(sums["squares"][0])
         if sums["gaps"] is not None:
             gaps[pick(where, others)] = sums["gaps"][..., 0]
-    precision.in_range(energy)
+    precision.in_range(squares)
     _refuse_gaps(gaps, n, source.names and pick(source.names, others))
     d: Array = found.reshape(-1, len(bins)).T
     d /= math.sqrt(n)
@@ -75,7 +68,7 @@ class _Kernel:
     n: int
     dtype: np.dtype[Any]  # of the finished coefficients
     names: tuple[str, ...] | None
-    origin: Offset  # of the band in the array
+    origin: Offset  # of the group of channels in the array
 
     def __call__(self, block: Block, where: Tile, bins: Array) -> dict[str, Term]:
         terms: dict[str, Term] = {}
@@ -92,7 +85,7 @@ class _Kernel:
             terms["d"] = fourier.whole(x, bins, real, self.dtype).reshape(*channels, -1)
         else:
             terms["d"] = fourier.PartialSum.of(x, where.offset[self.time], bins, self.n, channels, real)
-        return terms | {"energy": np.array([squares])}
+        return terms | {"squares": np.array([squares])}
 
     def _without_absent(self, block: Block, place: values.Place) -> tuple[Block, Array]:
         """Return the block with zeros for channels that are NaN throughout, and which those are."""
@@ -117,48 +110,33 @@ def _refuse_gaps(gaps: Array, n: int, names: tuple[str, ...] | None) -> None:
         raise ValueError("all values are missing (NaN or masked); check the selection")
 
 
-class _Band(NamedTuple):
-    """Some channels, whose coefficients are brought home before the next ones are begun."""
-
-    offset: Offset
-    tiles: Chunks
-
-
-def _bands(tiles: Chunks, others: Axes, number: float) -> list[_Band]:
-    """Cut the channels between tiles, into `number` bands or more if there are so many tiles."""
+def _groups(tiles: Chunks, others: Axes, number: float) -> Iterator[tuple[Offset, Chunks]]:
+    """Cut the channels between tiles into `number` groups or more, and yield the offset and tiles of each."""
     axis = max(others, key=lambda axis: len(tiles[axis]), default=0)
     lengths, edges = tiles[axis], starts(tiles[axis])
-    each = max(1, int(len(lengths) / max(number, 1))) if others else len(lengths)
-    return [
-        _Band(
-            tuple(edges[span.start] * (i == axis) for i in range(len(tiles))),
-            (*tiles[:axis], lengths[span], *tiles[axis + 1 :]),
-        )
-        for span in spans(len(lengths), each)
-    ]
+    for span in spans(len(lengths), int(len(lengths) / max(number, 1)) if others else len(lengths)):
+        offset = tuple(edges[span.start] * (i == axis) for i in range(len(tiles)))
+        yield offset, (*tiles[:axis], lengths[span], *tiles[axis + 1 :])
 
 
-def _route(source: Source, kernel: _Kernel, bins: Array, tiles: Chunks, most: float) -> Route[list[_Band]]:
-    """Return the costs of these tiles, if a band is to have at `most` so many bytes of coefficients."""
+def _route(source: Source, kernel: _Kernel, bins: Array, tiles: Chunks, most: float) -> Route[list[Any]]:
+    """Return the costs of these tiles, if the client is to fetch at `most` so many bytes at a time."""
     steps, width = max(tiles[kernel.time]), math.prod(largest(pick(tiles, kernel.others)))
     method = fourier.cheapest(steps, width, bins, kernel.n, source.dtype.kind != "c")
     whole = steps == kernel.n
     per_channel = len(bins) * (kernel.dtype.itemsize if whole else 16)
     term, result = width * per_channel, math.prod(pick(source.shape, kernel.others)) * per_channel
-    bands = _bands(tiles, kernel.others, result / most)
-    band = per_channel * max(math.prod(map(sum, pick(each.tiles, kernel.others))) for each in bands)
+    groups = list(_groups(tiles, kernel.others, result / most))
+    group = per_channel * max(math.prod(map(sum, pick(own, kernel.others))) for _, own in groups)
+    task = max((1 if whole else 3) * term + 128 * max(STRIP, steps), group)  # one worker may hold a group
     return Route(
         name="gathered" if whole else "summed",
         summary="tiles span the time axis" if whole else "the stretches' coefficients add up",
         tiles=tiles,
-        settings=bands,
+        settings=groups,
         passes=1,
         least_passes=1,
         seconds=count(tiles) * (method.seconds + term / 2e9),
-        # One worker may come to hold all of a band.
-        memory=Footprint(
-            task=max((1 if whole else 3) * term + 128 * max(STRIP, steps), band),
-            client=result + min(result, 2 * band),
-        ),
+        memory=Footprint(task=task, client=result + min(result, 2 * group)),
         exact=True,
     )

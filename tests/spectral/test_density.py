@@ -286,7 +286,7 @@ def test_bad_values(where, value, message):
             rp.spectral_density(da.from_array(array, (1000, 2)), 1.0, window=5)
 
 
-def test_the_whole_grid_comes_home_in_bands_of_channels(monkeypatch):
+def test_the_whole_grid_is_fetched_in_groups_of_channels(monkeypatch):
     x = gaussian((4096, 2, 128))
     x[:, 1, 100] = np.nan
     monkeypatch.setattr("daskrp.engine.plan.DEFAULT_MEMORY", 2 * x.nbytes)

@@ -75,7 +75,8 @@ class Preprocessing:
         """Return a block's anomalies in `dtype`. It has NaN in cells that are kept only if `scattered`."""
         if not self.centre:
             return without_nan(block, self.rows, self.columns, self.kept, scattered)
-        return anomalies(block, self.rows, self.columns, self.mean, self.scale, dtype, scattered)
+        scale = np.ones(self.mean.shape) if self.scale is None else self.scale  # a mean may be given alone
+        return anomalies(block, self.rows, self.columns, self.mean, scale, dtype, scattered)
 
     def undo(self, scores: Array, w: Array, dtype: Any) -> Array:
         """Return the block whose anomalies are scores wᵀ. A cell of scale 0 comes back as its mean."""

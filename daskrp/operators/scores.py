@@ -52,7 +52,7 @@ class Scores:
             gaps += np.count_nonzero(missing & fitted.kept.ravel(), axis=1)
         a = as_matrix(fitted.apply(block, self.dtype, bool(gaps.any())) if arrays else block, rows, columns)
         product = partial(times, a, rows_of(np.nan_to_num(w) if may_lack else w).conj(), self.dtype)
-        least = self.least * (fitted.scale[fitted.scale > 0].min(initial=1) if fitted.centre else 1)
+        least = self.least * (1 if fitted.scale is None else fitted.scale[fitted.scale > 0].min(initial=1))
         with advice_on_gaps(self.advice) if self.advice else nullcontext():
             term = guarded(product, block, place, least=least, gaps=counts)
         if may_lack:

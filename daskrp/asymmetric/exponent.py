@@ -72,9 +72,9 @@ class ScaledProjection:
 class Solution(NamedTuple):
     """The best coefficients for some features z."""
 
-    model: Any
+    model: Any  # with `coef_`
     objective: float  # the loss plus the penalty
-    gradient: Array  # of the objective by z
+    residuals: Array  # samples x targets: the derivative of the loss by each linear prediction
 
 
 def objective(
@@ -86,7 +86,7 @@ def objective(
     """
     z, slope = features.project(features.scale(exponent))  # z and dz/dλ
     solution = solve(z)
-    return solution, float(np.vdot(solution.gradient, slope))
+    return solution, float(np.vdot(solution.residuals, slope @ np.atleast_2d(solution.model.coef_).T))
 
 
 def learn(

@@ -1,7 +1,6 @@
 """What `PCA` and `TruncatedSVD` share: their rank, and learning from batches."""
 
 from abc import abstractmethod
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -52,9 +51,8 @@ class Decomposition(Transformer):
 
     def _scores(self, X: Any, w: Array, mean: Array | None = None, *, squares: bool = False) -> Any:
         """Return (X - mean) w. With `squares`, a last column holds each ‖x - mean‖², and all is float64."""
-        source, fitted = source_of(X), Preprocessing((0,), (1,))
-        if mean is not None and mean.any():
-            fitted = replace(fitted, centre=True, mean=mean, scale=np.ones(len(mean)))
+        source, mean = source_of(X), mean if mean is not None and mean.any() else None
+        fitted = Preprocessing((0,), (1,), centre=mean is not None, mean=mean)
         dtype = np.dtype(float) if squares else floating(source.dtype)
         return Scores(fitted, dtype, IMPUTE, squares=squares).of(source, w)
 

@@ -80,9 +80,8 @@ class ProjectedModel(Estimator):
 
     def _solve(self, z: Array, y: Array) -> Solution:
         model = self._fit_small(z, y)
-        losses, slopes = self._losses(model, z, y)
-        objective = losses.sum() + self._penalty() * squared_norm(model.coef_)
-        return Solution(model, objective, slopes @ np.atleast_2d(model.coef_))
+        losses, residuals = self._losses(model, z, y)
+        return Solution(model, float(losses.sum() + self._penalty() * squared_norm(model.coef_)), residuals)
 
     def _predict(self, X: Any, finish: Callable[[Array], Array], dtype: Any = None) -> Any:
         """Return `finish` of X coefᵀ + intercept, by row blocks, and by default in X's precision."""

@@ -33,6 +33,8 @@ class View:
         if xr and isinstance(x, xr.DataArray):
             held = x.chunks is not None or is_sparse(x.variable._data)
             view = cls(x.data if held else _Unloaded(x.variable), Labels.of(x))
+        elif hasattr(type(x), "matvec"):
+            raise TypeError("expected an array, as only svd takes a LinearOperator")
         elif is_sparse(x):
             view = cls(x, Labels())
         elif tables.is_table(x):

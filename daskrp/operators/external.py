@@ -7,6 +7,7 @@ import numpy as np
 
 from daskrp._core.arrays import Array, adjoint, double
 from daskrp.linalg.unfolding import Unfolding
+from daskrp.operators import precision
 
 
 def is_linear_operator(x: Any) -> bool:
@@ -22,6 +23,8 @@ class External:
     def __init__(self, operator: Any) -> None:
         self._operator, self.passes = operator, 0
         self.shape: tuple[int, int] = (int(operator.shape[0]), int(operator.shape[1]))
+        if 0 in self.shape:
+            raise ValueError(f"the operator is empty: its shape is {self.shape}")
         self.dtype = np.dtype(operator.dtype)  # None means float64
         self.unfolding = Unfolding(self.shape, (0,), (1,))
         self._pair: tuple[Array, Array] | None = None  # some v and A v, to which Aᴴ is held
@@ -48,7 +51,8 @@ class External:
             if np.linalg.norm(adjoint(q) @ y - adjoint(w) @ v) > 1e-5 * self._scale:
                 raise ValueError(
                     "the operator's rmatvec is not the adjoint of its matvec: ⟨q, A v⟩ differs from "
-                    "⟨Aᴴ q, v⟩. It must multiply by the conjugate transpose, and both must be linear"
+                    "⟨Aᴴ q, v⟩. It must multiply by the conjugate transpose, and both must be linear. "
+                    "If they subtract large terms, such as a mean, do that in double precision"
                 )
         return w
 
@@ -67,4 +71,6 @@ class External:
         if not np.isfinite(product).all():
             raise ValueError("the operator returned NaN or infinite values; check the data behind it")
         checked: Array = product.astype(double(self.dtype))  # a copy, as the operator may reuse its array
+        if self.passes == 1 and checked.any():  # random columns show the scale of A; later ones need not
+            precision.in_range(float(np.abs(checked).max().clip(1e-100, 1e100)) ** 2)
         return checked

@@ -98,6 +98,9 @@ X = gaussian((30, 30), dtype=complex)
         (LinearOperator(X.shape, X.dot), {}, "needs rmatvec"),
         (LinearOperator(X.shape, X.dot, X.conj().T.dot, dtype=float), {}, "set its dtype"),
         (aslinearoperator(X * np.nan), {}, "NaN or infinite"),
+        (aslinearoperator(X * 1e-200), {}, "too small"),
+        (aslinearoperator(X * 1e200), {}, "too large"),
+        (aslinearoperator(X[:0]), {}, "empty"),
         (aslinearoperator(X), {"passes": 1}, "passes=2 or more"),
         (aslinearoperator(X), {"route": "gram"}, "route of a LinearOperator"),
         (aslinearoperator(X), {"missing": "mask"}, "neither sample_dims nor missing"),
@@ -107,3 +110,15 @@ X = gaussian((30, 30), dtype=complex)
 def test_refusals(operator, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         rp.svd(operator, 3, **options)
+
+
+@pytest.mark.parametrize("scale", [1e-60, 1e60])
+def test_extreme_scales(scale):
+    x = with_spectrum(40, 30, [3.0, 2.0, 1.0])
+    np.testing.assert_allclose(rp.svd(aslinearoperator(scale * x), 5).s / scale, [3, 2, 1, 0, 0], atol=1e-12)
+
+
+@pytest.mark.parametrize("method", [rp.pca, rp.tucker, rp.project])
+def test_other_methods_say_that_they_take_none(method):
+    with pytest.raises(TypeError, match="only svd takes a LinearOperator"):
+        method(aslinearoperator(X), 2)

@@ -1,6 +1,6 @@
 """From what the user gives to one matrix of samples and features. None of its values is read."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from daskrp._core import checks
 from daskrp._core.arrays import Array, first_true, inverse, name_index, pick
 from daskrp.engine.read.joining import join
+from daskrp.engine.read.zarr_arrays import checked
 from daskrp.engine.source import Samples, Source
 from daskrp.labels import Labels, View
 from daskrp.labels.labels import Dims
@@ -55,6 +56,9 @@ class Joint:
             return None
         if self._dataset:
             given = by_variable(given, [labels.name for labels in self._labels])
+        given = (
+            {name: checked(given[name]) for name in given} if isinstance(given, Mapping) else checked(given)
+        )
         each = [
             weights_of(given, labels, member.source.shape, member.columns)
             for labels, member in zip(self._labels, self._members, strict=True)

@@ -8,6 +8,7 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
 from daskrp._core.warn import warn
+from daskrp.engine.read.zarr_arrays import checked
 from daskrp.engine.source import Source
 from daskrp.labels import Labels, View, tables
 from daskrp.labels.times import TRANSPOSE, warn_of_time
@@ -27,7 +28,7 @@ def as_samples(estimator: Any, X: Any) -> Any:
         X = X.to_dask_array()
     if getattr(X, "chunks", None) is None or hasattr(type(X), "columns"):
         if (hasattr(type(X), "encoding") or hasattr(type(X), "ncattrs")) and X.dtype.kind in "iuf":
-            X = View.of(X).array[...]  # xarray's or netCDF4's, whose attributes may mark missing values
+            X = checked(View.of(X).array)[...]  # xarray's or netCDF4's, which may mark missing values
         refuse_masked("X", X)
         if is_sparse(X) and X.ndim == 2:
             X = to_sparse(X).matrix if X.dtype.kind != "c" else X

@@ -125,9 +125,15 @@ CALLS = {
 
 @pytest.mark.filterwarnings("ignore::daskrp.AccuracyWarning")
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
-@pytest.mark.parametrize("make", [bare, lazy])
+@pytest.mark.parametrize("make", [bare, lazy, labelled])
 def test_every_call(tmp_path, make, call):
     assert_checked(lambda: call(make(tmp_path)), tmp_path)
+
+
+@pytest.mark.parametrize("make", [bare, lazy, labelled, lambda path: lazy(path).to_dataset()])
+def test_weights(tmp_path, make):
+    x = xr.DataArray([X, X[::-1]], dims=("sample", "t", "x"), name="v")
+    assert_checked(lambda: rp.pca(x, 1, weights=make(tmp_path)), tmp_path)
 
 
 @pytest.mark.parametrize("chunks", [None, {}])

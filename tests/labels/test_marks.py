@@ -277,3 +277,12 @@ def test_the_warning_reaches_the_client_of_a_cluster(tmp_path, client):
             np.testing.assert_array_equal(rp.pca(x, 2).mean.isnull(), LAND)
         with pytest.warns(UserWarning, match="2 values outside its valid_max"):
             rp.project(x, 2, missing="mask").compute()
+
+
+@pytest.mark.parametrize("way", ["xarray", "netCDF4", "h5py"])
+def test_weights_are_masked_by_every_reader(tmp_path, way):
+    path = write(tmp_path / "area.nc", np.where(LAND, 1e20, 2)[None], "f4", missing_value="1e20")
+    with opened(path, way) as area:
+        found = rp.pca(VALUES, 2, weights=area).explained_variance
+    sea = VALUES[:, ~LAND]
+    np.testing.assert_allclose(found, singular_values(2 * (sea - sea.mean(0)))[:2] ** 2 / 11)

@@ -66,7 +66,10 @@ def _of_xarray(x: Any) -> Conventions:
     if is_zarr and not numbers(attrs.get("_FillValue")).any():
         attrs.pop("_FillValue", None)  # Zarr 2's default of 0, the usual reason for mask_and_scale=False
     if "dtype" not in encoding and x.dtype.kind == "f":  # computed, perhaps from packed integers
-        attrs = {k: v for k, v in attrs.items() if k not in RANGES or numbers(v).dtype.kind == "f"}
+        # xarray hands a file's range on to anomalies. Only their coordinates show that there was a file.
+        inherited = any("dtype" in each.encoding for each in getattr(x, "coords", {}).values())
+        stale = [name for name in RANGES if inherited or numbers(attrs.get(name)).dtype.kind != "f"]
+        attrs = {name: value for name, value in attrs.items() if name not in stale}
     stored = stored if stored.kind in "iuf" else x.dtype
     return Conventions(x.dtype, stored, attrs, encoding, "dtype" in encoding and not is_zarr)
 

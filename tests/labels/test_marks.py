@@ -203,6 +203,17 @@ def test_a_packed_range_is_not_held_against_values_computed_from_it(tmp_path):
     np.testing.assert_allclose(rp.pca(doubled, 2).mean, doubled.mean("time"), rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("way", ["xarray", "dask"])
+@pytest.mark.parametrize("mask_invalid", [False, True])
+def test_the_range_in_a_file_is_not_held_against_anomalies(tmp_path, way, mask_invalid):
+    x = xr.DataArray(VALUES, {"y": np.arange(4.0)}, DIMS, "v", {"valid_range": [0.0, 100.0]})
+    x.to_netcdf(tmp_path / "x.nc")
+    with opened(tmp_path / "x.nc", way) as x, dask.config.set({"daskrp.mask_invalid": mask_invalid}):
+        found = rp.svd((x - x.mean("time")).assign_attrs(x.attrs), 2).s
+    np.testing.assert_allclose(found, singular_values(VALUES - VALUES.mean(0))[:2])
+
+
 def test_marks_cost_no_read_and_leave_the_input_alone():
     values = np.where(LAND, -999, VALUES)
     values.flags.writeable = False

@@ -167,6 +167,26 @@ def test_a_shard_may_leave_out_inner_chunks(tmp_path):
     np.testing.assert_allclose(rp.project(array, 2), rp.project(array[...], 2), rtol=1e-5)
 
 
+@pytest.mark.parametrize("version", [2, 3])
+def test_land_is_not_taken_for_lost_chunks(tmp_path, version):
+    x = xr.DataArray(np.where(np.arange(40) < 10, np.nan, X), dims=("time", "x"), name="v")
+    x.chunk(time=32, x=10).to_zarr(tmp_path, zarr_format=version, consolidated=False)
+    assert bare(tmp_path).nchunks_initialized == 6
+    with warnings.catch_warnings(action="error"):
+        found = rp.pca(lazy(tmp_path), 2).explained_variance
+    np.testing.assert_allclose(found, rp.pca(X[:, 10:].astype(float), 2).explained_variance)
+    (tmp_path / "v" / bare(tmp_path).metadata.encode_chunk_key((1, 2))).unlink()
+    with pytest.warns(UserWarning, match="3 of the 8 chunks"):
+        rp.pca(lazy(tmp_path), 2, missing="mean")
+
+
+def test_steps_that_were_never_written_are_not_taken_for_land(tmp_path):
+    x = xr.DataArray(np.where(np.arange(40) < 30, X, np.nan), dims=("x", "time"), name="v")
+    x.chunk(x=32, time=10).to_zarr(tmp_path, consolidated=False)
+    with pytest.warns(UserWarning, match="2 of the 8 chunks"):
+        rp.pca(lazy(tmp_path), 2, sample_dims="time")
+
+
 class Counting(WrapperStore):
     def __init__(self, store):
         super().__init__(store)

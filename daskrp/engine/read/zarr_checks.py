@@ -21,6 +21,7 @@ from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import collect_aiterator, sync
 from zarr.storage import StorePath, WrapperStore
 
+from daskrp._core.arrays import Array, first_true
 from daskrp._core.warn import warn_from_task
 from daskrp.engine.read.direct import blosc_size, direct
 
@@ -57,7 +58,7 @@ class CheckedArray:
                 if self._token not in _warned:
                     _refuse_unseen(self._zarr)
                     if not _is_piecemeal(self._zarr):
-                        warn_from_task(_describe_missing(self._zarr), UserWarning)
+                        _warn_of_missing(self._zarr)
                     _warned.append(self._token)
         return values
 
@@ -153,20 +154,32 @@ def _is_piecemeal(array: Any) -> bool:
     return array.ndim <= 1 and _chunk_shape(array.metadata) in ((), (1,))
 
 
-def _describe_missing(array: Any) -> str:
+def _warn_of_missing(array: Any) -> None:
     """Zarr leaves out chunks that hold only the fill value, so it cannot tell them from lost ones."""
-    name, (missing, total) = _name(array.store, array.path), _list_missing(array)
+    name, missing = _name(array.store, array.path), _list_missing(array)
     which = f"some chunks of {name} are missing"
-    if missing:
-        which = f"{len(missing)} of the {total} chunks of {name} are missing, such as {missing[0]}"
-    return (
+    if missing is not None and missing.any():
+        if _is_land(array, missing):
+            return
+        key = array.metadata.encode_chunk_key(first_true(missing))
+        which = f"{missing.sum()} of the {missing.size} chunks of {name} are missing, such as {key}"
+    warn_from_task(
         f"{which}, and read as {array.fill_value or 0}; "
-        "unless they hold only that value, the store is incomplete"
+        "unless they hold only that value, the store is incomplete",
+        UserWarning,
     )
 
 
-def _list_missing(array: Any) -> tuple[list[str], int]:
-    """Return the keys of the missing chunks and the number of all, if a listing can tell."""
+def _is_land(array: Any, missing: Array) -> bool:
+    """Tell whether the same part of the grid is NaN in each of several chunks of time, the first axis."""
+    dims = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or [None]
+    is_nan = isinstance(array.fill_value, float | np.floating) and math.isnan(array.fill_value)
+    is_fixed = len(missing) > 1 and not missing.all() and bool((missing == missing[0]).all())
+    return is_nan and is_fixed and "time" in str(dims[0]).lower()
+
+
+def _list_missing(array: Any) -> Array | None:
+    """Return for each chunk whether it is missing, if a listing can tell."""
     store, shape = array.store, _chunk_shape(array.metadata)
     is_web = "http" in getattr(getattr(store, "fs", None), "protocol", "")  # whose index need not list all
     if shape and store.supports_listing and not is_web:
@@ -176,6 +189,6 @@ def _list_missing(array: Any) -> tuple[list[str], int]:
             if math.prod(grid) <= _MOST_LISTED and (
                 listed := set(collect_aiterator(store.list_prefix(prefix)))
             ):
-                keys = list(map(array.metadata.encode_chunk_key, np.ndindex(*grid)))
-                return [key for key in keys if prefix + key not in listed], len(keys)
-    return [], 0
+                keys = map(array.metadata.encode_chunk_key, np.ndindex(*grid))
+                return np.reshape([prefix + key not in listed for key in keys], grid)
+    return None

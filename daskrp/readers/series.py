@@ -122,7 +122,8 @@ def _check_grid(a: Part, b: Part, dim: Hashable, along: list[Hashable]) -> None:
             raise _differ(a, b, f"their grids: {name!r} has length {length} and {b.x.sizes[name]}")
     for name in (name for name in a.x.coords if name in b.x.coords):
         if name not in along and not _same(a.x[name], b.x[name]):
-            raise _differ(a, b, f"their grids: the coordinate {name!r} has other values")
+            scalar = "" if a.x[name].dims else f" (stack={name!r} joins them along it)"
+            raise _differ(a, b, f"their grids: the coordinate {name!r} has other values{scalar}")
     for mine, theirs in [(a.x, b.x), *((a.x[name], b.x[name]) for name in along)]:
         if (units := _units(mine)) != (other := _units(theirs)):
             raise _differ(a, b, f"the units of {mine.name!r}: {units} and {other}")

@@ -214,3 +214,9 @@ def test_a_pattern_in_a_directory_with_brackets(daskrp, field, tmp_path, monkeyp
     monkeypatch.chdir(folder)
     field.to_netcdf("a.nc")
     assert_projects(daskrp, field, "a*.nc")
+
+
+def test_members_point_to_stack(daskrp, field):
+    for i in range(2):
+        field[i].drop_vars("time").assign_coords(member=i).to_netcdf(f"{i}.nc")
+    assert "--stack member" in daskrp.error("svd", "?.nc", "-r", "1")

@@ -29,10 +29,11 @@ def external_svd(title: str, a: External, goal: Goal, options: Options) -> Solut
     """Iterate at the goal's rank or, for a `tol`, at twice the rank each time until that is met."""
     rank = goal.rank if goal.tol is None else min(goal.rank, FIRST_GUESS)
     plan, theta = _plan(title, a, cheap_width(rank), options), error_map(a.unfolding, options.seed)
+    known = np.zeros((a.shape[1], 0))  # right vectors; a round that begins from them cannot end up worse
     while True:
         width = cheap_width(rank)
-        omega = random_map(a.unfolding, width, options.seed, "range")
-        y, p = np.hsplit(a.matmat(np.hstack([omega.matrix(), theta.matrix()])), [width])
+        omega = random_map(a.unfolding, width, options.seed, "range").matrix()[:, known.shape[1] :]
+        y, p = np.hsplit(a.matmat(np.hstack([known, omega, theta.matrix()])), [width])
         space = KrylovSpace.from_range(y, precise=True)
         limits = Limits(width, CHEAP_BLOCKS * width, plan.max_passes - a.passes, fused=False)
         found = krylov_svd(a, replace(goal, rank=rank, tol=None), space, limits)
@@ -44,7 +45,7 @@ def external_svd(title: str, a: External, goal: Goal, options: Options) -> Solut
         enough = goal.rank_for(found.s, beyond + outside.upper, total)
         if enough or a.passes + 2 > plan.max_passes:
             break
-        rank = min(2 * rank, goal.rank)
+        known, rank = w[:, :rank].conj(), min(2 * rank, goal.rank)
 
     rank = enough or rank
     error = accuracy.relative(squared_norm(s[rank:]) + outside.value, total)

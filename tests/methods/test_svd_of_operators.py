@@ -76,6 +76,16 @@ def test_tol_gives_nearly_the_lowest_rank(s, tol):
     assert svd_error(x, result) <= tol
 
 
+@pytest.mark.filterwarnings("ignore::daskrp.AccuracyWarning")
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+def test_more_passes_toward_a_tol_are_never_worse(dtype):
+    x = with_spectrum(400, 300, INDEX**-0.5, dtype)
+    errors = [
+        svd_error(x, rp.svd(aslinearoperator(x), 22, tol=0.1, passes=passes)) for passes in range(2, 16)
+    ]
+    assert np.all(np.diff(errors) < 1e-12)
+
+
 def test_passes_limit_the_products_and_a_plan_takes_none(tmp_path):
     operator = Counting(gaussian((300, 300)))
     assert "LinearOperator" in str(rp.plan(rp.svd, operator, 5))

@@ -25,7 +25,7 @@ def take_apart(x: Any) -> tuple[Any, Names]:
     if x.ndim == 1 and hasattr(type(x), "compute"):
         x = x.compute()
     declared = [x.dtype] if x.ndim == 1 else x.dtypes
-    dtypes = [dtype.categories.dtype if dtype.name == "category" else dtype for dtype in declared]
+    dtypes = [dtype.categories.dtype if hasattr(dtype, "categories") else dtype for dtype in declared]
     lazy, names = hasattr(type(x), "compute"), names_of(x)
     if others := [at for at, dtype in enumerate(dtypes) if dtype.kind not in "biufc"]:
         what = f"the columns {_some(x.columns[others])} hold" if x.ndim == 2 else "the Series holds"

@@ -21,7 +21,8 @@ _BATCH_BYTES = 2**30  # so much is read again when a task fails, unless that mak
 _MOST_BATCHES = 4096  # a scheduler gets through these in seconds
 _LEAST_BLOCKS = 256  # of a side whose tiles are joined, so that its algebra still spreads over the workers
 _BLOCK_BYTES = 2**25  # or up to four times this, if there would be more blocks than `_MOST_BATCHES`
-_NOMINAL_THREADS = 4
+_FIXED_BYTES = 2**28  # of a batch that does not depend on the scheduler, so that a large one has work too
+_LEAST_FIXED = 8
 _PICKLE_BYTES = 2**14  # of a batch, and an eighth of this for each chunk
 
 Sent: TypeAlias = bytes | Sequence[Tile]
@@ -32,20 +33,18 @@ def number(source: Source, grid: Chunks, fixed: bool = False) -> int:
 
     If the number is `fixed`, it does not depend on the scheduler.
     """
-    threads, tiles = _NOMINAL_THREADS if fixed else source.capacity.threads, count(grid)
+    tiles, once = count(grid), _sums(source.sides, source.shape)
+    if fixed:
+        nbytes = max(_FIXED_BYTES, 4 * _sums(source.sides, largest(grid)))
+        return min(max(int(source.nbytes // nbytes), _LEAST_FIXED), _MOST_BATCHES, tiles)
+    threads = source.capacity.threads
     each = -(-min(source.nbytes // _BATCH_BYTES, _MOST_BATCHES) // threads)
-    once = _sums(source.sides, source.shape)
     while each > _BATCHES_PER_THREAD:
         batches = min(each * threads, tiles)
         if batches * _sums(source.sides, _halve(source, grid, batches)[1]) - once <= source.nbytes / 8:
             break
         each = 2 * each // 3
-    if (
-        not fixed
-        and source.capacity.local
-        and each < _BATCHES_PER_THREAD
-        and tiles in (4 * threads, 8 * threads)
-    ):
+    if source.capacity.local and each < _BATCHES_PER_THREAD and tiles in (4 * threads, 8 * threads):
         return 2 * threads  # three batches each would be unequal, and leave threads idle at the end
     return min(max(each, _BATCHES_PER_THREAD) * threads, tiles)
 

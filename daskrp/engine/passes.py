@@ -55,8 +55,9 @@ class Passes:
 
     def run(self, reduction: Reduction, **operands: Operand) -> dict[str, Any]:
         """Return each output of the reduction; None for one to which no tile gave a term."""
-        if not reduction.is_sum and not self._fixed:
-            self._deal(fixed=True)
+        fixed = not reduction.is_sum
+        if fixed != self._fixed and not self._reading.inputs and (fixed or not self._cached):
+            self._deal(fixed)
         label, outputs = reduction.label, reduction.outputs
         this = Pass(reduction, not self._scheduler.is_local, len(self._batches) > 1, self._compares)
         graph, inputs, tasks = self._graph(this, operands)
@@ -95,7 +96,7 @@ class Passes:
         else:
             shares = batches.share_out(source, self.tiles, batches.number(source, self.tiles, fixed))
             self._batches = [[tiles[i] for i in share] for share in shares]
-        self._fixed = fixed or bool(self._reading.inputs)
+        self._fixed = fixed
         self._needs = [set().union(*(tile.needs() for tile in batch)) for batch in self._batches]
         self._sent = self._to_send(
             [[tile.without_steps() for tile in batch] for batch in self._batches]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import dask
+import numpy as np
 from dask.utils import parse_bytes
 
 from daskrp._core import checks
@@ -28,7 +29,7 @@ SINGLE_FLOPS = 60e9
 DOUBLE_FLOPS = 30e9
 LAPACK_FLOPS = 8e9
 SPARSE_FLOPS = 1.5e9
-_READ_RATE = {True: 0.7e9, False: 8e9}  # bytes a second, by whether the array is lazy
+_READ_RATE, _MEMORY_RATE = 0.5e9, 8e9  # bytes a second
 _PASS_SECONDS = {True: 0.03, False: 0.001}
 _GRAPH_BYTES = 5000  # on the client for each chunk, mostly Dask's own task that reads it
 _UNEVEN = 1.5  # the fullest worker may have this many times its share
@@ -109,6 +110,15 @@ def _worker_bytes(source: Source, route: Route[Any]) -> tuple[int, int]:
     return working, min(levels, 2) * own + levels * (batch - own) + int(share * route.memory.kept)
 
 
+def is_at_hand(source: Source, budget: Budget) -> bool:
+    """Tell whether passes after the first are taken to read nothing. Live memory has no say in a route."""
+    return type(source.array) is np.ndarray or (source.nbytes <= budget.nbytes and _may_cache())
+
+
+def _may_cache() -> bool:
+    return bool(dask.config.get("daskrp.cache", True))
+
+
 def choose(
     source: Source, routes: Sequence[Route[_T]], passes: int | None, budget: Budget, advice: str
 ) -> Route[_T]:
@@ -125,9 +135,9 @@ def choose(
         return max(task_bytes(source, route), route.memory.client)
 
     def cost(route: Route[Any]) -> float:
-        seconds = route.seconds + route.passes * (
-            source.nbytes / _READ_RATE[source.lazy] + _PASS_SECONDS[source.lazy]
-        )
+        reads = route.passes if not is_at_hand(source, budget) else int(source.lazy)
+        seconds = route.seconds + source.nbytes * (reads / _READ_RATE + route.passes / _MEMORY_RATE)
+        seconds += route.passes * _PASS_SECONDS[source.lazy]
         if route.exact:
             return seconds
         # Exactness is worth a wait that goes unnoticed, and more where the limit cuts an iteration short.
@@ -194,7 +204,7 @@ class Plan(Displayed):
         working = per_task * min(capacity.threads, count(route.tiles)) + route.memory.kept
         margin = _GUESS_MARGIN if source.sparse and source.lazy else 2
         fits = margin * source.nbytes + working <= capacity.free
-        cached = fits and min(route.passes, max_passes) > 1 and bool(dask.config.get("daskrp.cache", True))
+        cached = fits and min(route.passes, max_passes) > 1 and _may_cache()
         if 0 < capacity.worker_memory < per_worker / 0.8:
             warn(
                 f"{title} needs about {byte_size(per_worker)} per worker, and a worker has "

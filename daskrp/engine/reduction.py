@@ -44,7 +44,7 @@ class Output(NamedTuple):
 
     axes: Axes = ()
     width: int | None = None
-    dtype: Any = None  # once it is finished; by default double precision
+    dtype: Any = None  # once it is finished; by default double precision, and with `object` the term as it is
     combine: Callable[[Any, Any], Any] = add
 
 
@@ -89,6 +89,8 @@ class Slots(dict[Slot, Any]):
         whole = None
         for offset in [offset for output, offset in self if output == name]:
             term = self.pop((name, offset))
+            if dtype is object:
+                return term
             piece = term if isinstance(term, np.ndarray) else term.finish()
             if piece.shape[: len(lengths)] == lengths:
                 return piece.astype(dtype or double(piece.dtype), copy=False)

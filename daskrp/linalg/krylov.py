@@ -22,6 +22,7 @@ from daskrp.linalg.accuracy import Goal
 from daskrp.linalg.krylov_space import Approximation, KrylovSpace, Triplets
 from daskrp.linalg.operator import Operator
 
+RANDOM_COLUMNS = 8  # that go with a guess at the right vectors
 _TARGET = 5e-4  # for the estimated relative error of each σ, with room to spare for the promised 1e-3
 
 
@@ -39,6 +40,14 @@ class Limits:
 def block_width(rank: int) -> int:
     """Return a width that converges in three passes even where σᵢ falls only like 1/√i."""
     return -(-(rank + min(rank, 100) + 16) // 8) * 8
+
+
+def single_suffices(s: Array, total: float, rank: int, margin: float) -> bool:
+    """Tell whether single precision can find `rank` of the values s, and what they leave of the `total`."""
+    floor = margin * accuracy.SINGLE_ERROR
+    if not 0 < rank <= len(s):
+        return False
+    return bool(total - squared_norm(s[:rank]) >= floor**2 * total and s[rank - 1] >= floor / 4 * s[0])
 
 
 def krylov_svd(
@@ -71,7 +80,9 @@ class _Iteration:
 
     def run(self) -> tuple[Approximation, int, bool]:
         """Return the best approximation, the rank to keep of it, and whether it has converged."""
-        if self.space.q.widths:
+        if self.space.guessed:
+            self._multiply()
+        elif self.space.q.widths:
             self._judge_start()
         while True:
             if self.space.history:
@@ -89,7 +100,8 @@ class _Iteration:
             return best
         if len(history) > 1 and (before := history[-2]).forward == forward:
             s = best.values(rank)
-            if self._rank(before) == rank and np.all(s - before.values(rank) <= _TARGET / 2 * s):
+            short = s - before.values(rank) + self._remaining(rank)
+            if self._rank(before) == rank and np.all(short <= 0.9 * _TARGET * s):
                 return before
         if self._passes >= self.limits.passes:
             return best
@@ -170,14 +182,12 @@ class _Iteration:
         return bool(s[-1] >= 1e-6 * s[0])
 
     def _single_suffices(self, s: Array, total: float) -> bool:
-        floor, rank = (1 if self._passes else 2) * accuracy.SINGLE_ERROR, self.goal.rank
+        rank = self.goal.rank
         if self.goal.tol is not None:
             rank = self.goal.rank_for(s, max(0.0, total - squared_norm(s)), total) or len(s)
             if not self.space.history:  # the spectrum of Y alone says little about the rank
                 rank = max(1, min(rank, len(s) // 2))
-        if not 0 < rank <= len(s):
-            return False
-        return bool(total - squared_norm(s[:rank]) >= floor**2 * total and s[rank - 1] >= floor / 4 * s[0])
+        return single_suffices(s, total, rank, margin=1 if self._passes else 2)
 
     def _converged(self, best: Approximation, rank: int) -> bool:
         space, s, total = self.space, best.values(rank), self._total(best)
@@ -196,26 +206,48 @@ class _Iteration:
             return True
         # A lone value just above a wide plateau shows first in V, and in the values only a pass later.
         # Power steps settle on any part of a cluster wider than the block, and the same pause follows.
-        on_plateau = best.values(self._width)[-1] > (0.75 if space.sketch_squared_norm else 0.95) * s[-1]
+        informed = space.guessed or space.sketch_squared_norm
+        on_plateau = best.values(self._width)[-1] > (0.75 if informed else 0.95) * s[-1]
         if len(space.history) < (5 if on_plateau else 3):
+            return False
+        if space.guessed and self._may_have_missed(rank):
             return False
         noise = eps * sum(length**-0.5 for length in self.a.shape)  # the largest σ that rounding adds
         allowed = _TARGET * s + max(noise, 2e-14) * math.sqrt(total)
         return bool(np.all(self._remaining(rank) <= allowed))
 
+    def _may_have_missed(self, rank: int) -> bool:
+        """Tell whether a leading vector may lack in a guess, and not yet have grown from the random columns.
+
+        Each step weakens the rest of the spectrum beside it by ρ², where ρ = (σ_b/σ)². Once that rest is only
+        a few times the columns, the vector shows as a value beyond the rank that rises fast.
+        """
+        before, now = (each.values(self._width) for each in self.space.history[-2:])
+        last, edge = now[rank - 1], now[max(-RANDOM_COLUMNS - 1, -len(now))]
+        if not last:
+            return False
+        rest = (
+            self._outside(self.space.history[-1])
+            / last**2
+            * min((edge / last) ** 2, 0.5) ** (2 * self._passes)
+        )
+        rising = (now + 8 * (now - before) > (1 + 8 * _TARGET) * last) & (now > 1.1 * edge)
+        return bool(rest > 2.5 * RANDOM_COLUMNS or rising[rank:].any())
+
     def _remaining(self, rank: int) -> Array:
         """Estimate how far each singular value has yet to rise, from its rise in the last product.
 
         With a block of b columns and ρ = (σ_b/σᵢ)², each product cuts the error of σᵢ by the Chebyshev
-        factor ρ/(1 + √(1 - ρ))². Within a cluster wider than the block, progress pauses before it goes
-        on, and the error is then the rise over the gap 1 - ρ. However close the cluster, the residual
-        √(2 σ rise) bounds the distance to a true singular value.
+        factor ρ/(1 + √(1 - ρ))². A power step has ρ. Within a cluster wider than the block, progress
+        pauses before it goes on, and the error is then the rise over the gap 1 - ρ. However close the
+        cluster, the residual √(2 σ rise) bounds the distance to a true singular value.
         """
         before, best = self.space.history[-2:]
         s, rounding = best.values(rank), 1e-15 if self.space.precise else 1e-7
         rise = np.maximum(np.abs(s - before.values(rank)) - rounding * s, 0)
         edge = best.values(self._width)[-1]
         rho = np.clip((edge / np.maximum(s, 1e-300)) ** 2, 0.3, 1 - 1e-12)
-        remaining = rise * rho / (1 + np.sqrt(1 - rho)) ** 2 / (1 - rho)
+        power_step = self.space.guessed and self._passes == 1
+        remaining = rise * rho / (1 - rho) / (1 if power_step else (1 + np.sqrt(1 - rho)) ** 2)
         bounded: Array = np.minimum(remaining, np.sqrt(2 * s * rise))
         return bounded

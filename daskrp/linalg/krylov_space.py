@@ -79,6 +79,7 @@ class KrylovSpace:
 
     def __init__(self, precise: bool) -> None:
         self.sketch_squared_norm = 0.0  # ‖B‖², if the first Y comes from power steps on a sketch B = A S
+        self.guessed = False  # whether most of the first V is a guess, and only a few columns are random
         self._clear(precise)
 
     def _clear(self, precise: bool) -> None:
@@ -128,6 +129,11 @@ class KrylovSpace:
         """Add random columns to next_v(), up to `width`."""
         if width > self.waiting:
             self.v.extend(tall.noise(self.v.blocks[0], width - self.waiting, seed + self.v.width))
+
+    def add_guess(self, v: Tall) -> None:
+        """Add a guess at the leading right vectors to next_v()."""
+        self.v.extend(v)
+        self.guessed = True
 
     def next_v(self) -> Tall:
         """Return the columns of V that A has not met."""

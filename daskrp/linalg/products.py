@@ -76,13 +76,13 @@ def adjoint_times(a: Block, y: Array, dtype: np.dtype[Any]) -> Array:
     return times(a.T, y.conj(), dtype).conj()
 
 
-def gram(a: Block) -> Array:
-    """Return aᴴ @ a in double precision."""
+def gram(a: Block, dtype: np.dtype[Any] | None = None) -> Array:
+    """Return aᴴ @ a. Strips of rows are multiplied in `dtype`, by default double, and added in double."""
     if not isinstance(a, np.ndarray):
         return a.gram()
-    dtype = double(a.dtype)
-    total, convert = np.zeros((a.shape[1], a.shape[1]), dtype), _converter(dtype)
-    for rows in spans(a.shape[0], max(1024, STRIP // a.shape[1])):
+    dtype = dtype or double(a.dtype)
+    total, convert = np.zeros((a.shape[1], a.shape[1]), double(dtype)), _converter(dtype)
+    for rows in spans(a.shape[0], 4096 if a.dtype == dtype else max(1024, STRIP // a.shape[1])):
         strip = a[rows] if a.dtype == dtype else convert(a[rows])
         total += adjoint(strip) @ strip
     return total

@@ -1,6 +1,7 @@
 """A chunked array as a linear operator A. Each product is one pass."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from daskrp.engine import lazy
 from daskrp.engine.reduction import Operand, Output
 from daskrp.linalg import products, tall
 from daskrp.linalg.accuracy import Estimate
+from daskrp.linalg.incremental import IncrementalSVD
 from daskrp.linalg.moments import CoMoment
 from daskrp.linalg.sparse import Block, dense
 from daskrp.linalg.tall import Tall, rows_of
@@ -82,10 +84,12 @@ class Matrix:
         array, asked, sums = self.array, self.array.preprocessing, None
         label = "gram" if sketch.square == "g" else "sketch"
         outputs = {name: self._output(*form) for name, form in sketch.outputs.items()}
+        if sketch.truncation:
+            outputs["svd"] = Output(dtype=object, combine=IncrementalSVD.merge)
         if asked and asked.centre and not array.is_fitted and not asked.spans_samples(array.passes.tiles):
             sums = self._centred_afterwards(label, sketch, outputs, precise, may_repeat)
         if sums is None:
-            outputs = {name: output._replace(dtype=dtype) for name, output in outputs.items()}
+            outputs = {name: output._replace(dtype=dtype or output.dtype) for name, output in outputs.items()}
             sums = array.reduce(label, sketch, outputs, precise=precise)
         self._error_sketch = (sketch.maps["p"], sums.pop("p")) if "p" in sums else None
         return sums
@@ -148,7 +152,7 @@ class Matrix:
         if sketch.square == "g":  # in which nothing has cancelled
             return sums
         if not self.squared_norm:  # only the rounding error of the subtraction is left
-            return {name: tall.scale(x, 0.0, x.dtype) for name, x in sums.items()}
+            return sums | {name: tall.scale(sums[name], 0.0, sums[name].dtype) for name in sketch.outputs}
         ratio = math.sqrt(found.samples * squared_norm(sides[fitted.columns]) / self.squared_norm)
         if ratio > _LARGE_MEAN and may_repeat:
             return None
@@ -175,6 +179,8 @@ def _with_own_mean(
     if sketch.square:
         left, right = (mean, images["y"]) if sketch.square == "w" else (mean.ravel(), mean.ravel())
         terms[sketch.square] = CoMoment(float(own.samples), left, right, terms[sketch.square])
+    if sketch.truncation:
+        terms["svd"] = replace(terms["svd"], count=own.samples, mean=mean)
     return terms
 
 

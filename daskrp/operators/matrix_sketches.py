@@ -15,9 +15,10 @@ from daskrp._core.arrays import Array, Axes, Offset, adjoint, pick
 from daskrp.linalg import tall
 from daskrp.linalg.accuracy import Estimate
 from daskrp.linalg.basis import Basis
+from daskrp.linalg.incremental import IncrementalSVD, Truncation
 from daskrp.linalg.krylov_space import Approximation
 from daskrp.linalg.products import adjoint_times, gram
-from daskrp.linalg.sparse import Block
+from daskrp.linalg.sparse import Block, dense
 from daskrp.linalg.tall import Tall
 from daskrp.linalg.unfolding import Unfolding
 from daskrp.maps import DenseMap, RandomMap, default_map, derive_seed
@@ -62,11 +63,13 @@ class RangeSketch:
     """A Ω for each of the `maps`, under its name; "y" is the range sketch Y, and "p" the error sketch.
 
     The `square` is "w" for Aᴴ Y, or "g" for Aᴴ A. It is not linear in A, but one read gives two products.
+    With a `truncation`, "svd" is the incremental SVD of the rows.
     """
 
     a: Unfolding
     maps: Mapping[str, RandomMap]
     square: Literal["w", "g"] | None = None
+    truncation: Truncation | None = None
 
     @property
     def outputs(self) -> dict[str, tuple[Axes, int]]:
@@ -78,17 +81,24 @@ class RangeSketch:
 
     @property
     def needs_whole_rows(self) -> bool:
-        return bool(self.square) or any(omega._whole_samples for omega in self.maps.values())
+        return bool(self.square or self.truncation) or any(
+            omega._whole_samples for omega in self.maps.values()
+        )
 
-    def __call__(self, block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:
+    def __call__(self, block: Block, offset: Offset, dtype: Any) -> dict[str, Any]:
         a = self.a.matrix(block)
         terms = {name: _sample(self.a, a, block, offset, omega, dtype) for name, omega in self.maps.items()}
         if "y" in terms:  # W must be made from the very numbers that are kept as Y, so they are rounded first
             terms["y"] = terms["y"].astype(dtype, copy=False)
-        folded = {name: self.a.fold(y, block) for name, y in terms.items()}
+        folded: dict[str, Any] = {name: self.a.fold(y, block) for name, y in terms.items()}
         if self.square == "w":
             folded["w"] = self.a.T.fold(adjoint_times(a, terms["y"], dtype), block)
-        return folded | ({"g": gram(a)} if self.square == "g" else {})
+        if self.square == "g":
+            folded["g"] = gram(a, dtype)
+        if self.truncation:
+            place = pick(offset, self.a.rows), pick(block.shape, self.a.rows)
+            folded["svd"] = IncrementalSVD.of(dense(a), *place, dtype, self.truncation)
+        return folded
 
     def subtract_outer(self, sums: dict[str, Tall], left: Tall, right: Tall) -> dict[str, Tall]:
         """Return the linear sums for A - left rightᵀ, where both are tall matrices of one column."""
@@ -104,7 +114,7 @@ class LinearSketch:
     upsilon: RandomMap
     phi: RandomMap
     psi: RandomMap
-    square = None
+    square = truncation = None
     needs_whole_rows = False
 
     @classmethod

@@ -2,25 +2,26 @@
 
 direct                LAPACK on the gathered matrix
 gram                  the eigenvectors of Aᴴ A: Sirovich's method of snapshots
-krylov, alternating   a randomized range finder (Halko, Martinsson and Tropp), then block Krylov steps
+krylov, alternating   block Krylov steps from an incremental SVD, or from the randomized range finder
+                      of Halko, Martinsson and Tropp
 sketch                the one-pass linear sketch of Tropp, Yurtsever, Udell and Cevher
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from daskrp._core.arrays import Array, double, floating, squared_norm, sum_of_squares
+from daskrp._core.arrays import Array, adjoint, double, floating, squared_norm, sum_of_squares
 from daskrp.engine.passes import Passes
 from daskrp.engine.plan import Plan
 from daskrp.engine.source import Samples
 from daskrp.linalg import accuracy, tall
 from daskrp.linalg.accuracy import Goal
 from daskrp.linalg.blas import small_algebra
-from daskrp.linalg.krylov import Limits, krylov_svd
+from daskrp.linalg.krylov import RANDOM_COLUMNS, Limits, block_width, krylov_svd, single_suffices
 from daskrp.linalg.krylov_space import KrylovSpace, Triplets
 from daskrp.linalg.products import adjoint_times, times
 from daskrp.linalg.tall import Tall, rows_of
@@ -130,16 +131,59 @@ def _krylov(a: Matrix, goal: Goal, route: SVDRoute, options: Options) -> Triplet
     """Sketch the range of A with a Khatri-Rao map, and refine it by block Krylov steps."""
     if route.settings.sketch_width:
         return _iterate(a, goal, route, options, _after_power_steps(a, goal, route, options.seed))
+    if route.settings.truncation:
+        return _incremental(a, goal, route, options)
     maps = {"y": random_map(a.unfolding, route.settings.width, options.seed, "range")}
     sketch = RangeSketch(a.unfolding, maps | _error_maps(a, options), "w" if route.name == "krylov" else None)
-    # Even the first pass needs double precision for a fine goal, or if none can follow to mend it.
-    most = max_passes(route, options)
-    precise = most == route.settings.lead + 1 or (goal.tol or 1) < 2 * accuracy.SINGLE_ERROR
-    sums = a.sketch(sketch, precise=precise, may_repeat=most > route.least_passes)
+    sums = _first_pass(a, sketch, goal, route, options)
     space = KrylovSpace.from_range(
         sums.pop("y"), sums.pop("w", None), precise=a.array.was_precise, noise=a.noise
     )
     return _iterate(a, goal, route, options, space)
+
+
+def _first_pass(
+    a: Matrix, sketch: RangeSketch, goal: Goal, route: SVDRoute, options: Options
+) -> dict[str, Any]:
+    """Even this needs double precision for a fine goal, or if no pass can follow to mend it."""
+    most = max_passes(route, options)
+    precise = most == route.settings.lead + 1 or (goal.tol or 1) < 2 * accuracy.SINGLE_ERROR
+    return a.sketch(sketch, precise=precise, may_repeat=most > route.least_passes)
+
+
+def _incremental(a: Matrix, goal: Goal, route: SVDRoute, options: Options) -> Triplets:
+    """Spend the first pass on an incremental SVD, whose right vectors are so good that one more may do.
+
+    It can drop for good a direction that is weak in every row block, so a few random columns go with it.
+    """
+    truncation, columns = route.settings.truncation, a.unfolding.T
+    assert truncation
+    maps = (
+        {} if truncation.with_left else {"y": random_map(a.unfolding, RANDOM_COLUMNS, options.seed, "range")}
+    )
+    sketch = RangeSketch(a.unfolding, maps | _error_maps(a, options), "w" if maps else None, truncation)
+    sums = _first_pass(a, sketch, goal, route, options)
+    found = sums.pop("svd").truncated()
+    if truncation.with_left:  # no pass follows, and B = Uᴴ A is as good as a product
+        fit, rows = a.array.statistics, a.unfolding.rows
+        own = fit and fit.preprocessing.rows == rows
+        u = found.left(fit.present if fit and own else np.ones(columns.sample_shape, bool))
+        space = KrylovSpace.from_range(u, columns.fold(adjoint(found.stack[0])), precise=True)
+        return _iterate(a, goal, route, options, space)
+
+    total = found.lost + squared_norm(found.s)
+    rank = goal.rank_for(found.s, found.lost, total) or len(found.s)
+    width = max(route.settings.width, min(block_width(rank), route.settings.most_width // 2) * bool(goal.tol))
+    guess = columns.fold(adjoint(found.stack[0][: width - RANDOM_COLUMNS]))
+    if a.array.was_precise or single_suffices(found.s, total, rank, margin=2):
+        space = KrylovSpace.from_range(
+            sums.pop("y"), sums.pop("w"), precise=a.array.was_precise, noise=a.noise
+        )
+    else:  # the first products are too coarse to keep, but still give directions
+        space = KrylovSpace.from_rows(sums.pop("w"), precise=True)
+    space.add_guess(guess)
+    del found, guess
+    return _iterate(a, goal, replace(route, settings=route.settings._replace(width=width)), options, space)
 
 
 def _after_power_steps(a: Matrix, goal: Goal, route: SVDRoute, seed: int) -> KrylovSpace:

@@ -3,9 +3,8 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, TypeAlias
-
-import numpy as np
 
 from daskrp._core.arrays import Axes, double, floating, pick
 from daskrp._core.checks import byte_size
@@ -18,9 +17,12 @@ from daskrp.engine.plan import (
     Footprint,
     Route,
     choose,
+    is_at_hand,
+    task_bytes,
 )
 from daskrp.engine.source import Chunks, Samples, Side, Source, count, largest
 from daskrp.linalg.accuracy import Goal
+from daskrp.linalg.incremental import Truncation
 from daskrp.linalg.krylov import block_width
 from daskrp.linalg.unfolding import Unfolding
 from daskrp.operators.matrix_sketches import ERROR_COLUMNS, one_pass_width
@@ -37,6 +39,8 @@ _SKETCH_COLUMNS = 36
 _SKETCH_SECONDS = 0.8e-9  # for each entry of the array
 _BLOCK_ROWS = 128  # with fewer, adding up each row block's Aᴴ Y costs more than the product
 _ENTRY_SECONDS = 1.5e-9  # to add one entry to a sum
+_MOST_ROWS = 1024  # of an incremental SVD in search of `tol`
+_EIGH = 2  # flops for the eigenvectors of a matrix, over the cube of its order
 _SMALL = 2**18  # entries; a sparse matrix of this size takes less room dense than a working strip
 
 
@@ -53,6 +57,7 @@ class Settings(NamedTuple):
     width: int = 0  # of a block
     most_width: int = 0  # of a basis
     sketch_width: int = 0  # about that of the sketch on which power steps give the start, if they do
+    truncation: Truncation | None = None  # of the incremental SVD that gives the start, if one does
     most_passes: int = MOST_PASSES  # where the user sets no limit
     lead: int = 0  # how many of its passes fit the preprocessing, before any product
 
@@ -79,16 +84,26 @@ def cheap_width(rank: int) -> int:
     return rank + max(10, rank // 2)
 
 
+def _kept_rows(extra: int, rank: int) -> int:
+    """Return the rows of an incremental SVD: a block, and `extra` times the rank, in eights."""
+    return block_width(rank) + 8 * max(1, -(-extra * min(rank, 100) // 8))
+
+
 def _with_preprocessing(x: Samples, asked: Preprocessing, goal: Goal, options: Options) -> list[SVDRoute]:
     """Return the routes whose first pass can fit the preprocessing too, and the others with a pass ahead."""
     offered, passes = [], options.passes
     for lead in (0, 1) if passes != 1 else (0,):
-        for route in _routes(x, goal, options, passes and passes - lead):
+        for route in _routes(x, goal, options, passes and passes - lead, asked.centre):
             if route.name == "direct":  # as one tile, which knows the statistics of all
                 route = replace(route, tiles=tuple((n,) for n in x.source.shape))
             if asked.needs_own_pass(route.tiles) == bool(lead):
                 iterates = route.name in ("krylov", "alternating") and route.passes > 1
-                for_scores = asked.centre and iterates and route.settings.unfolding.rows == x.rows
+                for_scores = (
+                    asked.centre
+                    and iterates
+                    and route.settings.unfolding.rows == x.rows
+                    and not route.settings.truncation
+                )
                 offered.append(
                     replace(
                         route,
@@ -120,7 +135,9 @@ def _with_statistics(route: SVDRoute, a: Unfolding) -> Footprint:
     return memory._replace(client=memory.client + client, task=memory.task + task + _SENT_BYTES * a.n)
 
 
-def _routes(x: Samples, goal: Goal, options: Options, passes: int | None) -> list[SVDRoute]:
+def _routes(
+    x: Samples, goal: Goal, options: Options, passes: int | None, centred: bool = False
+) -> list[SVDRoute]:
     """Return the routes of the name asked for, or all, that the chunks allow."""
     source, a, name, budget = x.source, x.unfolding, options.route, options.budget
     rank, by_tol, passes = goal.rank, goal.tol is not None, 1 if name == "sketch" else passes
@@ -130,8 +147,7 @@ def _routes(x: Samples, goal: Goal, options: Options, passes: int | None) -> lis
     small = a.m * a.n <= max(_SMALL, 2 * (a.m + a.n) * rank * (not by_tol))
     found = [_direct(source, a)] if small or not source.sparse or name == "direct" else []
     for side in (a, a.T):
-        costs = _Costs(source, side, budget, by_tol)
-        found += costs.routes(rank, passes)
+        found += _Costs(source, side, budget, goal, centred).routes(rank, passes)
     found = [route for route in found if name in ("auto", route.name)]
     if not found:
         least = min(source.bytes_of(source.least_tile(axes)) for axes in (a.rows, a.columns))
@@ -163,8 +179,9 @@ def _direct(source: Source, a: Unfolding) -> SVDRoute:
 class _Costs:
     """The routes that read the array with the rows of `a` as its rows."""
 
-    def __init__(self, source: Source, a: Unfolding, budget: Budget, by_tol: bool) -> None:
-        self.source, self.a, self.budget, self.by_tol = source, a, budget, by_tol
+    def __init__(self, source: Source, a: Unfolding, budget: Budget, goal: Goal, centred: bool) -> None:
+        self.source, self.a, self.budget, self.goal, self.centred = source, a, budget, goal, centred
+        self.by_tol = goal.tol is not None
         self.itemsize = double(source.dtype).itemsize
         per_add = 4 if source.dtype.kind == "c" else 1
         self.double_rate = DOUBLE_FLOPS / per_add
@@ -195,7 +212,10 @@ class _Costs:
                 taller = self._row_blocks(self.a.n * width * self.itemsize)
                 fewer = [taller] if taller and count(taller) < count(row_blocks) else []
                 for tiles in (row_blocks, *fewer):
-                    yield (route := self._krylov(tiles, width, expected, passes, fused=True))
+                    route = self._krylov(tiles, width, expected, passes, fused=True)
+                    better = self._incremental(route, rank, passes) if expected == 3 else []
+                    # Where the limit cuts it short, a random start is the less accurate by far.
+                    yield from better if better and passes and passes < 3 else [route, *better]
                     if expected == 3 and passes is None and not self.by_tol:
                         yield from self._from_sketch(route)
             yield self._krylov(boxes, width, 2 * expected, passes, fused=False)
@@ -324,6 +344,42 @@ class _Costs:
             ),
         )
 
+    def _incremental(self, route: SVDRoute, rank: int, passes: int | None) -> list[SVDRoute]:
+        """Return a fused route with its first pass spent on an incremental SVD, if that fits."""
+        source, (m, n), memory, alone = self.source, (self.a.m, self.a.n), route.memory, passes == 1
+        # The fewer products refine it, the more rows it needs. The scores of a PCA come before the last.
+        width = partial(_kept_rows, 2 if alone else int(self.centred))
+        least = min(width(rank), m, n + 8)
+        most = max(least, min(self.budget.nbytes // (16 * n * self.itemsize), _MOST_ROWS) * self.by_tol)
+        # A stack of up to three times B waits beside a new B. The turns that make U are larger than U.
+        rows, left = least * n * self.itemsize, alone * 2 * m * least * self.itemsize
+        memory = memory._replace(
+            task=memory.task + 3 * rows + left,
+            client=memory.client + 4 * rows + 3 * left,
+            sides=(*memory.sides, Side(self.a.columns, least * self.itemsize)),
+        )
+        if (
+            source.sparse
+            or max(task_bytes(source, replace(route, memory=memory)), memory.client) > self.budget.nbytes
+        ):
+            return []
+        if alone:  # U is put together on the client
+            route = replace(route, settings=route.settings._replace(distributed=frozenset(), width=least))
+            memory = memory._replace(kept=0)
+        merging = (
+            8 * least * source.stored / self.rate + _EIGH * (3 * least) ** 3 * m / (2 * least) / LAPACK_FLOPS
+        )
+        return [
+            replace(
+                route,
+                summary=f"an incremental SVD of {least} rows" + ("" if alone else f", then {route.summary}"),
+                passes=min(2, route.passes),
+                seconds=merging + route.seconds / 3,
+                memory=memory,
+                settings=route.settings._replace(truncation=Truncation(self.goal, width, least, most, alone)),
+            )
+        ]
+
     def _from_sketch(self, route: SVDRoute) -> Iterator[SVDRoute]:
         """Yield a fused route with half its products taken on a sketch of the array, if that may serve.
 
@@ -332,8 +388,11 @@ class _Costs:
         source, m, width = self.source, self.a.m, route.settings.width
         columns, memory = _SKETCH_COLUMNS * width, route.memory
         nbytes = m * columns * self.itemsize
-        at_hand = source.nbytes <= self.budget.nbytes or type(source.array) is np.ndarray
-        if not at_hand or nbytes > self.budget.nbytes // 8 or self.a.rows in route.settings.distributed:
+        if (
+            not is_at_hand(source, self.budget)
+            or nbytes > self.budget.nbytes // 8
+            or self.a.rows in route.settings.distributed
+        ):
             return
         saved = 3 * source.stored - (2 * POWER_STEPS + 1) * m * columns  # entries, each met by one product
         yield replace(

@@ -14,10 +14,12 @@ from threadpoolctl import threadpool_info
 
 from benchmarks import (
     graphs,
+    jobs,
     maps,
     out_of_core,
     passes,
     pca,
+    planner,
     project,
     scale,
     spectral,
@@ -34,6 +36,8 @@ BENCHMARKS = {
     "small-svd": svd.small,
     "sparse-svd": svd.sparse,
     "tucker": tucker.run,
+    "jobs": jobs.run,
+    "planner": planner.run,
     "passes": passes.run,
     "pca": pca.run,
     "out-of-core": out_of_core.run,

@@ -142,7 +142,7 @@ def choose(
             return seconds
         # Exactness is worth a wait that goes unnoticed, and more where the limit cuts an iteration short.
         cut_short = passes is not None and passes < 3
-        return 5 * seconds + 2 if cut_short else 1.5 * seconds + (0.25 if source.lazy else 0.02)
+        return 5 * seconds + 2 if cut_short else 1.5 * seconds + (0.05 if source.lazy else 0.02)
 
     leanest = min(map(need, allowed))
     undeclared = ""

@@ -35,6 +35,11 @@ class Limits:
     passes: int  # the most products, of which a fused pair counts as one
     fused: bool  # whether to use the operator's `normal`
     seed: int = 0  # of any columns that are added
+    widest: float = math.inf  # a block that `tol` may call for in the first few passes
+
+
+class TooWide(Exception):
+    """The rank for a `tol` needs a wider block than the limits allow."""
 
 
 def block_width(rank: int) -> int:
@@ -149,7 +154,9 @@ class _Iteration:
             return True
         space.adjoint_is_next = False  # if it was, it has no columns
         if self.goal.tol is not None:
-            wanted = 2 * self._width if rank is None else block_width(rank)
+            wanted = block_width(rank) if rank else max(2 * self._width, block_width(self._least_rank(best)))
+            if wanted > self.limits.widest and self._passes < self.limits.passes // 2:
+                raise TooWide
             self._width = max(self._width, min(wanted, most // 2, self._matrix_rank))
         if space.q.width + self._width > most and most < self._matrix_rank:
             if rank is None or rank > self._width:
@@ -158,6 +165,13 @@ class _Iteration:
         if self.goal.tol is not None:
             space.widen(self._width, self.limits.seed)
         return space.waiting > 0
+
+    def _least_rank(self, best: Approximation) -> int:
+        """Return about the rank that would meet `tol` if the values not yet known fell no further."""
+        assert self.goal.tol
+        lacking = self._outside(best) - accuracy.allowance(self.goal.tol, self._total(best), self.goal.dtype)
+        middle = best.values(len(best.s) // 2 + 1)[-1]  # those nearer the end are still too low
+        return len(best.s) + int(min(lacking / (middle**2 or math.inf), self._matrix_rank))
 
     def _total(self, best: Approximation) -> float:
         """Return ‖A‖², or as much of it as is known."""

@@ -160,11 +160,13 @@ def compress(x: Array, factors: Sequence[Array], skip: int | None = None) -> Arr
 def roots(gram: Array, count: int) -> tuple[Array, Array]:
     """Return the `count` leading singular values and right vectors of any A with Aᴴ A = `gram`."""
     n = len(gram)
-    if 8 * count <= n:  # a few vectors take less than half the time of all
+    if 4 * count <= n:  # a few vectors take less time than all
         with small_algebra(n):
             squares, vectors = scipy.linalg.eigh(gram, subset_by_index=(n - count, n - 1), check_finite=False)
-    if 8 * count > n or len(squares) < count:  # within a tight cluster, LAPACK may find too few
-        squares, vectors = np.linalg.eigh(gram)
+    if 4 * count > n or len(squares) < count:  # within a tight cluster, LAPACK may find too few
+        single = gram.dtype != double(gram.dtype)  # which NumPy would widen
+        with small_algebra(n * single):
+            squares, vectors = scipy.linalg.eigh(gram, driver="evd") if single else np.linalg.eigh(gram)
     return np.sqrt(np.maximum(squares[: -count - 1 : -1], 0)), vectors[:, : -count - 1 : -1]
 
 

@@ -7,6 +7,7 @@ krylov, alternating   block Krylov steps from an incremental SVD, or from the ra
 sketch                the one-pass linear sketch of Tropp, Yurtsever, Udell and Cevher
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -21,7 +22,7 @@ from daskrp.engine.source import Samples
 from daskrp.linalg import accuracy, tall
 from daskrp.linalg.accuracy import Goal
 from daskrp.linalg.blas import small_algebra
-from daskrp.linalg.krylov import RANDOM_COLUMNS, Limits, block_width, krylov_svd, single_suffices
+from daskrp.linalg.krylov import RANDOM_COLUMNS, Limits, TooWide, block_width, krylov_svd, single_suffices
 from daskrp.linalg.krylov_space import KrylovSpace, Triplets
 from daskrp.linalg.products import adjoint_times, times
 from daskrp.linalg.tall import Tall, rows_of
@@ -71,6 +72,9 @@ def truncated_svd(
         a = Matrix(array, settings.unfolding, settings.distributed)
         found = (algorithm or _ALGORITHMS[route.name])(a, goal, route, options)
 
+        if np.max(found.s, initial=0) > np.finfo(floating(goal.dtype)).max:
+            raise ValueError(f"the singular values are too large for {goal.dtype}; use x.astype(float)")
+
         # A small factor is fetched, so that it outlives the cluster.
         u, w = (np.asarray(f) if f.nbytes <= options.budget.nbytes // 4 else f for f in (found.u, found.w))
         order, fit = 1 if a.unfolding.rows == x.rows else -1, array.statistics  # A may be the transpose
@@ -102,12 +106,17 @@ def _direct(a: Matrix, goal: Goal, route: SVDRoute, options: Options) -> Triplet
     return Triplets(a.unfolding.fold(u), s[:rank], a.unfolding.T.fold(w), squared_error, converged=True)
 
 
-def _gram(a: Matrix, goal: Goal, route: SVDRoute, options: Options) -> Triplets:
+def _gram(a: Matrix, goal: Goal, route: SVDRoute, options: Options, precise: bool = False) -> Triplets:
     """Take V from the eigenvectors of Aᴴ A, and the rest from A V."""
-    g = a.sketch(RangeSketch(a.unfolding, _error_maps(a, options), "g"), precise=True)["g"]
-    columns, n, width = a.unfolding.T, len(g), route.settings.width
-    s, vectors = roots(g, n if goal.tol else goal.rank)
-    rank = goal.rank_for(s, 0.0, a.squared_norm) or n
+    sketch = RangeSketch(a.unfolding, _error_maps(a, options), "g")
+    g, total = a.sketch(sketch, precise=precise or not route.settings.tries_single)["g"], a.squared_norm
+    columns, n, width, precise = a.unfolding.T, len(g), route.settings.width, a.array.was_precise
+    dtype = floating(goal.dtype)
+    s, vectors = roots(g if precise else (g / total).astype(dtype), n if goal.tol else goal.rank)
+    s = s if precise else s.astype(float) * np.sqrt(total)
+    rank = goal.rank_for(s, 0.0 if precise else total - squared_norm(s), total) or n
+    if not precise and not single_suffices(s, total, rank, margin=1):
+        return _gram(a, goal, route, options, precise=True)
 
     # Squaring blurs what lies near √ε σ₁. If that matters, V is only a very good start for the iteration.
     if s[rank - 1] <= 1e-6 * s[0] or (goal.tol or 1) < 1e-6:
@@ -118,12 +127,13 @@ def _gram(a: Matrix, goal: Goal, route: SVDRoute, options: Options) -> Triplets:
 
     # A V S⁻¹ is so nearly orthonormal that it can be kept in the dtype of the result, which halves the
     # memory of the long side. One Cholesky step then makes it orthonormal to rounding.
-    dtype, s, v = floating(goal.dtype), s[:rank], vectors[:, :rank]
-    y = a.matmat(columns.fold(v / s), precise=True, dtype=dtype)
+    s, v = s[:rank], vectors[:, :rank].astype(g.dtype)
+    v = v if precise else v @ np.linalg.inv(np.linalg.cholesky(adjoint(v) @ v, upper=True))
+    y = a.matmat(columns.fold(v / s), precise=precise, dtype=dtype)
     r = np.linalg.cholesky(tall.inner([], y), upper=True)
     left, refined, right = np.linalg.svd(r * s)
     u, w = tall.combine([y], np.linalg.solve(r, left), dtype), columns.fold(v.conj() @ right.T).astype(dtype)
-    squared_error = accuracy.if_trusted(a.squared_norm - squared_norm(s), a.squared_norm, precise=True)
+    squared_error = accuracy.if_trusted(total - squared_norm(s if precise else refined), total, precise)
     return Triplets(u, refined, w, squared_error, converged=True)
 
 
@@ -173,6 +183,8 @@ def _incremental(a: Matrix, goal: Goal, route: SVDRoute, options: Options) -> Tr
 
     total = found.lost + squared_norm(found.s)
     rank = goal.rank_for(found.s, found.lost, total) or len(found.s)
+    if block_width(rank) > route.settings.widest:
+        return _by_gram(a, goal, route, options)
     width = max(route.settings.width, min(block_width(rank), route.settings.most_width // 2) * bool(goal.tol))
     guess = columns.fold(adjoint(found.stack[0][: width - RANDOM_COLUMNS]))
     if a.array.was_precise or single_suffices(found.s, total, rank, margin=2):
@@ -216,10 +228,20 @@ def _power_step(z: Array, rows: Array) -> Array:
 def _iterate(a: Matrix, goal: Goal, route: SVDRoute, options: Options, space: KrylovSpace) -> Triplets:
     settings, asked = route.settings, a.array.preprocessing
     left = options.iteration_limit(settings.most_passes) - a.array.passes.count
-    limits = Limits(settings.width, settings.most_width, left, route.name == "krylov", options.seed)
+    limits = Limits(
+        settings.width, settings.most_width, left, route.name == "krylov", options.seed, settings.widest
+    )
     # The scores of a PCA must be what projecting the data on the components gives.
     forward = a.unfolding.rows == asked.rows if asked and asked.centre else None
-    return krylov_svd(a, goal, space, limits, forward)
+    try:
+        return krylov_svd(a, goal, space, limits, forward)
+    except TooWide:
+        return _by_gram(a, goal, route, options)
+
+
+def _by_gram(a: Matrix, goal: Goal, route: SVDRoute, options: Options) -> Triplets:
+    """Go over to the Gram matrix, since the rank for a `tol` has turned out to be high."""
+    return _gram(a, goal, replace(route, settings=route.settings._replace(widest=math.inf)), options)
 
 
 def _sketch(a: Matrix, goal: Goal, route: SVDRoute, options: Options) -> Triplets:

@@ -21,7 +21,7 @@ from daskrp.engine.plan import (
     task_bytes,
 )
 from daskrp.engine.source import Chunks, Samples, Side, Source, count, largest
-from daskrp.linalg.accuracy import Goal
+from daskrp.linalg.accuracy import SINGLE_ERROR, Goal
 from daskrp.linalg.incremental import Truncation
 from daskrp.linalg.krylov import block_width
 from daskrp.linalg.unfolding import Unfolding
@@ -41,6 +41,7 @@ _BLOCK_ROWS = 128  # with fewer, adding up each row block's Aᴴ Y costs more th
 _ENTRY_SECONDS = 1.5e-9  # to add one entry to a sum
 _MOST_ROWS = 1024  # of an incremental SVD in search of `tol`
 _EIGH = 2  # flops for the eigenvectors of a matrix, over the cube of its order
+_WORTH_SINGLE = 10**9  # flops of a Gram matrix
 _SMALL = 2**18  # entries; a sparse matrix of this size takes less room dense than a working strip
 
 
@@ -58,6 +59,8 @@ class Settings(NamedTuple):
     most_width: int = 0  # of a basis
     sketch_width: int = 0  # about that of the sketch on which power steps give the start, if they do
     truncation: Truncation | None = None  # of the incremental SVD that gives the start, if one does
+    tries_single: bool = False  # whether a Gram matrix is first taken in single precision
+    widest: float = math.inf  # a block that `tol` may call for, before the Gram matrix takes over
     most_passes: int = MOST_PASSES  # where the user sets no limit
     lead: int = 0  # how many of its passes fit the preprocessing, before any product
 
@@ -148,6 +151,8 @@ def _routes(
     found = [_direct(source, a)] if small or not source.sparse or name == "direct" else []
     for side in (a, a.T):
         found += _Costs(source, side, budget, goal, centred).routes(rank, passes)
+    if by_tol and passes is None and name == "auto":
+        found = _falling_back(source, found, budget)
     found = [route for route in found if name in ("auto", route.name)]
     if not found:
         least = min(source.bytes_of(source.least_tile(axes)) for axes in (a.rows, a.columns))
@@ -156,6 +161,35 @@ def _routes(
             f"smallest has {byte_size(least)}; raise memory, or leave route out"
         )
     return found
+
+
+def _falling_back(source: Source, routes: list[SVDRoute], budget: Budget) -> list[SVDRoute]:
+    """Where a Gram matrix fits, keep only the iterations that can go over to it if the rank proves high."""
+    grams = [
+        r for r in routes if r.name == "gram" and max(task_bytes(source, r), r.memory.client) <= budget.nbytes
+    ]
+    if not grams:
+        return routes
+    gram, kept = min(grams, key=lambda route: route.seconds), [route for route in routes if route.exact]
+    for route in routes:
+        if route.name == "krylov" and route.settings.unfolding == gram.settings.unfolding:
+            # The time grows a little faster than the width, and should stay below the Gram matrix's.
+            widest = route.settings.width * max(1, gram.seconds / route.seconds / 1.5) ** 0.75
+            truncation = route.settings.truncation
+            settings = route.settings._replace(
+                widest=widest,
+                tries_single=gram.settings.tries_single,
+                truncation=truncation
+                and truncation._replace(most=min(truncation.most, max(truncation.least, int(widest)))),
+            )
+            task, client = (
+                max(route.memory.task, gram.memory.task),
+                max(route.memory.client, gram.memory.client),
+            )
+            summary = f"{route.summary}; or the Gram matrix, if the rank proves high"
+            memory = route.memory._replace(task=task, client=client)
+            kept.append(replace(route, summary=summary, memory=memory, settings=settings))
+    return kept
 
 
 def _direct(source: Source, a: Unfolding) -> SVDRoute:
@@ -198,7 +232,7 @@ class _Costs:
             nbytes=min(self.source.tile_bytes, self.budget.nbytes // 16), first=self._thin_side()
         )
         if row_blocks:
-            yield self._gram(row_blocks, rank)
+            yield self._gram(row_blocks, rank, passes)
         # Each width comes with the passes that it is expected to take; the narrow one is for want of memory.
         widths = [(block_width(rank), 3), (rank + 10, 7)]
         if self._passes_are_cheap(passes):
@@ -282,19 +316,23 @@ class _Costs:
         rows, columns = count(pick(tiles, self.a.rows)), count(pick(tiles, self.a.columns))
         return (rows * self.a.n + columns * self.a.m) * width * _ENTRY_SECONDS
 
-    def _gram(self, row_blocks: Chunks, rank: int) -> SVDRoute:
+    def _gram(self, row_blocks: Chunks, rank: int, passes: int | None) -> SVDRoute:
         m, n = self.a.m, self.a.n
         distributed, kept, local = self._sides(row_blocks, rank)
         square, stored = n * n * self.itemsize, self.source.stored
         pairs = 4 * stored / m if self.source.sparse else n  # an entry meets the others in its row
+        # A steep spectrum has to be read again in double precision, so that must be cheap, and worth trying.
+        single = self.rate > self.precise_rate and stored * n > _WORTH_SINGLE and (passes or 5) > 4
+        single = single and is_at_hand(self.source, self.budget) and (self.goal.tol or 1) > 2 * SINGLE_ERROR
+        eigh = n**3 / LAPACK_FLOPS * (1.2 if self.by_tol else min(1.2, 0.4 + 2.4 * rank / n))
         return Route(
             name="gram",
             summary=f"the {n} x {n} Gram matrix in double precision, then the long factor",
             tiles=row_blocks,
             passes=2,
             least_passes=2,
-            seconds=stored * (pairs + 2 * rank) / self.precise_rate
-            + 1.5 * n**3 / LAPACK_FLOPS
+            seconds=stored * (pairs + 2 * rank) / (self.rate if single else self.precise_rate)
+            + eigh * (0.6 if single else 1)
             + count(row_blocks) * n * n * _ENTRY_SECONDS,
             exact=True,
             memory=Footprint(
@@ -303,7 +341,7 @@ class _Costs:
                 kept=2 * kept * floating(self.source.dtype).itemsize // self.itemsize,
                 sides=self._sums(rank),
             ),
-            settings=Settings(self.a, distributed, block_width(rank), n),
+            settings=Settings(self.a, distributed, block_width(rank), n, tries_single=single),
         )
 
     def _krylov(self, tiles: Chunks, width: int, expected: int, passes: int | None, fused: bool) -> SVDRoute:

@@ -12,6 +12,7 @@ from daskrp._core import checks
 from daskrp._core.arrays import Array, squared_norm
 from daskrp.engine.distributed import computed
 from daskrp.engine.read.values import advice_on_gaps
+from daskrp.results import PCAResult
 from daskrp.sklearn.decomposition import Decomposition
 from daskrp.sklearn.scatter import Scatter
 from daskrp.sklearn.validation import IMPUTE, refuse_gaps, validate
@@ -72,6 +73,16 @@ class PCA(Decomposition):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of X, and forget any earlier samples."""
+        self._fit(X)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """Fit X, and return its scores. For an array in memory, the fit has found them already."""
+        p = self._fit(X)
+        exact = self.passes is None and p.converged and isinstance(p.scores, np.ndarray)
+        return p.scores / self._scale.astype(p.scores.dtype) if exact else self.transform(X)
+
+    def _fit(self, X: Any) -> PCAResult:
         X = self._checked(X, reset=True)
         m, n = X.shape
         if m < 2:
@@ -86,7 +97,7 @@ class PCA(Decomposition):
         rest = max(squares - squared_norm(s.astype(float)), 0)
         lost = rest if p.error_is_estimate else p.error**2 * squares
         self._adopt(Scatter(m, cells.mean, squares, lost, s, vt), p.rank, vt.dtype)
-        return self
+        return p
 
     def _begin(self, X: Any) -> Any:
         checks.flag("whiten", self.whiten)

@@ -2,6 +2,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -313,3 +314,32 @@ def test_tiny_values_beside_a_column_of_zeros(route):
     x = gaussian((500, 20), dtype="f4") * np.float32(1e-18)
     x[:, 0] = 0
     np.testing.assert_allclose(rp.svd(x, 20, route=route).s, singular_values(x), atol=1e-22)
+
+
+@pytest.mark.parametrize(("s", "passes"), [(SLOW, 2), (0.6 ** np.arange(60), 3)], ids=["slow", "steep"])
+@pytest.mark.parametrize("dtype", ["f4", "c8"])
+def test_a_gram_matrix_in_single_precision_is_taken_again_if_that_is_too_coarse(s, passes, dtype):
+    x = with_spectrum(7000, 400, s, dtype)
+    result = rp.svd(x, 20, route="gram")
+    assert result.passes == passes
+    assert_accurate(x, result, singular_values(x))
+    assert_orthonormal(result.u, 1e-5)
+    assert_orthonormal(result.vt.T, 1e-5)
+
+
+@pytest.mark.parametrize("kind", ["memory", "read", "sparse"])
+@pytest.mark.parametrize(("rank", "most"), [(6, 6), (500, 4)])
+def test_tol_goes_over_to_the_gram_matrix_if_the_rank_is_high(kind, rank, most):
+    s = np.arange(1, 1501) ** -0.6
+    x = scipy.sparse.diags_array(s).tocsr() if kind == "sparse" else np.diag(s)[gaussian(1500).argsort()]
+    with dask.config.set({"daskrp.cache": kind != "read"}):
+        tol = np.sqrt((np.sum(s[rank:] ** 2) + s[rank - 1] ** 2 / 2) / np.sum(s**2))
+        result = rp.svd(da.from_array(x, (250, -1)) if kind == "read" else x, tol=tol)
+    assert "or the Gram matrix" in str(result.plan)
+    np.testing.assert_allclose(result.s, s[:rank], rtol=1e-3)
+    assert result.passes <= most
+
+
+def test_values_beyond_single_precision_are_refused():
+    with pytest.raises(ValueError, match="too large for float32"):
+        rp.svd(np.full((50, 40), 3e38, "f4"), 2)

@@ -53,5 +53,5 @@ def refuse_change(first: Array, now: Array, place: Place, extent: tuple[int, ...
     )
     raise ValueError(
         f"the data changed between passes, in {place.name(extent)}{gaps}. Something is writing to it, or it "
-        "is computed with unseeded random numbers; wait for the writer, set a seed, or work on a saved copy"
+        "is computed anew from random numbers; wait for the writer, set a seed, or work on a saved copy"
     )

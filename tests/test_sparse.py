@@ -10,6 +10,7 @@ import sparse
 import xarray as xr
 
 import daskrp as rp
+from daskrp._core.arrays import as_matrix
 from daskrp.linalg import products
 from daskrp.linalg.formats import to_sparse
 from daskrp.linalg.sparse import SparseBlock, dense
@@ -264,8 +265,8 @@ def test_a_block_with_outer_products_subtracted(stored, subtracted, products_sub
         left, right = gaussian(60, seed, subtracted), gaussian(40, seed + 5, subtracted)
         block, x = block.minus_outer(left, right), x - np.outer(exact(left), exact(right))
     for a, expected in (
-        (products.as_matrix(block, (0,), (1,)), x),
-        (products.as_matrix(block, (1,), (0,)), x.T),
+        (as_matrix(block, (0,), (1,)), x),
+        (as_matrix(block, (1,), (0,)), x.T),
         (block[5:50, 3:], x[5:50, 3:]),
     ):
         assert isinstance(a, SparseBlock)

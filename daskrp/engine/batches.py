@@ -21,8 +21,7 @@ _BATCH_BYTES = 2**30  # so much is read again when a task fails, unless that mak
 _MOST_BATCHES = 4096  # a scheduler gets through these in seconds
 _LEAST_BLOCKS = 256  # of a side whose tiles are joined, so that its algebra still spreads over the workers
 _BLOCK_BYTES = 2**25  # or up to four times this, if there would be more blocks than `_MOST_BATCHES`
-_FIXED_BYTES = 2**28  # of a batch that does not depend on the scheduler, so that a large one has work too
-_LEAST_FIXED = 8
+_LEAST_FIXED = 12  # batches, where their number must not depend on the scheduler
 _PICKLE_BYTES = 2**14  # of a batch, and an eighth of this for each chunk
 
 Sent: TypeAlias = bytes | Sequence[Tile]
@@ -35,7 +34,7 @@ def number(source: Source, grid: Chunks, fixed: bool = False) -> int:
     """
     tiles, once = count(grid), _sums(source.sides, source.shape)
     if fixed:
-        nbytes = max(_FIXED_BYTES, 4 * _sums(source.sides, largest(grid)))
+        nbytes = max(_BATCH_BYTES, 8 * _sums(source.sides, largest(grid)))
         return min(max(int(source.nbytes // nbytes), _LEAST_FIXED), _MOST_BATCHES, tiles)
     threads = source.capacity.threads
     each = -(-min(source.nbytes // _BATCH_BYTES, _MOST_BATCHES) // threads)

@@ -33,7 +33,9 @@ def _of_sparse(a: SparseBlock, mean: Array, scale: Array) -> SparseBlock:
     # Only a column without zeros can have a mean far above its spread, and it can be centred as it is.
     matrix, columns = a.matrix, a.matrix.indices
     direct = np.where(np.bincount(columns, minlength=len(mean)) == a.shape[0], mean, 0)
-    values, implicit = (matrix.data - direct[columns]) * scale[columns], (mean - direct) * scale
+    values, implicit = matrix.data, (mean - direct) * scale
+    if direct.any() or np.any(scale != 1):
+        values = (values - direct[columns]) * scale[columns]
     block = replace(a, matrix=type(matrix)((values, columns, matrix.indptr), matrix.shape))
     return block.minus_outer(np.ones(a.shape[0]), implicit) if implicit.any() else block
 

@@ -148,7 +148,7 @@ class IncrementalSVD:
     def _strips(self) -> Iterator[tuple[slice, Array]]:
         """Yield the stack as one matrix, a few columns at a time. Each overwrites the last."""
         height = sum(map(len, self.stack))
-        buffer = np.empty(height * (step := min(self._length, max(512, STRIP // 4 // height))), self.dtype)
+        buffer = np.empty(height * (step := min(self._length, max(512, STRIP // height))), self.dtype)
         for columns in spans(self._length, step):
             strip = buffer[: height * (columns.stop - columns.start)].reshape(height, -1)
             yield (

@@ -40,7 +40,8 @@ _SKETCH_SECONDS = 0.8e-9  # for each entry of the array
 _BLOCK_ROWS = 128  # with fewer, adding up each row block's Aᴴ Y costs more than the product
 _ENTRY_SECONDS = 1.5e-9  # to add one entry to a sum
 _MOST_ROWS = 1024  # of an incremental SVD in search of `tol`
-_EIGH = 2  # flops for the eigenvectors of a matrix, over the cube of its order
+_MERGE_SECONDS = 3e-9  # for each entry: stacking the rows, and the products with the random columns
+_EIGH = 3  # flops for the eigenvectors of a matrix, over the cube of its order
 _WORTH_SINGLE = 10**9  # flops of a Gram matrix
 _SMALL = 2**18  # entries; a sparse matrix of this size takes less room dense than a working strip
 
@@ -327,7 +328,7 @@ class _Costs:
         eigh = n**3 / LAPACK_FLOPS * (1.2 if self.by_tol else min(1.2, 0.4 + 2.4 * rank / n))
         return Route(
             name="gram",
-            summary=f"the {n} x {n} Gram matrix in double precision, then the long factor",
+            summary=f"the {n} x {n} Gram matrix, then the long factor",
             tiles=row_blocks,
             passes=2,
             least_passes=2,
@@ -404,15 +405,15 @@ class _Costs:
         if alone:  # U is put together on the client
             route = replace(route, settings=route.settings._replace(distributed=frozenset(), width=least))
             memory = memory._replace(kept=0)
-        merging = (
-            8 * least * source.stored / self.rate + _EIGH * (3 * least) ** 3 * m / (2 * least) / LAPACK_FLOPS
-        )
+        merges = m / (2 * least)
+        merging = (8 * least / self.rate + _MERGE_SECONDS) * source.stored
+        merging += merges * _EIGH * (3 * least) ** 3 / LAPACK_FLOPS
         return [
             replace(
                 route,
                 summary=f"an incremental SVD of {least} rows" + ("" if alone else f", then {route.summary}"),
                 passes=min(2, route.passes),
-                seconds=merging + route.seconds / 3,
+                seconds=merging + route.seconds / 2,
                 memory=memory,
                 settings=route.settings._replace(truncation=Truncation(self.goal, width, least, most, alone)),
             )

@@ -51,7 +51,7 @@ def test_an_array_that_fits_is_read_once_and_a_larger_one_again():
     assert (result.passes, x.most, result.plan.bytes_read) == (3, 1, x.values.nbytes)
     huge = da.zeros((10**6, 10**5), chunks=(200, -1), dtype="f4")
     plan = rp.plan(rp.svd, huge, 3, passes=3)
-    assert (plan.cached, plan.bytes_read) == (False, 3 * huge.nbytes)
+    assert (plan.cached, plan.bytes_read) == (False, 2 * huge.nbytes)
 
 
 @pytest.mark.usefixtures("uncached")

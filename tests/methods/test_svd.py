@@ -261,7 +261,8 @@ def test_tol_in_one_pass(route):
 
 
 @pytest.mark.parametrize(
-    ("options", "remedy"), [({"rank": 5}, "higher rank"), ({"passes": 1, "route": "krylov"}, "more passes")]
+    ("options", "remedy"),
+    [({"rank": 5}, "higher rank"), ({"passes": 1, "route": "krylov", "memory": "16MB"}, "more passes")],
 )
 def test_a_missed_tol_warns(options, remedy):
     x = gaussian((400, 400))
@@ -271,11 +272,12 @@ def test_a_missed_tol_warns(options, remedy):
     assert result.error == pytest.approx(svd_error(x, result), rel=0.01)
 
 
-def test_a_seed_fixes_the_result():
+@pytest.mark.parametrize("options", [{"passes": 1, "route": "sketch"}, {"passes": 2, "route": "krylov"}])
+def test_a_seed_fixes_the_result(options):
     x = gaussian((200, 200))
-    first = rp.svd(x, 3, passes=1, route="krylov", seed=None)
-    np.testing.assert_array_equal(first.s, rp.svd(x, 3, passes=1, route="krylov", seed=first.seed).s)
-    assert not np.allclose(first.s, rp.svd(x, 3, passes=1, route="krylov").s, rtol=1e-6)
+    first = rp.svd(x, 3, seed=None, **options)
+    np.testing.assert_array_equal(first.s, rp.svd(x, 3, seed=first.seed, **options).s)
+    assert not np.allclose(first.s, rp.svd(x, 3, **options).s, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

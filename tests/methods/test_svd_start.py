@@ -33,7 +33,8 @@ def checked_svd(x, rank, s, **options):
 
 @pytest.mark.parametrize("dtype", ["f4", "f8", "c8"])
 @pytest.mark.parametrize("layout", ["rows", "columns", "fortran"])
-def test_slow_decay_in_three_passes(dtype, layout):
+def test_slow_decay_in_three_passes(dtype, layout, monkeypatch):
+    monkeypatch.setattr("daskrp.engine.plan._PASS_SECONDS", {True: 0})  # as they are beside a large array
     x = with_spectrum(M, N, INDEX**-0.5, dtype)
     x = {"rows": x, "columns": x.T.copy(), "fortran": np.asfortranarray(x)}[layout]
     counted = Counted(x, (-1, 140) if layout == "columns" else (140, -1))

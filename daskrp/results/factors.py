@@ -20,7 +20,8 @@ def finish_factors(
     """
     u, w = _confine(u, present, "samples"), _confine(w, kept, "cells")
     turn = tall.phases(w)
-    u, w = tall.scale(u, turn.conj(), u.dtype), tall.scale(w, turn, w.dtype)
+    if np.any(turn != 1):
+        u, w = tall.scale(u, turn.conj(), u.dtype), tall.scale(w, turn, w.dtype)
     if isinstance(w, np.ndarray):
         tall.settle_peaks(w)
     return u, w

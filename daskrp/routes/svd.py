@@ -125,16 +125,19 @@ def _gram(a: Matrix, goal: Goal, route: SVDRoute, options: Options, precise: boo
         start = columns.fold(vectors[:, : np.count_nonzero(s > 1e-6 * s[0]) + width])
         return _iterate(a, goal, route, options, KrylovSpace.from_rows(start, precise=True))
 
-    # A V S⁻¹ is so nearly orthonormal that it can be kept in the dtype of the result, which halves the
-    # memory of the long side. One Cholesky step then makes it orthonormal to rounding.
+    # U = A V S⁻¹ is orthonormal to ε κ², so nearly that it can be kept in the dtype of the result, which
+    # halves the memory of the long side. Unless that is mere rounding, one Cholesky step mends it.
     s, v = s[:rank], vectors[:, :rank].astype(g.dtype)
     v = v if precise else v @ np.linalg.inv(np.linalg.cholesky(adjoint(v) @ v, upper=True))
-    y = a.matmat(columns.fold(v / s), precise=precise, dtype=dtype)
-    r = np.linalg.cholesky(tall.inner([], y), upper=True)
-    left, refined, right = np.linalg.svd(r * s)
-    u, w = tall.combine([y], np.linalg.solve(r, left), dtype), columns.fold(v.conj() @ right.T).astype(dtype)
-    squared_error = accuracy.if_trusted(total - squared_norm(s if precise else refined), total, precise)
-    return Triplets(u, refined, w, squared_error, converged=True)
+    v = v * tall.phases(v)  # which spares U a change of signs
+    u, w = a.matmat(columns.fold(v / s), precise=precise, dtype=dtype), v.conj()
+    kept, loss = squared_norm(s), accuracy.resolution(g.dtype if precise else dtype) * (s[0] / s[-1]) ** 2
+    if loss > max(20 * accuracy.resolution(dtype), 1e-12):
+        r = np.linalg.cholesky(tall.inner([], u), upper=True)
+        left, s, right = np.linalg.svd(r * s)
+        u, w = tall.combine([u], np.linalg.solve(r, left), dtype), w @ right.T
+    squared_error = accuracy.if_trusted(total - (kept if precise else squared_norm(s)), total, precise)
+    return Triplets(u, s, columns.fold(w).astype(dtype), squared_error, converged=True)
 
 
 def _krylov(a: Matrix, goal: Goal, route: SVDRoute, options: Options) -> Triplets:

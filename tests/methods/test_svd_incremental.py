@@ -96,12 +96,12 @@ def test_tol_finds_its_rank_in_the_first_read(slow, tol, passes):
     assert relative_error(slow, result.reconstruct()) <= tol
 
 
-@pytest.mark.parametrize("others", [0.1, 0.3, 0.55])
+@pytest.mark.parametrize("others", [0.4, 0.55, 0.7])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_direction_that_every_row_block_drops_is_still_found(others, seed):
     """Each row has a column of its own, but for one in each block: those share a column, and are weak."""
     m, x = 2560, np.zeros((2560, 2560), "f4")
-    x[range(m), range(m)] = others
+    x[range(m), range(m)] = others * np.random.default_rng(seed).uniform(0.3, 1, m)
     x[[1, 2, 3], [1, 2, 3]] = 3, 2, 1
     x[::64] = 0
     x[::64, 0] = 1.05 / np.sqrt(m // 64)

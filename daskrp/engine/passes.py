@@ -36,14 +36,13 @@ class Passes:
     """
 
     def __init__(self, source: Source, tiles: Chunks, plan: Plan | None = None) -> None:
-        self.source, self.tiles, self.grid, self.count = source, tiles, batches.blocks(source, tiles), 0
+        self.source, self.count, self._scheduler = source, 0, Scheduler(source.lazy)
         self._caches = plan is not None and plan.cached
         self._compares = plan is not None and plan.max_passes > 1 and _may_change(source, self._caches)
-        self._scheduler, self._reading = Scheduler(source.lazy), prepare(source, tiles)
-        self._edges = [starts(lengths) for lengths in self.grid]
-        self._fingerprints: dict[Offset, Array] = {}
+        self._fingerprints: dict[tuple[Offset, tuple[int, ...]], Array] = {}
         self._exits = ExitStack()
-        self._deal(fixed=False)
+        self.tiles: Chunks = ()
+        self.read_by(tiles)
 
     def __enter__(self) -> Self:
         self._exits.enter_context(owning())
@@ -52,6 +51,14 @@ class Passes:
     def __exit__(self, *exception: Any) -> None:
         self._cached.clear()
         self._exits.__exit__(*exception)
+
+    def read_by(self, tiles: Chunks) -> None:
+        """Take these tiles from now on. If they are others, any that were kept are dropped."""
+        if tiles == self.tiles:
+            return
+        self.tiles, self.grid = tiles, batches.blocks(self.source, tiles)
+        self._reading, self._edges = prepare(self.source, tiles), [starts(lengths) for lengths in self.grid]
+        self._deal(fixed=False)
 
     def run(self, reduction: Reduction, **operands: Operand) -> dict[str, Any]:
         """Return each output of the reduction; None for one to which no tile gave a term."""
@@ -112,10 +119,9 @@ class Passes:
 
     def _compare(self, slots: Slots) -> None:
         for tile in self._reading.tiles:
-            now = slots.pop((FINGERPRINTS, tile.offset))
-            first = self._fingerprints.setdefault(tile.offset, now)
-            for i, part in enumerate(tile.parts):
-                refuse_change(first[i], now[i], part.place, part.extent)
+            for part, now in zip(tile.parts, slots.pop((FINGERPRINTS, tile.offset)), strict=True):
+                first = self._fingerprints.setdefault((part.place.offset, part.extent), now)
+                refuse_change(first, now, part.place, part.extent)
 
     def _touching(self, axes: Axes) -> list[dict[Index, set[Offset]]]:
         """Return, for each batch, the blocks along `axes` that it touches, with its tiles' offsets there."""

@@ -83,6 +83,7 @@ class Route(Generic[_T]):
     settings: _T
     exact: bool = False
     last_resort: int = 0  # a less accurate route is taken only if none with a lower figure fits
+    same_tiles: bool = True  # in every pass; only then can they be cached
 
 
 def task_bytes(source: Source, route: Route[Any]) -> int:
@@ -135,7 +136,8 @@ def choose(
         return max(task_bytes(source, route), route.memory.client)
 
     def cost(route: Route[Any]) -> float:
-        reads = route.passes if not is_at_hand(source, budget) else int(source.lazy)
+        at_hand = is_at_hand(source, budget) and (route.same_tiles or not source.lazy)
+        reads = int(source.lazy) if at_hand else route.passes
         seconds = route.seconds + source.nbytes * (reads / _READ_RATE + route.passes / _MEMORY_RATE)
         seconds += route.passes * _PASS_SECONDS[source.lazy]
         if route.exact:
@@ -203,7 +205,7 @@ class Plan(Displayed):
         per_worker, held = _worker_bytes(source, route)
         working = per_task * min(capacity.threads, count(route.tiles)) + route.memory.kept
         margin = _GUESS_MARGIN if source.sparse and source.lazy else 2
-        fits = margin * source.nbytes + working <= capacity.free
+        fits = route.same_tiles and margin * source.nbytes + working <= capacity.free
         cached = fits and min(route.passes, max_passes) > 1 and _may_cache()
         if 0 < capacity.worker_memory < per_worker / 0.8:
             warn(

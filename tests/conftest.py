@@ -5,6 +5,7 @@ import xarray as xr
 from hypothesis import HealthCheck, settings
 
 from daskrp.cluster.local import local_cluster
+from tests.support import only_tucker_routes
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
@@ -30,6 +31,12 @@ def uncached():
     """Make every pass read the source again, as it does when the array is larger than memory."""
     with dask.config.set({"daskrp.cache": False}):
         yield
+
+
+@pytest.fixture
+def sketched_tucker(monkeypatch):
+    """Let `tucker` sketch a small array, as it does a large one."""
+    only_tucker_routes(monkeypatch, "sketch", "refine")
 
 
 @pytest.fixture

@@ -9,6 +9,8 @@ import numpy as np
 from hypothesis import strategies as st
 from threadpoolctl import threadpool_info
 
+from daskrp.routes import tucker_costs
+
 
 def blas_threads():
     return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
@@ -102,6 +104,16 @@ def assert_peaks_positive(columns):
     peaks = columns[np.abs(columns).argmax(axis=0), range(columns.shape[1])]
     assert np.all(peaks.real > 0)
     np.testing.assert_allclose(peaks.imag, 0, atol=1e-7)
+
+
+def only_tucker_routes(monkeypatch, *names):
+    """Take the other routes from the planner, as long as one of these is on offer."""
+    routes = tucker_costs.routes
+
+    def fewer(*job):
+        return [route for route in routes(*job) if route.name in names] or routes(*job)
+
+    monkeypatch.setattr(tucker_costs, "routes", fewer)
 
 
 class Counted:

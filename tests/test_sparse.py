@@ -91,6 +91,7 @@ def test_every_dtype(dtype):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.usefixtures("sketched_tucker")
 def test_every_kind_in_every_function(kind):
     x = holed((60, 40), complex)
     given = KINDS[kind](x)
@@ -137,6 +138,7 @@ def test_tucker_sketch(factors):
 
 
 @pytest.mark.parametrize("convert", [sp.coo_array, coo, lambda x: chunked(x, coo, (13, 5, 6))])
+@pytest.mark.usefixtures("sketched_tucker")
 def test_three_axes(convert):
     x = holed((30, 12, 10), complex)
     assert_same(rp.project(convert(x), 6, sample_dims=(2, 0)), rp.project(x, 6, sample_dims=(2, 0)))

@@ -9,8 +9,10 @@ import scipy.linalg
 
 from daskrp._core.arrays import STRIP, Array, adjoint, double, slabs, spans, squared_norm
 from daskrp.linalg.blas import small_algebra
-from daskrp.linalg.products import squared_distance, times
+from daskrp.linalg.products import adjoint_times, squared_distance, times
 from daskrp.linalg.sparse import Block, Coordinates, SparseBlock, dense, distinct
+
+_RUN = 2**14  # columns in one product that needs no copy; a longer sum in single precision loses digits
 
 
 def unfold(x: Array, mode: int) -> Array:
@@ -38,6 +40,41 @@ def mode_dot(x: Array, matrix: Array, mode: int, dtype: np.dtype[Any] | None = N
     return result.reshape(shape)
 
 
+def fibres(x: Array, mode: int, dtype: np.dtype[Any], least: int = 0) -> Iterator[Array]:
+    """Yield the columns of the unfolding as `dtype`, in strips, so that x is never copied whole."""
+    length = x.shape[mode]
+    stack, width = (
+        x.reshape(math.prod(x.shape[:mode]), length, -1),
+        max(STRIP // 2 // length, 4 * length, least),
+    )
+    for columns in spans(stack.shape[2], width):
+        for rows in spans(len(stack), width // stack.shape[2]):
+            strip = stack[rows, :, columns].swapaxes(0, 1)
+            is_view = 1 in strip.shape[1:]
+            yield strip.astype(dtype, order="K" if is_view else "C", copy=False).reshape(length, -1)
+
+
+def mode_gram(x: Array, mode: int, dtype: np.dtype[Any]) -> Array:
+    """Return A Aᴴ for the unfolding A: multiplied in `dtype`, and summed in double precision."""
+    total = np.zeros((x.shape[mode],) * 2, double(dtype))
+    as_it_is = x.dtype == dtype and dtype.kind != "c" and mode in (0, x.ndim - 1)
+    for strip in fibres(x, mode, dtype, _RUN * as_it_is):
+        if dtype.kind == "c":  # NumPy saves half the work only for a real matrix times its own transpose
+            parts = np.concatenate([strip.real, strip.imag])
+            (aa, ab), (ba, bb) = (parts @ parts.T).reshape(2, len(strip), 2, -1).swapaxes(1, 2)
+            total += aa + bb + 1j * (ba - ab)
+        else:
+            total += strip @ strip.T
+    return total
+
+
+def slice_squares(x: Array, mode: int) -> Array:
+    """Return the squared norms of the slices of x across `mode`."""
+    stack = x.reshape(math.prod(x.shape[:mode]), x.shape[mode], -1)
+    squares: Array = np.einsum("ijk,ijk->j", stack.conj(), stack).real.astype(float)
+    return squares
+
+
 def _cheapest_order(matrices: Mapping[int, Array]) -> list[int]:
     # Swapping two neighbours in a chain of products pays exactly when this key is out of order.
     return sorted(matrices, key=lambda n: 1 / matrices[n].shape[0] - 1 / matrices[n].shape[1])
@@ -49,7 +86,12 @@ def multi_mode_dot(
     """Contract each axis of x but `skip` with the rows of its matrix, in the cheapest order."""
     if isinstance(x, SparseBlock):
         return _sparse_chains(x, matrices, {skip})[skip]
-    for mode in _cheapest_order({n: matrix for n, matrix in enumerate(matrices) if n != skip}):
+    return mode_dots(x, {n: matrix for n, matrix in enumerate(matrices) if n != skip}, dtype)
+
+
+def mode_dots(x: Array, matrices: Mapping[int, Array], dtype: np.dtype[Any] | None = None) -> Array:
+    """Contract the axes that have a matrix, in the cheapest order."""
+    for mode in _cheapest_order(matrices):
         x = mode_dot(x, matrices[mode], mode, dtype)
     return x
 
@@ -184,15 +226,17 @@ def leading(matrix: Array, count: int) -> Array:
     return complete(np.linalg.svd(matrix, full_matrices=False).U[:, :count], count)
 
 
-def nearly_leading(matrix: Array, count: int) -> Array:
+def nearly_leading(matrix: Array, count: int, dtype: np.dtype[Any] | None = None) -> Array:
     """Return columns that hold nearly as much of `matrix` as `leading`: by power steps, where those pay."""
-    width = count + 10
+    width, dtype, precise = count + 10, dtype or matrix.dtype, double(matrix.dtype)
     if 8 * width > min(matrix.shape):
-        return leading(matrix, count)
-    basis = np.linalg.qr(matrix @ np.random.default_rng(width).standard_normal((matrix.shape[1], width))).Q
-    for _ in range(2):
-        basis = np.linalg.qr(matrix @ np.linalg.qr(adjoint(adjoint(basis) @ matrix)).Q).Q
-    rotated: Array = basis @ leading(adjoint(basis) @ matrix, count)
+        return leading(matrix.astype(precise, copy=False), count)
+    right = np.random.default_rng(width).standard_normal((matrix.shape[1], width))
+    for step in range(3):
+        right = np.linalg.qr(right).Q if step else right
+        basis = np.linalg.qr(times(matrix, right, dtype).astype(precise, copy=False)).Q
+        right = adjoint_times(matrix, basis, dtype).astype(precise, copy=False)
+    rotated: Array = basis @ leading(adjoint(right), count)
     return rotated
 
 

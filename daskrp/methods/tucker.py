@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from daskrp._core import checks
-from daskrp._core.arrays import double, squared_norm
+from daskrp._core.arrays import double, sum_of_squares
 from daskrp.engine.passes import Passes
 from daskrp.engine.plan import Plan
 from daskrp.engine.source import Source
@@ -19,6 +19,7 @@ from daskrp.results.tucker import mode_names, round_off
 from daskrp.routes.request import MOST_PASSES, Options
 from daskrp.routes.tucker import one_pass, refine, two_passes
 from daskrp.routes.tucker_costs import TuckerGoal, choose_route
+from daskrp.routes.tucker_gram import direct, gram
 
 
 def tucker(
@@ -77,13 +78,17 @@ def tucker(
     route = choose_route(source, goal, options)
     source = replace(source, sides=route.memory.sides)
     title = "tucker " + (f"at ranks {most}" if tol is None else f"to tol {tol:g}")
-    plan = Plan._of(title, source, route, options.passes or MOST_PASSES)
+    plan = Plan._of(title, source, route, 1 if route.name == "direct" else options.passes or MOST_PASSES)
 
     with Passes(source, route.tiles, plan) as reads:
-        tensor = Tensor(ChunkedArray(reads), route.settings)
-        if route.name == "sketch":
+        tensor = Tensor(ChunkedArray(reads), route.settings.sketches)
+        if route.name == "direct":
+            found = direct(tensor, goal)
+        elif route.name == "gram":
+            found = gram(tensor, goal, route.settings, options.iteration_limit())
+        elif route.name == "sketch":
             found = one_pass(tensor, goal)
-        elif isinstance(route.settings, AllButOne):
+        elif isinstance(tensor.sketches, AllButOne):
             found = two_passes(tensor, goal)
         else:
             found = refine(tensor, goal, options.iteration_limit())
@@ -96,7 +101,7 @@ def tucker(
     error = accuracy.relative(squared_error, tensor.squared_norm)
     report = Report(error, estimated, reads.count, found.converged, options.seed, plan)
     if route.name != "sketch":
-        report = report.as_projection(squared_norm(found.core), tensor.squared_norm)
+        report = report.as_projection(sum_of_squares(found.core, double(core.dtype)), tensor.squared_norm)
     capped = any(r == cap < n for r, cap, n in zip(core.shape, most, source.shape, strict=True))
     options.warn_if_short(report, tol, core.dtype, f"ranks {core.shape}", capped)
     return TuckerResult(core, factors, Layout.of(source, view.labels), report)

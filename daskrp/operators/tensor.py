@@ -7,13 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from daskrp._core.arrays import Array, Offset, double, other_axes, squared_norm
+from daskrp._core.arrays import Array, Axes, Offset, double, other_axes, squared_norm
 from daskrp.engine.reduction import Operand, Output
 from daskrp.linalg import accuracy
 from daskrp.linalg.accuracy import Estimate
 from daskrp.linalg.products import times
-from daskrp.linalg.sparse import Block
-from daskrp.linalg.tensor import all_but_one, contiguous, multi_mode_dot, squared_residual, unfold
+from daskrp.linalg.sparse import Block, dense
+from daskrp.linalg.tensor import (
+    all_but_one,
+    contiguous,
+    mode_dots,
+    mode_gram,
+    multi_mode_dot,
+    squared_residual,
+    unfold,
+)
 from daskrp.operators.array import ChunkedArray, Kernel
 from daskrp.operators.tensor_sketches import ModeSketches
 
@@ -30,6 +38,11 @@ class Tensor:
     def squared_norm(self) -> float:
         """‖X‖², known after the first pass."""
         return self.array.squared_norm
+
+    @property
+    def rounding(self) -> float:
+        """A squared error that is too near the rounding of the data to be worth lowering."""
+        return max(4 * accuracy.resolution(self.dtype), 1e-14) ** 2 * self.squared_norm
 
     def if_trusted(self, squared_error: float) -> float | None:
         """Return a squared error that is a difference from ‖X‖², if the last pass was precise enough."""
@@ -55,12 +68,23 @@ class Tensor:
         sums = self._reduce("compress", partial(_compress, modes), outputs, precise, error, **operands)
         return sums["core"], [sums[f"z{n}"] for n in modes]
 
-    def compress_all_but_one(self, bases: Mapping[int, Array], *, precise: bool, error: bool) -> Array:
+    def compress_some(self, bases: Mapping[int, Array], *, precise: bool, error: bool) -> Array:
         """Return X ×ₙ Qₙᴴ over the modes that have a basis."""
-        (whole,) = other_axes(tuple(bases), len(self.shape))
-        kernel, operands = partial(_compress_all_but, whole), _beside(bases, self.array.dtype(precise))
-        sums = self._reduce("compress", kernel, {"z": Output((whole,))}, precise, error, **operands)
-        return np.ascontiguousarray(np.moveaxis(sums["z"], 0, whole))
+        whole = other_axes(tuple(bases), len(self.shape))
+        kernel, operands = partial(_compress_but, whole), _beside(bases, self.array.dtype(precise))
+        sums = self._reduce("compress", kernel, {"z": Output(whole)}, precise, error, **operands)
+        return np.ascontiguousarray(np.moveaxis(sums["z"], range(len(whole)), whole))
+
+    def grams(self, modes: Axes, *, precise: bool) -> dict[int, Array]:
+        """Return A Aᴴ for the unfolding A along each of `modes`, which the tiles must span."""
+        outputs = {f"g{n}": Output() for n in modes}
+        sums = self._reduce("gram", partial(_grams, modes), outputs, precise, error=False)
+        return {n: sums[f"g{n}"] for n in modes}
+
+    def gather(self) -> Array:
+        """Return X as one dense array, which may be the user's own."""
+        output = Output(tuple(range(len(self.shape))), dtype=self.dtype)
+        return np.ascontiguousarray(self._reduce("gather", _values, {"x": output}, False, error=False)["x"])
 
     def squared_error(self, core: Array, factors: Sequence[Array], *, may_read: bool) -> float:
         """Return ‖X - core ×ₙ factors[n]‖². Without a pass, it is an estimate."""
@@ -106,9 +130,24 @@ def _compress(modes: range, block: Block, offset: Offset, dtype: Any, **operands
     return terms
 
 
-def _compress_all_but(whole: int, block: Block, offset: Offset, dtype: Any, **q: Array) -> dict[str, Array]:
+def _compress_but(whole: Axes, block: Block, offset: Offset, dtype: Any, **q: Array) -> dict[str, Array]:
     bases = [q.get(f"q{n}", np.empty((length, 0))) for n, length in enumerate(block.shape)]
-    return {"z": np.moveaxis(multi_mode_dot(contiguous(block), bases, dtype, skip=whole), whole, 0)}
+    if len(whole) == 1:
+        z = multi_mode_dot(contiguous(block), bases, dtype, skip=whole[0])
+    else:
+        z = mode_dots(
+            np.ascontiguousarray(dense(block)), {n: bases[n] for n in other_axes(whole, len(bases))}, dtype
+        )
+    return {"z": np.moveaxis(z, whole, range(len(whole)))}
+
+
+def _grams(modes: Axes, block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:
+    values = np.ascontiguousarray(dense(block))
+    return {f"g{n}": mode_gram(values, n, dtype) for n in modes}
+
+
+def _values(block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:
+    return {"x": dense(block)}
 
 
 def _with_error(

@@ -1,7 +1,7 @@
 """The one-pass Tucker sketch of Sun, Guo, Luo, Tropp and Udell, with Kronecker factor sketches added."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -53,13 +53,16 @@ class ModeSketches:
             return tuple(min(times * width + plus, n) for width, n in zip(widths, shape, strict=True))
 
         roomy = capped(ranks, 2, 1)
-        ladder = [(roomy, capped(roomy, 4, 1)), (roomy, capped(roomy, 3, 1))]
-        for spare in range(max(ranks) + 1, 0, -1):
-            k = capped([rank + min(spare, rank + 1) for rank in ranks])
-            ladder.append((k, capped(k, 2, 1)))
-        k, s = next(
-            (pair for pair in ladder if math.prod(pair[core]) <= entries // (8 if core else 2)), ladder[-1]
-        )
+
+        def ladder() -> Iterator[tuple[tuple[int, ...], tuple[int, ...]]]:
+            yield from ((roomy, capped(roomy, times, 1)) for times in (4, 3))
+            for spare in range(max(ranks) + 1, 0, -1):
+                k = capped([rank + min(spare, rank + 1) for rank in ranks])
+                yield k, capped(k, 2, 1)
+
+        for k, s in ladder():  # the last is taken if none fits
+            if math.prod(s if core else k) <= entries // (8 if core else 2):
+                break
 
         halfway = capped([3 * width // 2 for width in k])
         g = min((capped(k, 2, 1), halfway, k), key=lambda g: len(too_wide(shape, g, entries)))

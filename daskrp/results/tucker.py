@@ -10,7 +10,7 @@ from daskrp._core import display
 from daskrp._core.arrays import Array, floating
 from daskrp.engine.lazy import rebuild
 from daskrp.linalg import tall
-from daskrp.linalg.tensor import expand, mode_dot
+from daskrp.linalg.tensor import expand
 from daskrp.results.base import Layout, Report, Result
 from daskrp.storage import Packer, Unpacker
 
@@ -94,10 +94,10 @@ def _product(core: Array, *factors: Array) -> Array:
 
 def round_off(core: Array, factors: Sequence[Array], dtype: Any) -> tuple[Array, list[Array]]:
     """Fix the signs of the factors, and round all to the precision of data of `dtype`."""
-    rounded = []
-    for n, factor in enumerate(factors):
+    rounded, turns = [], np.ones(())
+    for factor in factors:
         turn = tall.phases(factor.astype(floating(dtype)))
-        core = mode_dot(core, np.diag(turn.conj()), n)
+        turns = np.multiply.outer(turns, turn.conj())
         rounded.append(tall.scale(factor, turn, floating(dtype)))
         tall.settle_peaks(rounded[-1])
-    return core.astype(floating(dtype)), rounded
+    return (core * turns).astype(floating(dtype), copy=False), rounded

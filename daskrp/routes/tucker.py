@@ -14,7 +14,7 @@ import numpy as np
 from daskrp._core.arrays import Array, adjoint, squared_norm
 from daskrp.linalg import accuracy
 from daskrp.linalg.blas import one_thread
-from daskrp.linalg.hooi import Fit, fit_loss, fit_ranks
+from daskrp.linalg.hooi import Effort, Fit, fit_loss, fit_ranks
 from daskrp.linalg.tensor import compress, enlarge, leading, multi_mode_dot, unfold
 from daskrp.maps import DenseMap, derive_seed
 from daskrp.operators.tensor import Tensor
@@ -49,7 +49,7 @@ def one_pass(x: Tensor, goal: TuckerGoal) -> Found:
     most, low, high, tried = list(map(min, goal.ranks, core.shape)), 0.0, allowed, []
     for step in range(6):
         loss = high if step == 0 else (low + high) / 2
-        fit = fit_loss(core, loss, most, x.shape, outside)
+        fit = fit_loss(core, loss, most, x.shape, outside, _effort(x))
         error = x.estimate(fit.core, fit.lift(bases)).upper
         tried.append((max(error, allowed), fit.core.size, step, fit))
         low, high = (loss, high) if error <= allowed else (low, loss)
@@ -66,7 +66,7 @@ def two_passes(x: Tensor, goal: TuckerGoal) -> Found:
     """
     found, exact = _sketched_bases(x, goal)
     bases = dict(zip(x.sketches.modes, found, strict=True))
-    image = x.compress_all_but_one(bases, precise=exact, error=exact or goal.tol is not None)
+    image = x.compress_some(bases, precise=exact, error=exact or goal.tol is not None)
     outside = accuracy.outside(x.squared_norm, squared_norm(image))
     fit = _truncate(image, x.sketches.k, outside, x, goal)
     factors = [bases[n] @ factor if n in bases else factor for n, factor in enumerate(fit.factors)]
@@ -95,11 +95,10 @@ def refine(x: Tensor, goal: TuckerGoal, passes: int) -> Found:
         steps = [_step(image, n, fit, found.factors[n], n in mixers) for n, image in enumerate(images)]
         promised = min(2 * abs(gained), sum(step.gain for step in steps))
         squared_error = found.squared_error or max(fit.loss, *(step.missed for step in steps))
-        rounding = max(4 * accuracy.resolution(x.dtype), 1e-14) ** 2 * x.squared_norm
         widths = _next_widths(bases, fit, x.shape, goal)
         # Where the error is most of the data, the spectrum is flat and many small steps add up.
         stake = min(squared_error, max(2 * squared_norm(fit.core), squared_error / 5))
-        if promised <= _SETTLED * stake + rounding and not _must_widen(widths, fit):
+        if promised <= _SETTLED * stake + x.rounding and not _must_widen(widths, fit):
             return best._replace(converged=True)
 
         precise = precise or found.squared_error is None
@@ -132,9 +131,14 @@ def _too_wide(bases: Sequence[Array], x: Tensor, goal: TuckerGoal) -> list[int]:
 def _truncate(core: Array, most: Sequence[int], outside: float, x: Tensor, goal: TuckerGoal) -> Fit:
     """Fit the core at the goal's ranks, or at its `tol`. Where that cannot be met, the ranks are `most`."""
     if goal.tol is None:
-        return fit_ranks(core, goal.ranks, outside)
+        return fit_ranks(core, goal.ranks, outside, _effort(x))
     allowed = accuracy.allowance(goal.tol, x.squared_norm, x.dtype) - outside
-    return fit_loss(core, allowed, list(map(min, goal.ranks, most)), x.shape, outside)
+    return fit_loss(core, allowed, list(map(min, goal.ranks, most)), x.shape, outside, _effort(x))
+
+
+def _effort(x: Tensor) -> Effort:
+    """Let the small algebra take about as long as a pass, or some tens of milliseconds."""
+    return Effort(max(x.array.source.stored // 4, 2**21))
 
 
 def _gain(before: Found | None, now: Found) -> float:

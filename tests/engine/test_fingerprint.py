@@ -51,6 +51,7 @@ CHANGES = {"doubled": lambda x: 2 * x, "negated": np.negative, "reversed": np.fl
 
 @every_call
 @pytest.mark.parametrize("change", CHANGES.values(), ids=CHANGES)
+@pytest.mark.usefixtures("sketched_tucker")
 def test_the_chunk_that_changed_is_named(call, change):
     with pytest.raises(ValueError, match=r"changed between passes, in chunk \(1, 1\)"):
         call(Changing(X, change).lazy)
@@ -58,6 +59,7 @@ def test_the_chunk_that_changed_is_named(call, change):
 
 @every_call
 @pytest.mark.parametrize(("value", "message"), [(np.nan, r"missing values \(NaN\)"), (np.inf, "infinite")])
+@pytest.mark.usefixtures("sketched_tucker")
 def test_a_bad_value_that_comes_late(call, value, message):
     with pytest.raises(ValueError, match=message) as caught:
         call(Changing(X, one_entry(value)).lazy)

@@ -81,6 +81,7 @@ def test_graphs_grow_no_faster_than_the_chunks(call, read):
 
 @pytest.mark.usefixtures("uncached", "small_tiles")
 @pytest.mark.parametrize("function", [rp.svd, rp.pca, rp.tucker])
+@pytest.mark.usefixtures("sketched_tucker")
 def test_no_task_carries_a_factor(function):
     options = {} if function is rp.tucker else {"route": "alternating"}
     x = da.random.default_rng(0).random((60, 20_000), chunks=(5, -1))

@@ -44,6 +44,7 @@ def shown(call):
         ("append", "sketch sum", lambda: rp.TuckerSketch(X.shape, 3).append(X)),
     ],
 )
+@pytest.mark.usefixtures("sketched_tucker")
 def test_a_pass_shows_its_method_and_step(method, steps, call):
     assert shown(call) == {f"daskrp-{method}-{step}" for step in steps.split()}
 

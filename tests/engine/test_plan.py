@@ -65,6 +65,7 @@ def test_an_array_that_fits_is_read_once_and_a_larger_one_again():
         (rp.tucker, (400, 400, 400), 130, {"passes": 3}),
     ],
 )
+@pytest.mark.usefixtures("sketched_tucker")
 def test_peak_memory_stays_within_the_plan(function, shape, chunks, options):
     x = da.random.default_rng(0).random(shape, dtype=np.float32, chunks=chunks)
     with dask.config.set(scheduler="sync"):

@@ -1,3 +1,5 @@
+"""The routes of `tucker` that sketch."""
+
 import math
 
 import dask.array as da
@@ -21,6 +23,8 @@ from tests.support import (
     relative_error,
     rounding,
 )
+
+pytestmark = pytest.mark.usefixtures("sketched_tucker")
 
 LIMITS = {1: 1.3, 2: 1.1, None: 1.01}  # on our error over HOOI's, by passes
 

@@ -218,6 +218,7 @@ def test_mnist_in_uneven_batches():
     assert 1 / 1.5 < result.error / true < 1.5
 
 
+@pytest.mark.usefixtures("sketched_tucker")
 def test_a_sketch_object_gives_what_one_pass_gives():
     x = low_rank_tensor((100, 110, 120), (4, 4, 4), 0.2)
     one_pass = rp.tucker(x, 3, passes=1), rp.svd(x, 3, route="sketch")

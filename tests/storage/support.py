@@ -25,7 +25,8 @@ def assert_equal(a, b, atol=0):
         assert (a.shape, a.length, a.seed) == (b.shape, b.length, b.seed)
         assert_equal(finish(a), finish(b), atol)
     else:
-        assert (a.passes, a.seed, a.error_is_estimate) == (b.passes, b.seed, b.error_is_estimate)
+        assert (a.seed, a.error_is_estimate) == (b.seed, b.error_is_estimate)
+        assert a.passes == b.passes or atol  # a result that is computed anew may take another route
         assert a.error == pytest.approx(b.error, abs=atol)
         mine, theirs = a.reconstruct(), b.reconstruct()
         assert (type(mine), mine.dtype, getattr(mine, "chunks", 0)) == (

@@ -36,6 +36,7 @@ BENCHMARKS = {
     "small-svd": svd.small,
     "sparse-svd": svd.sparse,
     "tucker": tucker.run,
+    "tucker-gram": tucker.gram,
     "jobs": jobs.run,
     "planner": planner.run,
     "passes": passes.run,

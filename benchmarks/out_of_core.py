@@ -66,24 +66,32 @@ def race_within_memory(
 
 def _within_memory(x: da.Array) -> bool:
     best = np.linalg.norm(matrices.SPECTRUM[20:]) / np.linalg.norm(matrices.SPECTRUM)
-    sea = pca.with_land(x)
+    sea, mine, same = (
+        pca.with_land(x),
+        "pca, rank 20, with mask, coslat and centring",
+        "svd of the same, masked",
+    )
     with local_cluster(2, "750MB") as client:
         scores, held = race_within_memory(
             client,
             {
-                "svd, rank 20, 3 passes": matrices.ours(x, passes=3),
+                "svd, rank 20": matrices.ours(x),
                 "tucker, ranks 20, 1 pass (error: estimated excess over the best)": lambda: (
                     rp.tucker(x, 20, passes=1).error / best - 1
                 ),
-                "pca, rank 20, with mask, coslat and centring": pca.judged(*factors(), lambda: pca.ours(sea)),
-                "svd of the same, masked": pca.masked_svd(*factors(), sea),
+                mine: pca.judged(*factors(), lambda: pca.ours(sea)),
+                same: pca.masked_svd(*factors(), sea),
             },
         )
-    return target("every singular value within 2e-3", scores["svd, rank 20, 3 passes"].error <= 2e-3) and held
+    ratio = scores[mine].seconds / scores[same].seconds
+    accurate = target("every singular value within 1e-3", scores["svd, rank 20"].error <= 1e-3)
+    return (
+        target(f"pca costs {ratio:.2f} times svd of the same; target 1.1", ratio <= 1.1) and accurate and held
+    )
 
 
 def _beside_peer(x: da.Array) -> bool:
-    mine, peer = "daskrp, 3 passes", "svd_compressed, 4 iterations"
+    mine, peer = "daskrp", "svd_compressed, 4 iterations"
     # compute=True makes the peer read again in each pass; otherwise it holds the whole array, and spills.
     flat = x.reshape(SHAPE[0], -1)
     with (
@@ -91,13 +99,13 @@ def _beside_peer(x: da.Array) -> bool:
         local_cluster(2, "750MB"),
     ):
         contenders = {
-            mine: matrices.ours(x, passes=3),
+            mine: matrices.ours(x),
             peer: matrices.peer(flat, n_power_iter=4, compute=True),
-            GEMM: gemm(matrices.flops(x, 3)),
-            READS: reads(x, 3),
+            GEMM: gemm(x.size * (8 * 64 + 4 * 56)),  # merging 64 rows, then two products of 56 columns
+            READS: reads(x, 2),
         }
         scores = race(contenders, rounds=3)
     accurate = target("at equal or better accuracy", scores[mine].error <= scores[peer].error)
-    met = faster(mine, peer, scores, 3.5) and accurate
+    met = faster(mine, peer, scores, 4.55) and accurate
     over_limit(mine, scores)
     return met

@@ -222,7 +222,7 @@ class _Iteration:
         # Power steps settle on any part of a cluster wider than the block, and the same pause follows.
         informed = space.guessed or space.sketch_squared_norm
         on_plateau = best.values(self._width)[-1] > (0.75 if informed else 0.95) * s[-1]
-        if len(space.history) < (5 if on_plateau else 3):
+        if len(space.history) < (5 if on_plateau else 2 if space.guessed else 3):
             return False
         if space.guessed and self._may_have_missed(rank):
             return False

@@ -252,7 +252,9 @@ CALLS = {
     "tall svd": lambda x, seed=0: rp.svd(x, 4, seed=seed, **TALL),
     "pca": lambda x, seed=0: rp.pca(x, 4, route="alternating", passes=2, seed=seed),
     "tall pca": lambda x, seed=0: rp.pca(x, 4, seed=seed, **TALL),
-    "tucker": lambda x, seed=0: rp.tucker(x, 4, passes=2, seed=seed),
+    "tucker": lambda x, seed=0: rp.tucker(
+        x, 4, passes=2, memory="48MB", seed=seed
+    ),  # too little to gather it
     "sketch": _sketch,
 }
 

@@ -14,6 +14,7 @@ from tensorly.decomposition import tucker
 
 import daskrp as rp
 from benchmarks.harness import GEMM, READS, faster, gemm, over_limit, race, reads, target
+from daskrp.engine.plan import DEFAULT_MEMORY
 from daskrp.routes import tucker_costs
 
 RANKS = (10, 10, 10)
@@ -151,10 +152,11 @@ def _race(job: Job, routes: tuple[str, ...], rounds: int) -> tuple[dict[str, flo
     x, results = job.given, {}
     calls = {"default": partial(rp.tucker, x), "NumPy": lambda **goal: st_hosvd(np.asarray(x), **goal)}
     with patch.object(tucker_costs, "choose", wraps=tucker_costs.choose) as choose:
-        rp.plan(rp.tucker, x, **job.goal)
+        chosen = rp.plan(rp.tucker, x, **job.goal).route
     offered = choose.call_args.args[1]
-    for route in offered:  # some would take a minute
-        if route.name in routes and route.seconds < HOPELESS * min(each.seconds for each in offered):
+    for route in offered:  # some would take a minute, or more than the default memory
+        hopeful = route.seconds < HOPELESS * min(each.seconds for each in offered)
+        if route.name in set(routes) - {chosen} and hopeful and route.memory.client <= DEFAULT_MEMORY:
             calls[route.name] = partial(by_route, route.name, x)
 
     def call(name: str) -> float:

@@ -146,7 +146,7 @@ class Truncation:
             second = search.shrink(x, again, dtype, outside, DOUBT)
             fit, gained = min((fit, gained), second, key=lambda found: self.badness(found[0]))
         if dtype != double(dtype) and not resolves(fit.loss, self.total, dtype):
-            if self.allowed:  # the error is far lower than was allowed
+            if self.allowed and fit.core.shape != x.shape:  # the error is far lower than was allowed
                 return self.fit(x, double(dtype), outside)
             dtype = double(dtype)
         if self.matters(gained, fit, DOUBT):

@@ -140,13 +140,15 @@ def _st_hosvd(shape: Sequence[int], ranks: Sequence[int]) -> tuple[float, float,
     return 1.2 * products, vectors, sizes  # with a HOOI step now and then
 
 
-def _client_entries(shape: Sequence[int], goal: TuckerGoal) -> int:
-    """Return how many numbers ST-HOSVD holds beside its input. Under `tol`, no axis need shrink."""
+def _client_entries(source: Source, shape: Sequence[int], goal: TuckerGoal) -> int:
+    """Return how many doubles ST-HOSVD holds beside its input. Under `tol`, no axis need shrink."""
     size, ranks = math.prod(shape), tuple(map(min, goal.ranks, shape))
     sides = [min(n, size // n) for n in shape]
     ranks = ranks if goal.tol is None else tuple(map(min, ranks, sides))
     sizes = _st_hosvd(shape, ranks)[2]
-    tensors = max(sum(sizes), 2 * max(sizes)) + 2 * sizes[-1] + (size if max(shape) > max(sides) else 0)
+    tensors = max(sum(sizes), 2 * max(sizes)) + (size if max(shape) > max(sides) else 0)
+    single = goal.is_coarse and floating(source.dtype) != double(source.dtype)
+    tensors = tensors // (2 if single else 1) + (3 if goal.tol else 2) * sizes[-1]
     factors = 4 * sum(map(operator.mul, shape, oversampled(shape, ranks)))
     return tensors + factors + 4 * max(sides) ** 2 + min(3 * size, STRIP + 12 * max(sides) ** 2)
 
@@ -158,7 +160,7 @@ def _direct(source: Source, goal: TuckerGoal, sketches: ModeSketches, budget: Bu
         if goal.tol and max(ranks) <= _LOW and tries_power_steps(shape, order(shape, ranks)[0]):
             products, vectors = size * _POWER_FLOPS, 0
         seconds.append(products / _rate(source) + vectors / _rate(source, precise=True))
-    work = double(source.dtype).itemsize * _client_entries(shape, goal)
+    work = double(source.dtype).itemsize * _client_entries(source, shape, goal)
     copy, tiles = size * source.dtype.itemsize, source.tiles(nbytes=min(_LEAST_TILE, budget.nbytes // 16))
     side = Side(tuple(range(len(shape))), source.dtype.itemsize)
     memory = Footprint(side.bytes_of(largest(tiles)), copy + max(copy, work), sides=(side,))
@@ -274,7 +276,7 @@ def _gram_memory(source: Source, goal: TuckerGoal, settings: Settings, sketching
     task = max(for_grams, int(2 * itemsize * product) + 3 * shrunk.bytes_of(tile))
     read = max(source.bytes_of(largest(tiles)) for tiles, _ in settings.stages)
     task += 2 * read - source.bytes_of(tile)  # the largest tile of any stage, and its contiguous copy
-    work = (len(shape) + 3) * entries if goal.tol else _client_entries(small, goal)
+    work = (len(shape) + 3) * entries if goal.tol else _client_entries(source, small, goal)
     client = itemsize * (entries + max(2 * entries, work) + 4 * sum(squares))
     if settings.falls_back:
         task, client = max(task, sketching.task), max(client, sketching.client)

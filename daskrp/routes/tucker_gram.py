@@ -7,7 +7,7 @@ Gram matrix. Axes are shrunk by those until the tensor fits on the client, where
 import math
 from collections.abc import Mapping
 
-from daskrp._core.arrays import Array, double, squared_norm
+from daskrp._core.arrays import Array, double, sum_of_squares
 from daskrp.linalg import accuracy
 from daskrp.linalg.hooi import Fit
 from daskrp.linalg.hosvd import DOUBT, Truncation, doubt, hidden, presses, widths_for
@@ -57,7 +57,8 @@ class _Gram:
             truncation, precise = _truncation(x, self.goal), self._needs_double()
             bases = {n: self.spectra[n].basis(k) for n, k in widths.items()}
             small = self._compress(bases, precise)
-            fit = truncation.fit(small, small.dtype, accuracy.outside(x.squared_norm, squared_norm(small)))
+            outside = accuracy.outside(x.squared_norm, sum_of_squares(small, small.dtype))
+            fit = truncation.fit(small, small.dtype, outside)
             fit = fit._replace(factors=[bases[n] @ u if n in bases else u for n, u in enumerate(fit.factors)])
             del small
             wide = self._widths(narrow=False)
@@ -102,7 +103,8 @@ class _Gram:
 
     def _compress(self, bases: Mapping[int, Array], precise: bool) -> Array:
         may_be_tiny = precise or self.goal.tol is not None
-        return self.x.compress_some(bases, precise=precise, error=self.passes_left == 1 and may_be_tiny)
+        small = self.x.compress_some(bases, precise=precise, error=self.passes_left == 1 and may_be_tiny)
+        return small.astype(self.x.array.dtype(precise), copy=False)
 
     def _improve(self, truncation: Truncation, fit: Fit, widths: Mapping[int, int], precise: bool) -> Found:
         """Take a HOOI step, which is a pass, for each factor in doubt. If those gain much, go on with all."""

@@ -263,13 +263,14 @@ def test_the_planner(shape, chunks, options, expected):
     assert rp.plan(rp.tucker, da.zeros(shape, chunks=chunks, dtype="f4"), **options).route == expected
 
 
-@pytest.mark.parametrize("options", [{"ranks": (11, 8, 51, 71)}, {"tol": 0.01}, {"tol": 1e-9}])
-def test_high_ranks_take_a_few_times_the_memory_of_the_data(options):
-    x = gaussian((12, 19, 60, 90))
+@pytest.mark.parametrize("options", [{"ranks": (11, 8, 51, 71)}, {"tol": 0.03}, {"tol": 1e-6}])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_high_ranks_take_a_few_times_the_memory_of_the_data(options, dtype):
+    x = gaussian((12, 19, 60, 90)).astype(dtype)
     tracemalloc.start()
     try:
         plan = rp.tucker(x, **options).plan
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak <= plan.client_memory <= 12 * x.nbytes
+    assert peak <= plan.client_memory <= 10 * 8 * x.size

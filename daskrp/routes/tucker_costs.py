@@ -160,8 +160,12 @@ def _direct(source: Source, goal: TuckerGoal, sketches: ModeSketches, budget: Bu
         if goal.tol and max(ranks) <= _LOW and tries_power_steps(shape, order(shape, ranks)[0]):
             products, vectors = size * _POWER_FLOPS, 0
         seconds.append(products / _rate(source) + vectors / _rate(source, precise=True))
-    work = double(source.dtype).itemsize * _client_entries(source, shape, goal)
     copy, tiles = size * source.dtype.itemsize, source.tiles(nbytes=min(_LEAST_TILE, budget.nbytes // 16))
+    itemsize = double(source.dtype).itemsize
+    work = itemsize * _client_entries(source, shape, goal)
+    if goal.tol and not budget.given and copy + work > budget.nbytes:  # only a given budget is a hard limit
+        ranks = tuple(min(rank, -(-3 * n // 4)) for rank, n in zip(goal.ranks, shape, strict=True))
+        work = itemsize * _client_entries(source, shape, goal._replace(ranks=ranks))
     side = Side(tuple(range(len(shape))), source.dtype.itemsize)
     memory = Footprint(side.bytes_of(largest(tiles)), copy + max(copy, work), sides=(side,))
     if type(source.array) is np.ndarray and source.array.flags.c_contiguous and copy <= budget.nbytes // 3:

@@ -203,7 +203,7 @@ def gram(seeds: range = range(20)) -> bool:
         )
         for name, most, s, _ in fixed
     ]
-    worst = max(s["default"] / min(s.values()) for s, _ in drawn if s["default"] > 0.1)
+    worst = max((s["default"] / min(s.values()) for s, _ in drawn if s["default"] > 0.1), default=1)
     mean = statistics.geometric_mean(s["default"] / s["NumPy"] for s, _ in drawn)
     good = all(row[-1] for row in (*fixed, *drawn))
     return all(

@@ -132,7 +132,8 @@ def _gram(a: Matrix, goal: Goal, route: SVDRoute, options: Options, precise: boo
     v = v * tall.phases(v)  # which spares U a change of signs
     u, w = a.matmat(columns.fold(v / s), precise=precise, dtype=dtype), v.conj()
     kept, loss = squared_norm(s), accuracy.resolution(g.dtype if precise else dtype) * (s[0] / s[-1]) ** 2
-    if loss > max(20 * accuracy.resolution(dtype), 1e-12):
+    squares = tall.sum_of_squares(u)
+    if loss > max(20 * accuracy.resolution(dtype), 1e-12) or abs(squares / rank - 1) > 1e-5:
         r = np.linalg.cholesky(tall.inner([], u), upper=True)
         left, s, right = np.linalg.svd(r * s)
         u, w = tall.combine([u], np.linalg.solve(r, left), dtype), w @ right.T

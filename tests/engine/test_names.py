@@ -35,7 +35,7 @@ def shown(call):
         ("svd", "sketch multiply read operand sum", lambda: rp.svd(X, 3, route="alternating", passes=2)),
         (
             "svd",
-            "gram multiply multiply-tall multiply-small term combine inner coefficients read operand sum",
+            "gram multiply multiply-tall multiply-small term inner coefficients read operand sum",
             lambda: rp.svd(LONG, 10, memory="10MB", route="gram"),
         ),
         ("pca", "sketch multiply read operand sum", lambda: rp.pca(X, 3, route="alternating", passes=2)),

@@ -92,8 +92,10 @@ def contenders(job: Job) -> dict[str, Callable[[], np.ndarray]]:
         return dask.compute(*rp.svd(job.ours, **job.goal, route=route))[1]
 
     x, rank, short = job.x, job.goal.get("rank"), min(job.x.shape)
-    full = not scipy.sparse.issparse(x) and short <= _MOST_DENSE and x.size * short < 5e9
-    calls = {route: partial(ours, route) for route in ("auto", *ROUTES) if route != "direct" or full}
+    full = not scipy.sparse.issparse(x) and short <= _MOST_DENSE and x.size * short < 3e9
+    low = len(job.true) <= short / 8  # above that, an iteration takes many times as long as a Gram matrix
+    tried = {"auto": True, "direct": full, "gram": True, "krylov": low, "alternating": low}
+    calls = {route: partial(ours, route) for route in tried if tried[route]}
     calls |= {
         f"Gram in {np.dtype(dtype).name}": partial(_by_gram, job, dtype) for dtype in {x.dtype.str, "<f8"}
     }

@@ -112,10 +112,14 @@ def _gram(a: Matrix, goal: Goal, route: SVDRoute, options: Options, precise: boo
     g, total = a.sketch(sketch, precise=precise or not route.settings.tries_single)["g"], a.squared_norm
     columns, n, width, precise = a.unfolding.T, len(g), route.settings.width, a.array.was_precise
     dtype = floating(goal.dtype)
-    s, vectors = roots(g if precise else (g / total).astype(dtype), n if goal.tol else goal.rank)
+    count = n if goal.tol else goal.rank if precise else min(n, goal.rank + goal.rank // 4 + 8)
+    s, vectors = roots(g if precise else (g / total).astype(dtype), count)
     s = s if precise else s.astype(float) * np.sqrt(total)
-    rank = goal.rank_for(s, 0.0 if precise else total - squared_norm(s), total) or n
-    if not precise and not single_suffices(s, total, rank, margin=1):
+    wide = rank = goal.rank_for(s, 0.0 if precise else total - squared_norm(s), total) or n
+    # Rounding mixes the vectors whose σ² lie within ε σ₁². If that shows, A V sorts out those near the last.
+    if not precise and (blur := 2 * accuracy.resolution(dtype) * s[0] ** 2) > 5e-4 * s[rank - 1] ** 2:
+        wide = int(np.count_nonzero(s**2 > s[rank - 1] ** 2 - 20 * blur))
+    if not precise and (wide == count < n or not single_suffices(s, total, rank, margin=1)):
         return _gram(a, goal, route, options, precise=True)
 
     # Squaring blurs what lies near √ε σ₁. If that matters, V is only a very good start for the iteration.
@@ -127,16 +131,16 @@ def _gram(a: Matrix, goal: Goal, route: SVDRoute, options: Options, precise: boo
 
     # U = A V S⁻¹ is orthonormal to ε κ², so nearly that it can be kept in the dtype of the result, which
     # halves the memory of the long side. Unless that is mere rounding, one Cholesky step mends it.
-    s, v = s[:rank], vectors[:, :rank].astype(g.dtype)
+    s, v = s[:wide], vectors[:, :wide].astype(g.dtype)
     v = v if precise else v @ np.linalg.inv(np.linalg.cholesky(adjoint(v) @ v, upper=True))
     v = v * tall.phases(v)  # which spares U a change of signs
     u, w = a.matmat(columns.fold(v / s), precise=precise, dtype=dtype), v.conj()
     kept, loss = squared_norm(s), accuracy.resolution(g.dtype if precise else dtype) * (s[0] / s[-1]) ** 2
     squares = tall.sum_of_squares(u)
-    if loss > max(20 * accuracy.resolution(dtype), 1e-12) or abs(squares / rank - 1) > 1e-5:
+    if loss > max(20 * accuracy.resolution(dtype), 1e-12) or abs(squares / wide - 1) > 1e-5:
         r = np.linalg.cholesky(tall.inner([], u), upper=True)
         left, s, right = np.linalg.svd(r * s)
-        u, w = tall.combine([u], np.linalg.solve(r, left), dtype), w @ right.T
+        u, s, w = tall.combine([u], np.linalg.solve(r, left[:, :rank]), dtype), s[:rank], w @ right[:rank].T
     squared_error = accuracy.if_trusted(total - (kept if precise else squared_norm(s)), total, precise)
     return Triplets(u, s, columns.fold(w).astype(dtype), squared_error, converged=True)
 

@@ -329,6 +329,14 @@ def test_a_gram_matrix_in_single_precision_is_taken_again_if_that_is_too_coarse(
     assert_orthonormal(result.vt.T, 1e-5)
 
 
+@pytest.mark.parametrize(
+    ("s", "rank"), [(np.arange(1, 801) ** -0.95, 300), (np.r_[1, 0.0045 - INDEX / 1e6], 20)]
+)
+def test_values_that_single_precision_blurs_are_sorted_out(s, rank):
+    x = with_spectrum(5000, 800, s, "f4")
+    np.testing.assert_allclose(rp.svd(x, rank, route="gram").s, s[:rank], rtol=2e-4)
+
+
 @pytest.mark.parametrize("kind", ["memory", "read", "sparse"])
 @pytest.mark.parametrize(("rank", "most"), [(6, 6), (500, 4)])
 def test_tol_goes_over_to_the_gram_matrix_if_the_rank_is_high(kind, rank, most):

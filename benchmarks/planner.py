@@ -110,8 +110,11 @@ def contenders(job: Job) -> dict[str, Callable[[], np.ndarray]]:
 
 
 def _error(job: Job, call: Callable[[], np.ndarray]) -> float:
-    with warnings.catch_warnings(action="ignore"):
-        s = call()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            s = call()
+    except ValueError:  # a route that these chunks do not allow
+        return math.inf
     # A tolerance may be met at a slightly higher rank, by values that are a little low.
     fits = len(job.true) <= len(s) <= 1.02 * len(job.true) + ("tol" in job.goal)
     return float(np.abs(s[: len(job.true)] / job.true - 1).max()) if fits else math.inf

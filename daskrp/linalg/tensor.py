@@ -206,9 +206,7 @@ def roots(gram: Array, count: int) -> tuple[Array, Array]:
         with small_algebra(n):
             squares, vectors = scipy.linalg.eigh(gram, subset_by_index=(n - count, n - 1), check_finite=False)
     if 4 * count > n or len(squares) < count:  # within a tight cluster, LAPACK may find too few
-        single = gram.dtype != double(gram.dtype)  # which NumPy would widen
-        with small_algebra(n * single):
-            squares, vectors = scipy.linalg.eigh(gram, driver="evd") if single else np.linalg.eigh(gram)
+        squares, vectors = np.linalg.eigh(gram)
     return np.sqrt(np.maximum(squares[: -count - 1 : -1], 0)), vectors[:, : -count - 1 : -1]
 
 

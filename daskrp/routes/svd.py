@@ -113,11 +113,10 @@ def _gram(a: Matrix, goal: Goal, route: SVDRoute, options: Options, precise: boo
     columns, n, width, precise = a.unfolding.T, len(g), route.settings.width, a.array.was_precise
     dtype = floating(goal.dtype)
     count = n if goal.tol else goal.rank if precise else min(n, goal.rank + goal.rank // 4 + 8)
-    s, vectors = roots(g if precise else (g / total).astype(dtype), count)
-    s = s if precise else s.astype(float) * np.sqrt(total)
+    s, vectors = roots(g, count)  # in double: in single, LAPACK's own errors are many times those of g
     wide = rank = goal.rank_for(s, 0.0 if precise else total - squared_norm(s), total) or n
     # Rounding mixes the vectors whose σ² lie within ε σ₁². If that shows, A V sorts out those near the last.
-    if not precise and (blur := 2 * accuracy.resolution(dtype) * s[0] ** 2) > 5e-4 * s[rank - 1] ** 2:
+    if not precise and (blur := accuracy.resolution(dtype) * s[0] ** 2) > 5e-4 * s[rank - 1] ** 2:
         wide = int(np.count_nonzero(s**2 > s[rank - 1] ** 2 - 20 * blur))
     if not precise and (wide == count < n or not single_suffices(s, total, rank, margin=1)):
         return _gram(a, goal, route, options, precise=True)
@@ -131,8 +130,7 @@ def _gram(a: Matrix, goal: Goal, route: SVDRoute, options: Options, precise: boo
 
     # U = A V S⁻¹ is orthonormal to ε κ², so nearly that it can be kept in the dtype of the result, which
     # halves the memory of the long side. Unless that is mere rounding, one Cholesky step mends it.
-    s, v = s[:wide], vectors[:, :wide].astype(g.dtype)
-    v = v if precise else v @ np.linalg.inv(np.linalg.cholesky(adjoint(v) @ v, upper=True))
+    s, v = s[:wide], vectors[:, :wide]
     v = v * tall.phases(v)  # which spares U a change of signs
     u, w = a.matmat(columns.fold(v / s), precise=precise, dtype=dtype), v.conj()
     kept, loss = squared_norm(s), accuracy.resolution(g.dtype if precise else dtype) * (s[0] / s[-1]) ** 2

@@ -333,7 +333,7 @@ class _Costs:
             passes=2,
             least_passes=2,
             seconds=stored * (pairs + 2 * rank) / (self.rate if single else self.precise_rate)
-            + eigh * (0.6 if single else 1)
+            + eigh
             + count(row_blocks) * n * n * _ENTRY_SECONDS,
             exact=True,
             memory=Footprint(

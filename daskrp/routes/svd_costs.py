@@ -175,7 +175,7 @@ def _falling_back(source: Source, routes: list[SVDRoute], budget: Budget) -> lis
     for route in routes:
         if route.name == "krylov" and route.settings.unfolding == gram.settings.unfolding:
             # The time grows a little faster than the width, and should stay below the Gram matrix's.
-            widest = route.settings.width * max(1, gram.seconds / route.seconds / 1.5) ** 0.75
+            widest = route.settings.width * max(1, gram.seconds / route.seconds / 3) ** 0.75
             truncation = route.settings.truncation
             settings = route.settings._replace(
                 widest=widest,

@@ -280,6 +280,7 @@ def _gram_memory(source: Source, goal: TuckerGoal, settings: Settings, sketching
     task = max(for_grams, int(2 * itemsize * product) + 3 * shrunk.bytes_of(tile))
     read = max(source.bytes_of(largest(tiles)) for tiles, _ in settings.stages)
     task += 2 * read - source.bytes_of(tile)  # the largest tile of any stage, and its contiguous copy
+    task += 2 * shrunk.bytes_of(shape)  # all of it goes through one worker to the client
     work = (len(shape) + 3) * entries if goal.tol else _client_entries(source, small, goal)
     client = itemsize * (entries + max(2 * entries, work) + 4 * sum(squares))
     if settings.falls_back:

@@ -249,8 +249,8 @@ class _Costs:
                 for tiles in (row_blocks, *fewer):
                     route = self._krylov(tiles, width, expected, passes, fused=True)
                     better = self._incremental(route, rank, passes) if expected == 3 else []
-                    # Where the limit cuts it short, a random start is the less accurate by far.
-                    yield from better if better and passes and passes < 3 else [route, *better]
+                    # Under a limit it is the more accurate start, and one more pass then never does worse.
+                    yield from better if better and passes else [route, *better]
                     if expected == 3 and passes is None and not self.by_tol:
                         yield from self._from_sketch(route)
             yield self._krylov(boxes, width, 2 * expected, passes, fused=False)

@@ -94,6 +94,11 @@ def task_bytes(source: Source, route: Route[Any]) -> int:
     return tile + 2 * source.bytes_of(source.grain) + route.memory.task
 
 
+def needed_bytes(source: Source, route: Route[Any]) -> int:
+    """Return the least `memory` that a route fits in: the peak of a task or of the client."""
+    return max(task_bytes(source, route), route.memory.client)
+
+
 def _worker_bytes(source: Source, route: Route[Any]) -> tuple[int, int]:
     """Return the peak of a worker's tasks, and of what it holds between them and could spill."""
     capacity, number = source.capacity, batches.number(source, route.tiles)
@@ -132,9 +137,6 @@ def choose(
             f"give passes={least}, or leave route out"
         )
 
-    def need(route: Route[Any]) -> int:
-        return max(task_bytes(source, route), route.memory.client)
-
     def cost(route: Route[Any]) -> float:
         at_hand = is_at_hand(source, budget) and (route.same_tiles or not source.lazy)
         reads = int(source.lazy) if at_hand else route.passes
@@ -146,7 +148,7 @@ def choose(
         cut_short = passes is not None and passes < 3
         return 5 * seconds + 2 if cut_short else 1.5 * seconds + (0.05 if source.lazy else 0.02)
 
-    leanest = min(map(need, allowed))
+    leanest = min(needed_bytes(source, route) for route in allowed)
     undeclared = ""
     if source.lazy and not source.sparse and source.bytes_of(source.grain) > DEFAULT_MEMORY // 8:
         undeclared = ". If the chunks are sparse, declare it: x.map_blocks(scipy.sparse.csr_array)"
@@ -156,7 +158,8 @@ def choose(
             f"{byte_size(budget.nbytes)}; raise memory, {advice}, or use smaller chunks{undeclared}"
         )
     room = budget.nbytes if leanest <= budget.nbytes else 1.5 * leanest
-    route = min((route for route in allowed if need(route) <= room), key=lambda r: (r.last_resort, cost(r)))
+    fitting = (route for route in allowed if needed_bytes(source, route) <= room)
+    route = min(fitting, key=lambda r: (r.last_resort, cost(r)))
     here = route.memory.client
     if Scheduler(source.lazy).is_local:
         here += task_bytes(source, route) + route.memory.kept

@@ -18,7 +18,7 @@ from daskrp.engine.plan import (
     Route,
     choose,
     is_at_hand,
-    task_bytes,
+    needed_bytes,
 )
 from daskrp.engine.source import Chunks, Samples, Side, Source, count, largest
 from daskrp.linalg.accuracy import SINGLE_ERROR, Goal
@@ -166,9 +166,7 @@ def _routes(
 
 def _falling_back(source: Source, routes: list[SVDRoute], budget: Budget) -> list[SVDRoute]:
     """Where a Gram matrix fits, keep only the iterations that can go over to it if the rank proves high."""
-    grams = [
-        r for r in routes if r.name == "gram" and max(task_bytes(source, r), r.memory.client) <= budget.nbytes
-    ]
+    grams = [r for r in routes if r.name == "gram" and needed_bytes(source, r) <= budget.nbytes]
     if not grams:
         return routes
     gram, kept = min(grams, key=lambda route: route.seconds), [route for route in routes if route.exact]
@@ -397,10 +395,7 @@ class _Costs:
             client=memory.client + 4 * rows + 3 * left,
             sides=(*memory.sides, Side(self.a.columns, least * self.itemsize)),
         )
-        if (
-            source.sparse
-            or max(task_bytes(source, replace(route, memory=memory)), memory.client) > self.budget.nbytes
-        ):
+        if source.sparse or needed_bytes(source, replace(route, memory=memory)) > self.budget.nbytes:
             return []
         if alone:  # U is put together on the client
             route = replace(route, settings=route.settings._replace(distributed=frozenset(), width=least))

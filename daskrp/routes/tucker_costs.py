@@ -19,7 +19,7 @@ from daskrp.engine.plan import (
     Route,
     choose,
     is_at_hand,
-    task_bytes,
+    needed_bytes,
 )
 from daskrp.engine.source import Chunks, Side, Source, largest
 from daskrp.linalg.accuracy import SINGLE_ERROR
@@ -88,17 +88,15 @@ def routes(source: Source, goal: TuckerGoal, options: Options) -> list[TuckerRou
     sketching = _sketching(source, sketches, ranks, goal, options)
     direct = _direct(source, goal, sketches, options.budget)
     if source.sparse:  # it is made dense only if that is small
-        return [sketching, direct] if _need(source, direct) <= options.budget.nbytes // 4 else [sketching]
+        return (
+            [sketching, direct] if needed_bytes(source, direct) <= options.budget.nbytes // 4 else [sketching]
+        )
     return [sketching, direct, *_gram(source, goal, sketching, options)]
 
 
 def with_room(rank: int) -> int:
     """Return how many vectors route `gram` keeps for a rank, so that the client can choose among them."""
     return rank + min(rank + 1, 8 + rank // 8)
-
-
-def _need(source: Source, route: TuckerRoute) -> int:
-    return max(task_bytes(source, route), route.memory.client)
 
 
 def _likely(shape: Sequence[int], goal: TuckerGoal) -> list[tuple[int, ...]]:
@@ -197,7 +195,7 @@ def _gram(
     ]
     widths, falls_back = (
         _roomy(shape, goal.ranks),
-        bool(goal.tol) or _need(source, sketching) <= budget.nbytes,
+        bool(goal.tol) or needed_bytes(source, sketching) <= budget.nbytes,
     )
     for number in range(1, len(modes) + 1) if goal.tol is None else [len(modes)]:
         stages = _stages(source, modes[:number], budget)

@@ -7,7 +7,7 @@ from types import ModuleType as _ModuleType
 
 from daskrp._core.warn import AccuracyWarning
 from daskrp.cluster.check import check
-from daskrp.maps import DenseMap, KhatriRaoMap, StructuredMap, TensorTrain, TensorTrainMap
+from daskrp.maps import DenseMap, KhatriRaoMap, SparseSignMap, StructuredMap, TensorTrain, TensorTrainMap
 from daskrp.methods.averaged_range import averaged_range
 from daskrp.methods.balance import balance
 from daskrp.methods.embed import embed
@@ -33,6 +33,7 @@ __all__ = [
     "KhatriRaoMap",
     "MatrixSketch",
     "SketchStore",
+    "SparseSignMap",
     "StructuredMap",
     "TensorTrain",
     "TensorTrainMap",

@@ -5,6 +5,7 @@ from daskrp.maps.choice import default_map
 from daskrp.maps.dense import DenseMap
 from daskrp.maps.entries import derive_seed
 from daskrp.maps.khatri_rao import KhatriRaoMap
+from daskrp.maps.sparse_sign import SparseSignMap
 from daskrp.maps.structured import StructuredMap
 from daskrp.maps.tensor_train import TensorTrainMap
 from daskrp.maps.trains import TensorTrain
@@ -13,6 +14,7 @@ __all__ = [
     "DenseMap",
     "KhatriRaoMap",
     "RandomMap",
+    "SparseSignMap",
     "StructuredMap",
     "TensorTrain",
     "TensorTrainMap",

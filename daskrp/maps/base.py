@@ -149,7 +149,7 @@ class RandomMap(Saveable, display.Displayed):
     def _apply(self, block: Block, offset: Offset, dtype: np.dtype[Any] | None = None) -> Array:
         """Contract the last axes of `block`, which start at `offset` in a sample, with the map.
 
-        Products are in `dtype`. The result, of shape (*leading axes, k), is in double precision.
+        Products are in `dtype`. The result, of shape (*leading axes, k), is in that or in double precision.
         """
         leading, box = block.shape[: block.ndim - len(self.shape)], block.shape[-len(self.shape) :]
         samples = block.reshape(math.prod(leading), *box)
@@ -158,14 +158,19 @@ class RandomMap(Saveable, display.Displayed):
         return self._contract(samples, offset, dtype or floating(block.dtype)).reshape(*leading, self.k)
 
     def _contract_sparse(self, block: SparseBlock, offset: Offset) -> Array:
-        """Do as `_contract` does, with only those rows of Ω that meet a stored entry."""
-        box, dtype = Box(self.shape, offset, block.shape[1:]), double(block.dtype)
-        total = np.zeros((block.shape[0], self.k), dtype)
-        for rows, columns, strip in block.column_strips(STRIP // self.k):
-            total[rows] += strip @ self._rows(box.flat(columns))
+        """Do as `_contract` does, in double precision."""
+        box = Box(self.shape, offset, block.shape[1:])
+        total = self._times_sparse(block.matrix.astype(double(block.dtype), copy=False), box)
         if block.outer:
             left, right = block.outer
-            total -= left @ self._contract(right.T.reshape(-1, *box.extent), offset, dtype)
+            total -= left @ self._contract(right.T.reshape(-1, *box.extent), offset, total.dtype)
+        return total
+
+    def _times_sparse(self, matrix: Any, box: Box) -> Array:
+        """Return a CSR array times the rows of Ω in `box`, making only those that meet a stored entry."""
+        total = np.zeros((matrix.shape[0], self.k), matrix.dtype)
+        for rows, columns, strip in SparseBlock(matrix, matrix.shape).column_strips(STRIP // self.k):
+            total[rows] += strip @ self._rows(box.flat(columns))
         return total
 
     @abstractmethod

@@ -12,6 +12,7 @@ from daskrp.maps.base import RandomMap
 from daskrp.maps.dense import DenseMap
 from daskrp.maps.folding import pair_up
 from daskrp.maps.khatri_rao import KhatriRaoMap
+from daskrp.maps.sparse_sign import SparseSignMap
 from daskrp.maps.structured import StructuredMap
 from daskrp.maps.tensor_train import TensorTrainMap
 
@@ -20,6 +21,7 @@ MAPS: dict[str, Callable[..., RandomMap]] = {
     "dense": DenseMap,
     "tensor-train": TensorTrainMap,
     "structured": StructuredMap,
+    "sparse-sign": SparseSignMap,
 }
 OPTIONS = ("entries", "modes", "replicates", "rank", "kind")
 

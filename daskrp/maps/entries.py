@@ -23,11 +23,29 @@ INDEPENDENT_KINDS = ("gaussian", "rademacher", "sparse", "very-sparse")
 
 _WORDS_PER_STEP = 4  # of the Philox counter
 _WORDS_PER_JUMP = 1024  # a jump of the counter costs as much as drawing this many words
+_GOLDEN = 0x9E3779B97F4A7C15  # the step of SplitMix64
 
 
 def derive_seed(seed: int, purpose: str) -> int:
     """Return a seed for `purpose`, independent of `seed` and of every other purpose."""
     return int.from_bytes(hashlib.blake2b(f"{seed}/{purpose}".encode(), digest_size=8).digest(), "little")
+
+
+def split_mix(state: int, counters: Array) -> Array:
+    """Return the words `counters` of SplitMix64 (Steele, Lea and Flood), from its first `state`.
+
+    Unlike NumPy's Philox, it makes scattered words as fast as consecutive ones.
+
+    >>> split_mix(1234567, np.array([0, 4])).tolist()
+    [6457827717110365317, 16408922859458223821]
+    """
+    z: Array = counters.astype(np.uint64, copy=False) * np.uint64(_GOLDEN)
+    z += np.uint64((state + _GOLDEN) % 2**64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        z ^= z >> shift
+        z *= np.uint64(factor)
+    z ^= z >> 31
+    return z
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,12 @@ def of_columns(x: Array, tables: Sequence[Table], replicates: int) -> float:
     return _variance(x, weight)
 
 
+def of_signs(x: Array) -> float:
+    """Return Var|y|² for y = ⟨x, a⟩ with independent signs a, which for real x is 2(‖x‖⁴ - ‖x‖₄⁴)."""
+    squares = np.abs(x) ** 2
+    return float(squares.sum() ** 2 + np.abs(np.sum(x**2)) ** 2 - 2 * np.sum(squares**2))
+
+
 def of_train(x: Array, tables: Sequence[Table], rank: int, grid: tuple[int, ...], k: int) -> float:
     """Return Var‖Ωᵀx‖² for a tensor-train map whose components are the first k cells of `grid`.
 

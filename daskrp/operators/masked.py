@@ -13,6 +13,7 @@ from daskrp.engine.source import Source
 from daskrp.linalg.products import times
 from daskrp.linalg.sparse import Block
 from daskrp.maps import RandomMap
+from daskrp.maps.entries import split_mix
 from daskrp.maps.folding import Box
 from daskrp.operators.projection import checked_product
 
@@ -39,11 +40,8 @@ def projected(omega: RandomMap, rows: Axes, columns: Axes, block: Block, place: 
 
 
 def _hash(index: Array) -> Array:
-    """SplitMix64, cut to 22 bits so that sums are exact in any order."""
-    z = (index.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        z = (z ^ (z >> np.uint64(shift))) * np.uint64(factor)
-    return (z >> np.uint64(42)).astype(float)
+    """A hash of 22 bits, so that sums are exact in any order."""
+    return (split_mix(0, index) >> 42).astype(float)
 
 
 class Mask(NamedTuple):

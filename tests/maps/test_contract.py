@@ -24,8 +24,9 @@ FACTORED = {
     **{f"train {kind}": partial(rp.TensorTrainMap, entries=kind) for kind in ["spherical", *KINDS]},
     "train rank 3": partial(rp.TensorTrainMap, rank=3),
 }
+SIGNS = {"sparse sign": rp.SparseSignMap, "three signs": partial(rp.SparseSignMap, nonzeros=3)}
 STRUCTURES = ["circulant", "skew-circulant", "toeplitz", "hankel", "low-displacement"]
-MAPS = FACTORED | {kind: partial(rp.StructuredMap, kind=kind) for kind in STRUCTURES}
+MAPS = FACTORED | SIGNS | {kind: partial(rp.StructuredMap, kind=kind) for kind in STRUCTURES}
 every_map = pytest.mark.parametrize("make", MAPS.values(), ids=MAPS)
 every_factored_map = pytest.mark.parametrize("make", FACTORED.values(), ids=FACTORED)
 
@@ -98,7 +99,7 @@ def test_a_drawn_seed_is_recorded(make):
     np.testing.assert_array_equal(omega.matrix(), make(70, 4, seed=omega.seed).matrix())
 
 
-@every_factored_map
+@pytest.mark.parametrize("make", (FACTORED | SIGNS).values(), ids=FACTORED | SIGNS)
 def test_a_chunk_of_a_huge_sample_makes_only_its_own_rows(make):
     omega, x, start = make(10**10, 4), gaussian((2, 5000)), 7 * 10**9
     expected = x @ omega._rows(np.arange(start, start + 5000))

@@ -40,6 +40,7 @@ nav:
       - decompositions.md
       - sketches.md
       - spectral.md
+      - lstsq.md
   - Project:
       - maps.md
       - choosing.md

@@ -13,6 +13,7 @@ from daskrp.methods.balance import balance
 from daskrp.methods.embed import embed
 from daskrp.methods.hamming import hamming
 from daskrp.methods.load import load
+from daskrp.methods.lstsq import lstsq
 from daskrp.methods.matmul import matmul
 from daskrp.methods.pca import pca
 from daskrp.methods.plan import plan
@@ -44,6 +45,7 @@ __all__ = [
     "embed",
     "hamming",
     "load",
+    "lstsq",
     "matmul",
     "pca",
     "plan",

@@ -203,7 +203,7 @@ def test_what_is_no_array_of_numbers(call, x, error, message):
         (lambda x: rp.tucker(x, {"z": 2}), ValueError, "unknown dimension 'z'"),
         (lambda x: rp.tucker(x), ValueError, "give ranks"),
         (lambda x: rp.tucker(x, 3, memory=1000), ValueError, r"needs .* bytes.*lower ranks"),
-        (lambda x: rp.plan(x, 3), TypeError, "svd, pca or tucker"),
+        (lambda x: rp.plan(x, 3), TypeError, "plan takes svd, pca"),
     ],
 )
 def test_bad_arguments_are_refused_before_any_read(call, error, message):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrp._core.arrays import STRIP, Array, Axes, Offset, as_matrix, double, pick, slabs
+from daskrp._core.arrays import Array, Axes, Offset, as_matrix, double, pick
 from daskrp._core.warn import AccuracyWarning, warn_from_task
 from daskrp.asymmetric.solve import Side, outside
 from daskrp.engine.passes import Passes
@@ -17,7 +17,7 @@ from daskrp.engine.read.values import Place, advice_on_gaps, guarded
 from daskrp.engine.reduction import Output
 from daskrp.engine.samplewise import Samplewise, Terms
 from daskrp.engine.source import Chunks, Samples
-from daskrp.linalg.products import gram, times
+from daskrp.linalg.products import column_squares, gram, times
 from daskrp.linalg.sparse import Block, SparseBlock
 from daskrp.linalg.tall import rows_of
 from daskrp.maps import RandomMap
@@ -49,15 +49,7 @@ def _mean(x: Samples, grid: Chunks, term: Any, axes: Axes) -> Array:
 
 
 def _squares(rows: Axes, columns: Axes, block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:
-    a = as_matrix(block, rows, columns)
-    total = np.zeros(a.shape[1])
-    if isinstance(a, SparseBlock):
-        total += np.bincount(a.matrix.indices, np.abs(a.matrix.data) ** 2, len(total))
-    else:
-        for (_, start), slab in slabs(a, STRIP):
-            values = slab.astype(double(a.dtype), copy=False)
-            total[start : start + slab.shape[1]] += np.einsum("ij,ij->j", values.conj(), values).real
-    return {"sum": total.reshape(pick(block.shape, columns))}
+    return {"sum": column_squares(as_matrix(block, rows, columns)).reshape(pick(block.shape, columns))}
 
 
 def _products(rows: Axes, columns: Axes, block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:

@@ -1,12 +1,14 @@
-"""Results with a value for each pair of samples, one from each of two arrays: products and distances."""
+"""Two arrays: the axes that they share, and labels for results that have axes of both."""
 
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
-from daskrp._core.arrays import Axes
-from daskrp.labels.labels import Labels, unused
+from daskrp._core.arrays import Axes, other_axes, pick
+from daskrp.labels.coordinates import first_difference
+from daskrp.labels.labels import Dims, Labels, listed, unused
+from daskrp.labels.variables import Variable
 from daskrp.labels.view import View
 
 
@@ -62,3 +64,40 @@ def label_pairs(table: Any, a: View, b: View, name: str) -> Any:
     right = right.rename(renamed)
     labelled = xr.DataArray(table, dims=(*left.dims, *right.dims))
     return labelled.assign_coords(left.coords).assign_coords(right.coords).rename(name)
+
+
+def same_samples(a: View, b: View, sample_dims: Dims) -> tuple[Variable, Variable]:
+    """Return the sample axes and the other axes of both, with the samples of b in the order of a's.
+
+    Those axes are `sample_dims` of a, or else the dimensions that both have, or else the first.
+    """
+    mine, theirs = a.labels.dims, b.labels.dims
+    shared = [dim for dim in mine if dim in theirs] if mine and theirs else None
+    if shared == []:
+        raise ValueError(
+            f"a has the dimensions {mine} and b has {theirs}, so they share no samples; give that "
+            "dimension the same name in both"
+        )
+    given = shared if sample_dims is None else listed(sample_dims)
+    rows = (0,) if given is None else tuple(a.labels.axis(dim, a.ndim) for dim in given)
+    if not rows or len(set(rows)) < len(rows):
+        raise ValueError(f"sample_dims={sample_dims!r} must name at least one axis, and none twice")
+    their_rows = tuple(range(min(len(rows), b.ndim)))
+    if mine and theirs and shared:
+        if set(pick(mine, rows)) != set(shared):
+            raise ValueError(
+                f"a and b share the dimensions {shared}, so those are the samples; leave sample_dims out, "
+                "or rename the others in one of them"
+            )
+        their_rows = tuple(map(theirs.index, pick(mine, rows)))
+    b = b.ordered(dict(zip(their_rows, map(a.labels.index, rows), strict=False)), "b")
+    if (ours := pick(a.array.shape, rows)) != (found := pick(b.array.shape, their_rows)):
+        raise ValueError(
+            f"a, of shape {tuple(a.array.shape)}, has samples of shape {ours}, and b, of shape "
+            f"{tuple(b.array.shape)}, has {found}; select the same samples in both, or transpose one"
+        )
+    if shared and (other := first_difference(a.labels.coords, b.labels.coords, shared)) is not None:
+        raise ValueError(f"the coordinate {other!r} differs between a and b; select the same samples in both")
+    return Variable(a, rows, other_axes(rows, a.ndim)), Variable(
+        b, their_rows, other_axes(their_rows, b.ndim)
+    )

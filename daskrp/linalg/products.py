@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrp._core.arrays import STRIP, Array, adjoint, double, spans, squared_norm
+from daskrp._core.arrays import STRIP, Array, adjoint, double, slabs, spans, squared_norm
 from daskrp.linalg.sparse import Block
 
 
@@ -85,6 +85,17 @@ def gram(a: Block, dtype: np.dtype[Any] | None = None) -> Array:
     for rows in spans(a.shape[0], 4096 if a.dtype == dtype else max(1024, STRIP // a.shape[1])):
         strip = a[rows] if a.dtype == dtype else convert(a[rows])
         total += adjoint(strip) @ strip
+    return total
+
+
+def column_squares(a: Block) -> Array:
+    """Return the squared norm of each column, in double precision."""
+    total = np.zeros(a.shape[1])
+    if not isinstance(a, np.ndarray):
+        return total + np.bincount(a.matrix.indices, np.abs(a.matrix.data) ** 2, len(total))
+    for (_, start), slab in slabs(a, STRIP):
+        values = slab.astype(double(a.dtype), copy=False)
+        total[start : start + slab.shape[1]] += np.einsum("ij,ij->j", values.conj(), values).real
     return total
 
 

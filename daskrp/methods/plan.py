@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from daskrp.engine.plan import Plan, dry_run
+from daskrp.methods.lstsq import lstsq
 from daskrp.methods.pca import pca
 from daskrp.methods.svd import svd
 from daskrp.methods.tucker import tucker
@@ -17,7 +18,7 @@ def plan(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Plan:
 
     Parameters
     ----------
-    function : svd, pca or tucker
+    function : svd, pca, tucker or lstsq
         The function itself.
     *args, **kwargs
         Its arguments.
@@ -35,8 +36,9 @@ def plan(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Plan:
     >>> p.route, p.passes
     ('gram', 2)
     """
-    if not any(function is method for method in (svd, pca, tucker)):
+    if not any(function is method for method in (svd, pca, tucker, lstsq)):
         raise TypeError(
-            f"plan takes svd, pca or tucker first, as in plan(svd, x, 10), not {type(function).__name__}"
+            f"plan takes svd, pca, tucker or lstsq first, as in plan(svd, x, 10), "
+            f"not {type(function).__name__}"
         )
     return dry_run(partial(function, *args, **kwargs))

@@ -45,6 +45,7 @@ def objects():
         "svd": rp.svd(DATA, 2),
         "pca": rp.pca(DATA.where(DATA.x > 0), 2, weights=2.0, standardize=True),
         "tucker": rp.tucker(DATA, 2),
+        "lstsq": rp.lstsq(DATA.isel(x=0, drop=True), DATA.sel(y="a", drop=True) ** 2, ridge=0.5),
         **{name: half_full(name) for name in SKETCHES},
     }
 

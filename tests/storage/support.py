@@ -21,6 +21,11 @@ def assert_equal(a, b, atol=0):
     elif hasattr(a, "density"):
         assert (a.window, a.fs, a.threshold) == (b.window, b.fs, b.threshold)
         xr.testing.assert_allclose(a.density, b.density, rtol=0, atol=atol)
+    elif hasattr(a, "residual"):
+        assert (a.rank, a.error) == (b.rank, pytest.approx(b.error, abs=atol))
+        for mine, theirs in ((a.x, b.x), (a.residual, b.residual)):
+            assert (type(mine), mine.dtype) == (type(theirs), theirs.dtype)
+            xr.testing.assert_allclose(xr.DataArray(mine), xr.DataArray(theirs), rtol=0, atol=atol)
     elif hasattr(a, "update"):
         assert (a.shape, a.length, a.seed) == (b.shape, b.length, b.seed)
         assert_equal(finish(a), finish(b), atol)

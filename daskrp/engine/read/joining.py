@@ -7,6 +7,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.array.utils import meta_from_array
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
@@ -28,6 +29,9 @@ def join(members: Sequence[Samples]) -> tuple[Any, list[Array]]:
     if lead := next((member for member in members if member.source.lazy), None):
         arrays, places = zip(*(_flattened(member, lead) for member in members), strict=True)
         joint = da.concatenate([array.astype(dtype) for array in arrays], axis=-1)
+        if members[0].source.sparse:  # the others' chunks stay as they are
+            meta = meta_from_array(members[0].source.array, joint.ndim, dtype)
+            joint = da.Array(joint.dask, joint.name, joint.chunks, meta=meta)
         return joint, [first + place for first, place in zip(firsts, places, strict=False)]
     places = tuple(
         first + np.arange(math.prod(shape)).reshape(shape)
@@ -58,12 +62,14 @@ def _flattened(member: Samples, lead: Samples) -> tuple[da.Array, Array]:
             chunk = TaskRef((x.name, *pick((*at, *cell), order)))
             graph[(name, *at, j)] = Task((name, *at, j), _flatten, chunk, rows, columns)
     layers = HighLevelGraph.from_collections(name, graph, [x])
-    return da.Array(layers, name, (*pick(x.chunks, rows), tuple(sizes)), meta=x._meta), places
+    return da.Array(layers, name, (*pick(x.chunks, rows), tuple(sizes)), dtype=x.dtype), places
 
 
 def _flatten(chunk: Any, rows: Axes, columns: Axes) -> Any:
     shape = (*pick(chunk.shape, rows), math.prod(pick(chunk.shape, columns)))
-    return chunk.transpose(rows + columns).reshape(shape)
+    if (order := rows + columns) != tuple(range(len(order))):  # SciPy's chunks take no order of axes
+        chunk = chunk.T if len(order) == 2 else chunk.transpose(order)
+    return chunk.reshape(shape)
 
 
 class _Joint:

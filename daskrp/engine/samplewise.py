@@ -55,7 +55,10 @@ def sample_bytes(source: Source, rows: Axes) -> int:
 
 @dataclass(frozen=True)
 class Terms:
-    """It travels with every task, so anything large belongs among the operands, which run along `columns`."""
+    """It travels with every task, so anything large belongs among the operands.
+
+    Those run along `columns`, unless they come as an `Operand`.
+    """
 
     term: Callable[..., Array]
     rows: Axes
@@ -67,7 +70,9 @@ class Terms:
         """Return the sum for an array that Dask does not hold, at once and in double precision."""
         self._check_size(source)
         grid = self._tiles(source)
-        along = {name: Operand(np.asarray(array), self.columns) for name, array in operands.items()}
+        along = {
+            name: Operand(np.asarray(array), axes) for name, (array, axes) in self._along(operands).items()
+        }
         reduction = Reduction(label, partial(_tile, self.term, source.names), {"y": Output(self.rows)})
         total: Array = Passes(source, grid).run(reduction, **along)["y"]
         return total
@@ -88,10 +93,10 @@ class Terms:
         x, ndim = source.array, len(source.shape)
         axes = tuple(range(ndim))
         arguments = [x, axes, ArraySliceDep(x.chunks), axes, ArrayBlockIdDep(x.chunks), axes]
-        for number, array in enumerate(operands.values(), ndim + 1):
-            own = array.shape[len(self.columns) :]  # at most one axis
-            grid = (*pick(x.chunks, self.columns), *((length,) for length in own))
-            arguments += [hold(array, grid).rechunk(grid), (*self.columns, *[number] * len(own))]
+        for number, (array, along) in enumerate(self._along(operands).values(), ndim + 1):
+            own = array.shape[len(along) :]  # at most one axis
+            grid = (*pick(x.chunks, along), *((length,) for length in own))
+            arguments += [hold(array, grid).rechunk(grid), (*along, *[number] * len(own))]
         shared = count(x.chunks) > 1
         task = _Task(
             self, tuple(operands), source.dtype, dtype, source.names, source.gaps, shared, entries.VERSION
@@ -107,6 +112,11 @@ class Terms:
             concatenate=True,
             meta=np.empty((0,) * (ndim + 1), dtype),
         )
+
+    def _along(self, operands: dict[str, Any]) -> dict[str, Operand]:
+        return {
+            name: x if isinstance(x, Operand) else Operand(x, self.columns) for name, x in operands.items()
+        }
 
     def _check_size(self, source: Source) -> None:
         if self.omega:

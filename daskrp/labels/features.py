@@ -142,6 +142,7 @@ def modes_last(scores: Any, rank: int) -> tuple[Any, Labels, Any]:
         scores = scores.data
     view = View.of(scores)
     array, names = view.array, view.labels.index(view.ndim - 1)
+    labels = replace(labels, table=view.labels.table_along(range(view.ndim - 1)))
     if names is not None and names.dtype.kind in "iu" and names.isin(range(rank)).all():
         modes = names.to_numpy()
     if np.ma.is_masked(array):

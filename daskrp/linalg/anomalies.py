@@ -1,31 +1,47 @@
-"""A block minus the means of its columns, times their scales, with zeros for what is missing."""
+"""A block minus the means of its columns and any fit, times their scales, with zeros for what is missing."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from daskrp._core import checks
 from daskrp._core.arrays import Array, Axes, as_matrix, double, inverse, pick
 from daskrp.linalg.moments import by_rows, patches
+from daskrp.linalg.regression import Regressors
 from daskrp.linalg.sparse import Block, SparseBlock, dense
+
+Fit: TypeAlias = tuple[Regressors, Array]  # with the coefficients of each column
 
 
 def anomalies(
-    block: Block, rows: Axes, columns: Axes, mean: Array, scale: Array, dtype: np.dtype[Any], scattered: bool
+    block: Block,
+    rows: Axes,
+    columns: Axes,
+    mean: Array,
+    scale: Array,
+    dtype: np.dtype[Any],
+    scattered: bool,
+    fit: Fit | None = None,
 ) -> Block:
-    """Return (block - mean) scale in `dtype`, for a `mean` and a `scale` along the axes `columns`.
+    """Return (block - mean - fit) scale in `dtype`, for a `mean` and a `scale` along the axes `columns`.
 
     NaN becomes 0. It may stand only in columns whose scale is 0, unless it is `scattered`.
     """
     a, mean, scale = as_matrix(block, rows, columns), mean.ravel(), scale.ravel()
+    fit = fit and (fit[0], fit[1].reshape(len(mean), -1))
     if isinstance(a, SparseBlock) and block.ndim == 2:
-        return _of_sparse(a, mean, scale).transpose(rows + columns)
+        a = _of_sparse(a, mean, scale)
+        if fit:
+            numbers, z = fit[0].matrix()
+            a = a.minus_outer(z, fit[1][:, numbers] * scale[:, None])
+        return a.transpose(rows + columns)
     if isinstance(a, SparseBlock):
         checks.fits_machine("centring this sparse block", 16 * a.size, "give it two axes, or smaller chunks")
     if not 1e-10 < (scale.max() or 1) < 1e10:
         dtype = double(dtype)
-    result = _of_dense(dense(a), mean, scale, dtype, scattered)
+    result = _of_dense(dense(a), mean, scale, dtype, scattered, fit)
     return result.reshape(pick(block.shape, rows + columns)).transpose(inverse(rows + columns))
 
 
@@ -40,7 +56,9 @@ def _of_sparse(a: SparseBlock, mean: Array, scale: Array) -> SparseBlock:
     return block.minus_outer(np.ones(a.shape[0]), implicit) if implicit.any() else block
 
 
-def _of_dense(a: Array, mean: Array, scale: Array, dtype: np.dtype[Any], scattered: bool) -> Array:
+def _of_dense(
+    a: Array, mean: Array, scale: Array, dtype: np.dtype[Any], scattered: bool, fit: Fit | None
+) -> Array:
     # A mean of 288 is good to 1e-5 in single precision, so it is subtracted as two numbers.
     high = mean.astype(dtype)
     low, factors = (mean - high).astype(dtype), scale.astype(np.finfo(dtype).dtype)
@@ -49,12 +67,15 @@ def _of_dense(a: Array, mean: Array, scale: Array, dtype: np.dtype[Any], scatter
     has_low, has_factors, has_floor = low.any(), np.any(factors != 1), not factors.all()
     scattered = scattered or (has_floor and dtype.kind == "c")
 
+    subtract_fit = fit and _subtracting(*fit, dtype)
     result = np.empty(a.shape, dtype, order="C" if by_rows(a) else "F")
     with np.errstate(invalid="ignore", over="ignore"):
         for rows, columns in patches(a, run=2**16, tallest=len(a)):
             patch = np.subtract(a[rows, columns], high[columns], out=result[rows, columns], dtype=dtype)
             if has_low:
                 patch -= low[columns]
+            if subtract_fit:
+                subtract_fit(patch, rows, columns)
             if has_factors:
                 patch *= factors[columns]
             if scattered:
@@ -62,6 +83,24 @@ def _of_dense(a: Array, mean: Array, scale: Array, dtype: np.dtype[Any], scatter
             elif has_floor:
                 np.fmax(patch, floor[columns], out=patch)
     return result
+
+
+def _subtracting(
+    z: Regressors, coefficients: Array, dtype: np.dtype[Any]
+) -> Callable[[Array, slice, slice], None]:
+    """Return a function that takes the fit off a patch: a look-up for the groups, and a thin product."""
+    (groups, position), dense_columns = z.used(), z.columns.astype(dtype)
+    levels, slopes = (
+        np.ascontiguousarray(coefficients[:, at].T, dtype) for at in (groups, np.s_[z.groups :])
+    )
+
+    def subtract(patch: Array, rows: slice, columns: slice) -> None:
+        fitted = levels[position[rows], columns]
+        if len(slopes):
+            fitted += np.dot(dense_columns[rows], slopes[:, columns])
+        patch -= fitted
+
+    return subtract
 
 
 def without_nan(block: Block, rows: Axes, columns: Axes, kept: Array, scattered: bool) -> Block:

@@ -39,13 +39,11 @@ class SparseBlock:
         return cls(csr_array((values, (rows, columns)), shape=_unfolded(shape)), shape)
 
     def minus_outer(self, left: Array, right: Array) -> "SparseBlock":
-        """Return the block that stands for this one minus left[:, None] * right[None, :]."""
-        if (left.size, right.size) != self.matrix.shape:
-            raise ValueError(f"vectors of {left.size} and {right.size} do not fit {self.matrix.shape}")
+        """Return the block that stands for this one minus left rightᵀ, for two vectors or thin matrices."""
+        if (len(left), len(right)) != self.matrix.shape:
+            raise ValueError(f"vectors of {len(left)} and {len(right)} do not fit {self.matrix.shape}")
         lefts, rights = self._outer
-        return replace(
-            self, outer=(np.column_stack([lefts, left.ravel()]), np.column_stack([rights, right.ravel()]))
-        )
+        return replace(self, outer=(np.column_stack([lefts, left]), np.column_stack([rights, right])))
 
     @property
     def _outer(self) -> tuple[Array, Array]:

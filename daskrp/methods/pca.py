@@ -12,6 +12,7 @@ from daskrp.linalg.accuracy import resolution
 from daskrp.operators.inputs import Joint
 from daskrp.operators.preprocessing import Preprocessing
 from daskrp.results import Layout, PCAResult
+from daskrp.results.design import FittedDesign
 from daskrp.results.modes import Field
 from daskrp.results.pca import Fit, warn_if_inflated
 from daskrp.routes.request import Options, checked_goal
@@ -24,6 +25,9 @@ def pca(
     rank: int | None = None,
     *,
     variance: float | None = None,
+    seasonal: str | int | None = None,
+    detrend: int = 0,
+    covariates: Any = None,
     weights: Any = None,
     standardize: bool = False,
     missing: str = "mask",
@@ -43,6 +47,13 @@ def pca(
         How many components to find or, with `variance`, the most that may be used.
     variance : float, optional
         Use the fewest components that explain this share of the total variance.
+    seasonal : {"month", "dayofyear", "hour"} or int, optional
+        Remove each cell's mean for every such group of dates, or so many annual harmonics.
+    detrend : int or bool
+        Remove a polynomial in time of this degree from each cell; True is a straight line.
+    covariates : array of shape (*samples, q), table, Dataset, dict, or names of coordinates, optional
+        Remove what these explain in each cell. Labelled ones are matched by label, and text or categories
+        stand for a mean of each kind, such as a batch. All three options make one least-squares fit.
     weights : array, "coslat", or a Dataset or dict of them, optional
         Each cell's anomalies are multiplied by its weight; NaN leaves it out. "coslat" is the square root
         of the cosine of the latitude.
@@ -92,7 +103,10 @@ def pca(
         raise ValueError(
             f"a variance takes at least 2 samples, and shape {source.shape} has 1; check sample_dims"
         )
-    preprocessing = Preprocessing(rows, columns, True, standardize, missing, joint.weights(weights))
+    design, regressors = joint.design(seasonal, detrend, covariates) or (None, None)
+    preprocessing = Preprocessing(
+        rows, columns, True, standardize, missing, joint.weights(weights), regressors=regressors
+    )
 
     # A share of the variance is an error of √(1 - share), and all of it can only mean all but rounding.
     tol = None if variance is None else max(math.sqrt(1 - variance), 1e-7, 20 * resolution(source.dtype))
@@ -111,4 +125,5 @@ def pca(
     # The scores are u diag(s), and each variable gets its own cells of the components.
     parts = joint.split(found.preprocessing, w)
     fields = [Field(Layout.of(own, labels), fitted, patterns) for own, labels, fitted, patterns in parts]
-    return PCAResult(tall.scale(u, s, u.dtype), s, fields, fit, report)
+    fitted_design = FittedDesign.of(design, regressors, found.present) if design and regressors else None
+    return PCAResult(tall.scale(u, s, u.dtype), s, fields, fit, report, fitted_design)

@@ -16,6 +16,7 @@ from daskrp.engine.passes import Passes
 from daskrp.engine.read.tiles import Tile
 from daskrp.engine.reduction import Operand, Output, Reduction, Term
 from daskrp.linalg.moments import Moments, counts, moments
+from daskrp.linalg.regression import Regressors
 from daskrp.linalg.sparse import Block, SparseBlock
 from daskrp.operators import precision
 from daskrp.operators.preprocessing import Preprocessing
@@ -23,6 +24,7 @@ from daskrp.operators.statistics import Statistics, refuse_gaps
 
 Kernel: TypeAlias = Callable[..., Mapping[str, Term]]
 
+_REGRESSION = ("regression sums", "regression gram")
 _NORM = "squared norm"  # with the numbers of tiles that took single and double precision
 
 
@@ -43,6 +45,14 @@ class ChunkedArray:
     def is_fitted(self) -> bool:
         return self.preprocessing is None or self.statistics is not None
 
+    @property
+    def centres_afterwards(self) -> bool:
+        """Whether the next pass is to find a mean that none of its tiles can know."""
+        asked = self.preprocessing
+        return bool(
+            asked and asked.centre and not self.is_fitted and not asked.spans_samples(self.passes.tiles)
+        )
+
     def dtype(self, precise: bool) -> np.dtype[Any]:
         """Return the dtype of products. It is double anyway, if the values have shown that they need it."""
         return (double if precise or self._needs_double else floating)(self.source.dtype)
@@ -58,7 +68,7 @@ class ChunkedArray:
         terms = _Terms(kernel, dtype, checks, bool(self.statistics and self.statistics.scattered))
         if self.statistics:
             fitted = self.statistics.for_products(dtype)
-            operands["preprocessing"] = Operand(fitted, fitted.columns)
+            operands |= _as_operands(fitted)
         return self._run(Reduction(label, terms, outputs), checks, operands)
 
     def fit(
@@ -81,15 +91,16 @@ class ChunkedArray:
         # Beside its neighbours', a cell's scale may be anything.
         checks = kernel is not None and centre and not asked.standardize
         terms = kernel and _Terms(kernel, dtype if checks else double(dtype), checks)
-        first = partial(_first_terms, terms, centre, amend)
-        outputs = {**(outputs or {}), "moments": Output(asked.columns), "gaps": Output(asked.rows)}
-        sums = self._run(Reduction(label, first, outputs), checks, {"asked": Operand(asked, asked.columns)})
+        whole = asked.spans_samples(self.passes.tiles)
+        first = partial(_first_terms, terms, centre, whole, amend)
+        own = {"gaps": Output(asked.rows)} | dict.fromkeys(("moments", *_REGRESSION), Output(asked.columns))
+        sums = self._run(Reduction(label, first, {**(outputs or {}), **own}), checks, _as_operands(asked))
 
         found, gaps = Moments.of_stack(sums.pop("moments")), sums.pop("gaps")
         gaps = np.zeros(pick(source.shape, asked.rows), np.int8) if gaps is None else gaps
         if asked.missing == "mask":
             refuse_gaps(asked, source, found, gaps)
-        self.statistics = Statistics.of(asked, found, gaps, source.dtype)
+        self.statistics = Statistics.of(asked, found, gaps, source.dtype, *map(sums.pop, _REGRESSION))
         fitted = self.statistics.preprocessing
         if not fitted.kept.any() and not self._a_part:
             raise ValueError(
@@ -97,10 +108,12 @@ class ChunkedArray:
                 if self.statistics.samples
                 else "all values are missing (NaN or masked), or have a weight of NaN; check the selection"
             )
+        if asked.regressors and whole and checks:  # the tiles' anomalies were the true ones
+            return sums
         if asked.centre:  # each tile's squares were about its own mean, and perhaps in single precision
-            spread = np.sqrt(np.where(fitted.kept, found.squares, 0))
-            self.squared_norm = precision.in_range(float(np.sum(np.square(spread * fitted.scale))))
+            self.squared_norm = precision.in_range(self.statistics.squared_norm)
             self.was_precise = kernel is not None and dtype == double(dtype)
+        self._checked &= not asked.regressors  # that norm has come from a difference
         return sums
 
     def _run(self, reduction: Reduction, checks: bool, operands: Mapping[str, Operand]) -> dict[str, Any]:
@@ -117,6 +130,11 @@ class ChunkedArray:
         return sums
 
 
+def _as_operands(whole: Preprocessing) -> dict[str, Operand]:
+    by_cell = {"preprocessing": Operand(whole, whole.columns)}
+    return by_cell | ({"regressors": Operand(whole.regressors, whole.rows)} if whole.regressors else {})
+
+
 @dataclass(frozen=True)
 class _Terms:
     """A kernel's terms of a preprocessed tile. With `checks`, its values may call for double precision."""
@@ -127,11 +145,16 @@ class _Terms:
     scattered: bool = False
 
     def __call__(
-        self, block: Block, where: Tile, preprocessing: Preprocessing | None = None, **operands: Array
+        self,
+        block: Block,
+        where: Tile,
+        preprocessing: Preprocessing | None = None,
+        regressors: Regressors | None = None,
+        **operands: Array,
     ) -> dict[str, Term]:
         dtype, terms = self.dtype, dict[str, Term]()
         if preprocessing:
-            block = preprocessing.apply(block, dtype, self.scattered)
+            block = replace(preprocessing, regressors=regressors).apply(block, dtype, self.scattered)
         if self.checks:
             dtype, squares = precision.needed(block, precise=dtype == double(dtype))
             if not squares < precision.FILL_SQUARES:
@@ -143,23 +166,40 @@ class _Terms:
 
 
 def _first_terms(
-    terms: _Terms | None, centre: bool, amend: Any, block: Block, where: Tile, asked: Preprocessing
+    terms: _Terms | None,
+    centre: bool,
+    whole: bool,
+    amend: Any,
+    block: Block,
+    where: Tile,
+    preprocessing: Preprocessing,
+    regressors: Regressors | None = None,
 ) -> dict[str, Term]:
-    """Return a tile's moments and gaps, and its `terms` under the preprocessing that these give."""
+    """Return a tile's statistics, and its `terms` under the preprocessing that these give.
+
+    That includes the fit to the regressors only if the tile has the `whole` of the samples.
+    """
+    asked, cells = preprocessing, pick(where.extent, preprocessing.columns)
     a, dtype = as_matrix(block, asked.rows, asked.columns), terms.dtype if terms else double(where.dtype)
     ignored = None if asked.weights is None else np.isnan(asked.weights).ravel()
-    found, gaps = moments(a, dtype, ignored if np.any(ignored) else None) if asked.centre else counts(a)
+    summed_in = double(dtype) if regressors else dtype  # what the fit explains will be subtracted
+    found, gaps = moments(a, summed_in, ignored if np.any(ignored) else None) if asked.centre else counts(a)
     if not np.max(found.squares + np.square(np.abs(found.mean).clip(max=1e100))) < 1e50:
         where.refuse_bad_values(block, gaps=not isinstance(block, SparseBlock))
         precision.in_range(float(np.nan_to_num(found.squares, nan=np.inf).max()))
-    found, gaps = (
-        found.reshape(pick(where.extent, asked.columns)),
-        gaps.reshape(pick(where.extent, asked.rows)),
-    )
+    found, gaps = found.reshape(cells), gaps.reshape(pick(where.extent, asked.rows))
     counted: dict[str, Term] = {"moments": found, "gaps": gaps} if gaps.any() else {"moments": found}
+    sums = [regressors.sums(a)] if regressors else []
+    if regressors and asked.fills:  # each cell is fitted to the samples that it has
+        sums.append(
+            regressors.gram(~np.isnan(a) if isinstance(a, np.ndarray) else np.broadcast_to(True, a.shape))
+        )
+    sums = [each.reshape(cells) for each in sums]
+    counted |= zip(_REGRESSION, sums, strict=False)
     if terms is None:
         return counted
-    own = Statistics.of(asked, found, gaps, where.dtype)
+    regressors, finished = (regressors, [each.finish() for each in sums]) if whole else (None, [])
+    own = Statistics.of(replace(asked, regressors=regressors), found, gaps, where.dtype, *finished)
     fitted = own.for_products(dtype) if centre else replace(own.preprocessing, mean=np.zeros(a.shape[1]))
-    products = replace(terms, scattered=own.scattered)(block, where, fitted)
+    products = replace(terms, scattered=own.scattered)(block, where, fitted, regressors)
     return counted | dict(amend(products, own) if amend else products)

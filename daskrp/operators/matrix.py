@@ -1,29 +1,23 @@
 """A chunked array as a linear operator A. Each product is one pass."""
 
-import math
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from daskrp._core.arrays import Array, Axes, Offset, double, pick, squared_norm
-from daskrp._core.warn import AccuracyWarning, warn
+from daskrp._core.arrays import Array, Axes, Offset, pick
 from daskrp.engine import lazy
 from daskrp.engine.reduction import Operand, Output
-from daskrp.linalg import products, tall
+from daskrp.linalg import products
 from daskrp.linalg.accuracy import Estimate
 from daskrp.linalg.incremental import IncrementalSVD
-from daskrp.linalg.moments import CoMoment
 from daskrp.linalg.sparse import Block, dense
 from daskrp.linalg.tall import Tall, rows_of
 from daskrp.linalg.unfolding import Unfolding
 from daskrp.maps import RandomMap
 from daskrp.operators.array import ChunkedArray
+from daskrp.operators.centring import sketch_anomalies
 from daskrp.operators.matrix_sketches import LinearSketch, RangeSketch, squared_errors
-from daskrp.operators.statistics import Statistics
-
-_LARGE_MEAN = 1e8  # times the variation; taking it out afterwards leaves only single precision
 
 
 class Matrix:
@@ -34,6 +28,7 @@ class Matrix:
     ) -> None:
         self.array, self.unfolding, self._distributed = array, unfolding, distributed
         self.noise = 0.0  # the relative error of the first sketch, if it is above that of its products
+        self.centred_afterwards = False  # whether the first sketch's tiles knew neither the mean nor the fit
         self._gathered: Array | None = None
         self._error_sketch: tuple[RandomMap, Tall] | None = None
 
@@ -79,15 +74,18 @@ class Matrix:
     ) -> dict[str, Any]:
         """Return the sums of a sketch, but keep its error sketch. This may be the first pass.
 
-        If it is, and the mean is too large to take out afterwards, it `may_repeat`.
+        If it is, and the mean or the fit is too large to take out afterwards, it `may_repeat`.
         """
-        array, asked, sums = self.array, self.array.preprocessing, None
+        array, sums = self.array, None
         label = "gram" if sketch.square == "g" else "sketch"
         outputs = {name: self._output(*form) for name, form in sketch.outputs.items()}
         if sketch.truncation:
             outputs["svd"] = Output(dtype=object, combine=IncrementalSVD.merge)
-        if asked and asked.centre and not array.is_fitted and not asked.spans_samples(array.passes.tiles):
-            sums = self._centred_afterwards(label, sketch, outputs, precise, may_repeat)
+        if array.centres_afterwards:
+            found = sketch_anomalies(
+                array, label, sketch, outputs, self.place, precise=precise, may_repeat=may_repeat
+            )
+            (sums, self.noise), self.centred_afterwards = found or (None, 0.0), bool(found)
         if sums is None:
             outputs = {name: output._replace(dtype=dtype or output.dtype) for name, output in outputs.items()}
             sums = array.reduce(label, sketch, outputs, precise=precise)
@@ -126,62 +124,6 @@ class Matrix:
             x = x.astype(self.array.dtype(precise), copy=False)
         kernel, operand = partial(kernel, self.unfolding), Operand(x, along)
         return list(self.array.reduce("multiply", kernel, outputs, precise=precise, x=operand).values())
-
-    def _centred_afterwards(
-        self,
-        label: str,
-        sketch: RangeSketch | LinearSketch,
-        outputs: dict[str, Output],
-        precise: bool,
-        may_repeat: bool,
-    ) -> dict[str, Any] | None:
-        """Sketch A = X - r μᵀ in the pass that finds the mean μ, where r marks the samples that are present.
-
-        A sum that is linear in A has r μᵀ taken out afterwards. Aᴴ A would cancel that way, so each row block
-        is centred by itself, and the blocks merge as co-moments. Return None if it must be done again.
-        """
-        array, by_rows = self.array, sketch.needs_whole_rows
-        amend = partial(_with_own_mean, sketch) if by_rows else None
-        sums = array.fit(label, sketch, outputs, precise=precise, centre=by_rows, amend=amend)
-        found = array.statistics
-        assert found
-        fitted = found.preprocessing
-        sides = {fitted.rows: found.present, fitted.columns: fitted.mean * fitted.scale}
-        outer = (self.place(sides[axes][..., None], axes) for axes in (sketch.a.rows, sketch.a.columns))
-        sums = sketch.subtract_outer(sums, *outer)
-        if sketch.square == "g":  # in which nothing has cancelled
-            return sums
-        if not self.squared_norm:  # only the rounding error of the subtraction is left
-            return sums | {name: tall.scale(sums[name], 0.0, sums[name].dtype) for name in sketch.outputs}
-        ratio = math.sqrt(found.samples * squared_norm(sides[fitted.columns]) / self.squared_norm)
-        if ratio > _LARGE_MEAN and may_repeat:
-            return None
-        if ratio > 1e10:
-            warn(
-                f"the mean is {ratio:.1g} times the variation, and taking it out afterwards has spoilt the "
-                "result; allow one more pass, or mark fill values such as 1e20 as NaN",
-                AccuracyWarning,
-            )
-        self.noise = 2e-16 * ratio
-        return sums
-
-
-def _with_own_mean(
-    sketch: RangeSketch | LinearSketch, terms: dict[str, Any], own: Statistics
-) -> dict[str, Any]:
-    """Put a row block's own mean back into the linear terms, in double, and attach it to the square."""
-    mean = own.preprocessing.mean * own.preprocessing.scale
-    images = {
-        name: omega._apply(mean, (0,) * mean.ndim, double(mean.dtype)) for name, omega in sketch.maps.items()
-    }
-    for name, image in images.items():
-        terms[name] = terms[name] + own.present[..., None] * image
-    if sketch.square:
-        left, right = (mean, images["y"]) if sketch.square == "w" else (mean.ravel(), mean.ravel())
-        terms[sketch.square] = CoMoment(float(own.samples), left, right, terms[sketch.square])
-    if sketch.truncation:
-        terms["svd"] = replace(terms["svd"], count=own.samples, mean=mean)
-    return terms
 
 
 def _gather(block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:

@@ -101,8 +101,8 @@ class RangeSketch:
         return folded
 
     def subtract_outer(self, sums: dict[str, Tall], left: Tall, right: Tall) -> dict[str, Tall]:
-        """Return the linear sums for A - left rightᵀ, where both are tall matrices of one column."""
-        return sums | {name: _less_outer(sums[name], left, right, omega) for name, omega in self.maps.items()}
+        """Return the linear sums for A - left rightᵀ, where both are tall matrices."""
+        return sums | {name: less_outer(sums[name], left, right, omega) for name, omega in self.maps.items()}
 
 
 @dataclass(frozen=True)
@@ -137,9 +137,9 @@ class LinearSketch:
         return {"y": rows.fold(y, block), "x": columns.fold(x, block), "z": z, "p": rows.fold(p, block)}
 
     def subtract_outer(self, sums: dict[str, Tall], left: Tall, right: Tall) -> dict[str, Tall]:
-        """Return the sums for A - left rightᵀ, where both are tall matrices of one column."""
+        """Return the sums for A - left rightᵀ, where both are tall matrices."""
         return RangeSketch(self.a, self.maps).subtract_outer(sums, left, right) | {
-            "x": _less_outer(sums["x"], right, left, self.upsilon),
+            "x": less_outer(sums["x"], right, left, self.upsilon),
             "z": sums["z"] - contract_tall(left, self.phi).T @ contract_tall(right, self.psi),
         }
 
@@ -160,7 +160,7 @@ def _sample(side: Unfolding, a: Block, block: Block, offset: Offset, omega: Rand
     return omega._apply(samples, pick(offset, side.columns), dtype)
 
 
-def _less_outer(y: Tall, left: Tall, right: Tall, omega: RandomMap) -> Tall:
+def less_outer(y: Tall, left: Tall, right: Tall, omega: RandomMap) -> Tall:
     """Turn A Ω into (A - left rightᵀ) Ω."""
     image = contract_tall(right, omega)
     dtype = np.result_type(y.dtype, left.dtype, image)
@@ -168,5 +168,5 @@ def _less_outer(y: Tall, left: Tall, right: Tall, omega: RandomMap) -> Tall:
 
 
 def _subtract(image: Array, y: Array, left: Array) -> Array:
-    difference: Array = y - left * image
+    difference: Array = y - left @ image
     return difference

@@ -1,4 +1,4 @@
-"""What is done to each cell of a sample before any product: (x - mean) scale, and 0 for what is missing."""
+"""What is done to each cell before any product: (x - mean - fit) scale, and 0 for what is missing."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,6 +9,7 @@ from daskrp._core.arrays import Array, Axes, floating, inverse, pick
 from daskrp.engine.source import Chunks, count
 from daskrp.linalg.anomalies import anomalies, without_nan
 from daskrp.linalg.moments import Moments
+from daskrp.linalg.regression import Regressors
 from daskrp.linalg.sparse import Block
 
 
@@ -18,6 +19,7 @@ class Preprocessing:
 
     Its arrays run along `columns`. It starts with the `weights`, of which NaN leaves a cell out. Once it is
     `fitted` it has `kept` instead and, if it centres, `mean` and `scale`, which are 0 in the other cells.
+    With `regressors`, which run along `rows`, it also gets the `coefficients` of their least-squares fit.
     """
 
     rows: Axes
@@ -29,10 +31,12 @@ class Preprocessing:
     kept: Any = None
     mean: Any = None
     scale: Any = None
+    regressors: Regressors | None = None
+    coefficients: Any = None
 
     @property
     def arrays(self) -> dict[str, Array]:
-        found = {"weights": self.weights, "kept": self.kept, "mean": self.mean, "scale": self.scale}
+        found = {name: getattr(self, name) for name in ("weights", "kept", "mean", "scale", "coefficients")}
         return {name: array for name, array in found.items() if array is not None}
 
     @property
@@ -40,10 +44,20 @@ class Preprocessing:
         """What travels with every task of a lazy result, whose arrays come in chunks."""
         return Preprocessing(self.rows, self.columns, self.centre, self.standardize, self.missing)
 
+    def with_arrays(self, z: Array | None = None, **arrays: Any) -> "Preprocessing":
+        """Return it with one chunk of each of its arrays, and with `z` as the values of its regressors."""
+        groups = 0 if z is None else arrays["coefficients"].shape[-1] - z.shape[-1] + 1
+        return replace(self, regressors=None if z is None else Regressors(z, groups), **arrays)
+
     def __getitem__(self, cells: Any) -> "Preprocessing":
-        """Return that of some of the cells."""
+        """Return that of some of the cells, for any samples."""
         parts: dict[str, Any] = {name: np.asarray(array[cells]) for name, array in self.arrays.items()}
-        return replace(self, **parts)
+        return replace(self, regressors=None, **parts)
+
+    @property
+    def fills(self) -> bool:
+        """Whether a cell that is kept may have gaps."""
+        return self.missing == "mean"
 
     def spans_samples(self, tiles: Chunks) -> bool:
         return count(pick(tiles, self.rows)) == 1
@@ -59,15 +73,20 @@ class Preprocessing:
         needs_cells = self.missing == "drop" or (self.missing == "mean" and self.standardize)
         return needs_cells or not self.spans_samples(tiles)
 
-    def fitted(self, found: Moments, samples: int, dtype: Any) -> "Preprocessing":
-        """Decide each cell's fate, from its moments over `samples` that are present, in data of `dtype`."""
+    def fitted(self, found: Moments, squares: Array, samples: int, dtype: Any) -> "Preprocessing":
+        """Decide each cell's fate, from its moments over `samples` that are present, in data of `dtype`.
+
+        `squares` are those of its anomalies.
+        """
         kept = (found.count > 0) & (found.count >= (samples if self.missing == "drop" else 0))
         if not self.centre:
             return replace(self, kept=kept)
         scale = np.where(kept, 1.0 if self.weights is None else self.weights.reshape(kept.shape), 0.0)
         if self.standardize:
-            spread = np.sqrt(found.squares / max(samples - 1, 1))
-            varies = spread > np.finfo(floating(dtype)).eps * np.abs(found.mean)  # by more than rounding
+            spread, whole = (np.sqrt(each / max(samples - 1, 1)) for each in (squares, found.squares))
+            varies = spread > np.finfo(floating(dtype)).eps * np.hypot(
+                np.abs(found.mean), whole
+            )  # not by rounding
             scale = np.divide(scale, spread, out=np.zeros_like(scale), where=varies)
         return replace(self, weights=None, kept=kept, mean=np.where(kept, found.mean, 0), scale=scale)
 
@@ -76,12 +95,17 @@ class Preprocessing:
         if not self.centre:
             return without_nan(block, self.rows, self.columns, self.kept, scattered)
         scale = np.ones(self.mean.shape) if self.scale is None else self.scale  # a mean may be given alone
-        return anomalies(block, self.rows, self.columns, self.mean, scale, dtype, scattered)
+        fit = (self.regressors, self.coefficients) if self.regressors else None
+        return anomalies(block, self.rows, self.columns, self.mean, scale, dtype, scattered, fit)
 
     def undo(self, scores: Array, w: Array, dtype: Any) -> Array:
-        """Return the block whose anomalies are scores wᵀ. A cell of scale 0 comes back as its mean."""
+        """Return the block whose anomalies are scores wᵀ. A cell of scale 0 comes back as `expected`."""
         factors = np.divide(1, self.scale, out=np.zeros_like(self.scale), where=self.scale > 0)
         patterns = (w * factors[..., None]).astype(dtype)
         values = np.tensordot(scores.astype(dtype, copy=False), patterns, (-1, -1))
-        values += self.mean
+        values += self.expected()
         return values.transpose(inverse(self.rows + self.columns))
+
+    def expected(self) -> Any:
+        """Return the mean with any fit, in a shape that broadcasts to (*samples, *cells)."""
+        return self.mean + (self.regressors.times(self.coefficients) if self.regressors else 0)

@@ -12,7 +12,7 @@ from daskrp._core.arrays import Array, Offset, as_matrix, first_true, name_index
 from daskrp.engine.names import unique
 from daskrp.engine.passes import Passes
 from daskrp.engine.read.values import Place, advice_on_gaps, guarded
-from daskrp.engine.reduction import Output
+from daskrp.engine.reduction import Operand, Output
 from daskrp.engine.samplewise import Samplewise, Terms, as_is
 from daskrp.engine.source import Source
 from daskrp.linalg.products import times
@@ -41,11 +41,13 @@ class Scores:
         """Return the anomalies times w̄, of shape (*rows, width)."""
         fitted, width = self.fitted, w.shape[-1] + (self.advice is None) + self.squares
         terms = Terms(replace(self, fitted=fitted.without_arrays), fitted.rows, fitted.columns, width)
-        return Samplewise("transform", terms, as_is, width, self.dtype).apply(source, **fitted.arrays, w=w)
+        operands: dict[str, Any] = {**fitted.arrays, "w": w}
+        operands |= {"z": Operand(fitted.regressors.values, fitted.rows)} if fitted.regressors else {}
+        return Samplewise("transform", terms, as_is, width, self.dtype).apply(source, **operands)
 
     def __call__(self, block: Block, place: Place, w: Array, **arrays: Any) -> Array:
         """Return one block's term."""
-        fitted, rows, columns = replace(self.fitted, **arrays), self.fitted.rows, self.fitted.columns
+        fitted, rows, columns = self.fitted.with_arrays(**arrays), self.fitted.rows, self.fitted.columns
         gaps, may_lack = np.zeros(math.prod(pick(block.shape, rows))), self.advice is None
         if counts := may_lack and isinstance(block, np.ndarray):
             missing = as_matrix(np.isnan(dense(block)), rows, columns)

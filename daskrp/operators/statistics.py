@@ -10,6 +10,7 @@ from daskrp.engine.distributed import computed
 from daskrp.engine.read.values import GapError
 from daskrp.engine.source import Source
 from daskrp.linalg.moments import Moments
+from daskrp.linalg.regression import regress
 from daskrp.operators.preprocessing import Preprocessing
 
 
@@ -20,13 +21,36 @@ class Statistics(NamedTuple):
     present: Array  # which samples are not missing everywhere
     scattered: bool  # whether any cell that is kept has a NaN
     mean_is_small: bool
+    squared_norm: float = 0.0  # of the anomalies, if it centres
+    explained: float = 0.0  # that of the fit, about the mean
 
     @classmethod
-    def of(cls, asked: Preprocessing, found: Moments, gaps: Array, dtype: np.dtype[Any]) -> "Statistics":
-        """`gaps` is the number of NaN in each sample."""
-        present = gaps < found.count.size
-        fitted = asked.fitted(found, int(present.sum()), dtype)
-        return cls(fitted, present, bool(np.any(found.count[fitted.kept] < gaps.size)), found.mean_is_small)
+    def of(
+        cls,
+        asked: Preprocessing,
+        found: Moments,
+        gaps: Array,
+        dtype: np.dtype[Any],
+        sums: Array | None = None,
+        gram: Array | None = None,
+    ) -> "Statistics":
+        """`gaps` is the number of NaN in each sample. The `sums` and any `gram` are the regressors'."""
+        present, squares, z = gaps < found.count.size, found.squares, asked.regressors
+        if z and sums is not None:
+            shared = z.gram(present.reshape(-1, 1)).finish() if gram is None else gram
+            coefficients, squares = regress(z, found, sums, shared)
+            asked = replace(asked, coefficients=coefficients)
+        fitted = asked.fitted(found, squares, int(present.sum()), dtype)
+        if z:
+            fitted.coefficients[~fitted.kept] = 0
+        scattered = bool(np.any(found.count[fitted.kept] < gaps.size))
+        if not asked.centre:
+            return cls(fitted, present, scattered, found.mean_is_small)
+        rest, whole = (
+            float(np.sum(np.square(np.sqrt(np.where(fitted.kept, each, 0)) * fitted.scale)))
+            for each in (squares, found.squares)
+        )
+        return cls(fitted, present, scattered, found.mean_is_small, rest, whole - rest)
 
     @property
     def samples(self) -> int:
@@ -36,6 +60,8 @@ class Statistics(NamedTuple):
     def for_products(self, dtype: np.dtype[Any]) -> Preprocessing:
         """A mean that `dtype` holds exactly takes one subtraction in place of two."""
         fitted = self.preprocessing
+        if fitted.coefficients is not None:
+            fitted = replace(fitted, coefficients=fitted.coefficients.astype(dtype, copy=False))
         return (
             replace(fitted, mean=fitted.mean.astype(dtype))
             if fitted.centre and self.mean_is_small

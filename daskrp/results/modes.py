@@ -1,29 +1,39 @@
 """Patterns with their scores, and the preprocessing that led to them."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from daskrp._core import checks
 from daskrp._core.arrays import Array, Axes, double, floating, inverse, other_axes, pick
 from daskrp.engine.distributed import computed
 from daskrp.engine.lazy import hold, rebuild
+from daskrp.engine.read.values import Place, as_block
 from daskrp.engine.source import Chunks, Source
 from daskrp.labels import Labels, tables
+from daskrp.labels.covariates import samples_of
 from daskrp.labels.features import match, modes_last, with_samples
 from daskrp.labels.variables import as_dataset, is_dataset
+from daskrp.linalg.regression import Regressors
+from daskrp.linalg.sparse import dense
 from daskrp.linalg.tall import Tall
 from daskrp.operators.preprocessing import Preprocessing
 from daskrp.operators.scores import Scores, finish_scores
 from daskrp.results.base import Layout, Report, Result
+from daskrp.results.design import FittedDesign
 from daskrp.storage import Packer, Unpacker
+
+# From an array's labels, shape and sample axes to any regressors of its samples.
+FitAt: TypeAlias = Callable[[Labels, tuple[int, ...], Axes], Regressors | None]
 
 
 @dataclass(frozen=True)
 class Field:
-    """One variable, which is about mean + scores wᵀ / scale. `w` has NaN for the cells that were left out."""
+    """One variable, about mean + fit + scores wᵀ / scale. `w` has NaN for the cells that were left out."""
 
     layout: Layout
     preprocessing: Preprocessing
@@ -57,33 +67,41 @@ class Field:
         mean = self._mean.astype(self.w.dtype)
         return self.labels.attach(hold(mean, self._grid), self.columns, name, **self.labels.units)
 
-    def score_terms(self, x: Any) -> tuple[Any, Labels, Axes, np.dtype[Any]]:
-        """Return this variable's terms of the scores of new data, with its labels, sample axes and dtype."""
+    def find(self, x: Any, fit: FitAt, anomalies: bool) -> tuple[Source, Labels, Preprocessing]:
+        """Return this variable in new data, its labels, and the preprocessing for its axes and samples."""
         view, rows, columns = match(x, self.labels, self.rows, self.columns, self.w.shape[:-1])
         source = Source.of(view.array, view.labels.names, gaps=True)
-        dtype = np.result_type(floating(source.dtype), self.w.dtype)
-        fitted = replace(self.preprocessing, rows=rows, columns=columns)
-        return Scores(fitted, double(dtype)).of(source, self.w), view.labels, rows, dtype
+        return (
+            source,
+            view.labels,
+            self._along(rows, columns, fit(view.labels, source.shape, rows), anomalies),
+        )
 
-    def rebuilt(self, scores: Any, modes: Array, samples: Labels) -> Any:
+    def rebuilt(
+        self, scores: Any, modes: Array, samples: Labels, z: Regressors | None, anomalies: bool
+    ) -> Any:
         """Return the variable for scores of shape (*samples, modes); lazy if they are."""
         labels, rows = with_samples(self.labels, self.rows, self.columns, samples, scores.ndim - 1)
         columns = other_axes(rows, len(rows + self.columns))
-        fitted = replace(self.preprocessing, rows=rows, columns=columns)
-        w, chunks = self.w[..., modes], None
+        fitted, w, chunks = self._along(rows, columns, z, anomalies), self.w[..., modes], None
         if hasattr(scores, "chunks"):
             grid = self._grid or tuple((length,) for length in w.shape[:-1])
             chunks = pick((*scores.chunks[:-1], *grid), inverse(rows + columns))
-        cells = w if chunks else computed(w), fitted.mean, fitted.scale
-        parts = [(scores, rows), *((array, columns) for array in cells)]
-        dtype = np.result_type(scores.dtype, w.dtype)
-        return labels.restore(rebuild(partial(_undone, fitted.without_arrays, dtype), parts, chunks, dtype))
+        parts, dtype = (
+            [(scores, rows), (w if chunks else computed(w), columns)],
+            np.result_type(scores.dtype, w.dtype),
+        )
+        return labels.restore(by_blocks(Preprocessing.undo, fitted, parts, chunks, dtype))
+
+    def _along(self, rows: Axes, columns: Axes, z: Regressors | None, anomalies: bool) -> Preprocessing:
+        fitted = replace(self.preprocessing, rows=rows, columns=columns, regressors=z)
+        return replace(fitted, mean=np.zeros_like(fitted.mean), coefficients=None) if anomalies else fitted
 
     def pack(self, packer: Packer, layout: dict[str, Any], prefix: str) -> dict[str, Any]:
         dims, patterns = self.labels.stored_dims(self.columns), np.moveaxis(self.w, -1, 0)
         mean, scale = self._mean, self.preprocessing.scale
         of = "" if self.labels.name is None else f" of {self.labels.name}"
-        return {
+        stored = {
             "layout": layout,
             "rows": self.rows,
             "columns": self.columns,
@@ -92,6 +110,12 @@ class Field:
             "mean": packer.add(f"{prefix}mean", dims, mean, self.labels.units, long_name=f"mean{of}"),
             "scale": packer.add(f"{prefix}scale", dims, scale, long_name=f"factor on the anomalies{of}"),
         }
+        if (fit := self.preprocessing.coefficients) is not None:
+            fit, long_name = np.moveaxis(fit, -1, 0), f"fitted coefficients{of}, about the mean"
+            stored["fit"] = packer.add(
+                f"{prefix}fit", ["term", *dims], fit, self.labels.units, long_name=long_name
+            )
+        return stored
 
     @classmethod
     def unpack(cls, state: Mapping[str, Any], unpacker: Unpacker, standardize: bool, missing: str) -> "Field":
@@ -99,23 +123,56 @@ class Field:
         layout = replace(layout, labels=replace(layout.labels, table=tables.unpack(state, unpacker)))
         mean, scale = unpacker.array(state["mean"]), unpacker.array(state["scale"])
         asked = Preprocessing(tuple(state["rows"]), tuple(state["columns"]), True, standardize, missing)
+        if "fit" in state:
+            asked = replace(asked, coefficients=np.moveaxis(unpacker.array(state["fit"]), 0, -1))
         kept = np.asarray(~np.isnan(mean))
         w = np.moveaxis(layout.factor(state["components"], unpacker), 0, -1)
         return cls(layout, replace(asked, kept=kept, mean=np.where(kept, mean, 0), scale=scale), w)
 
 
-def _undone(fitted: Preprocessing, dtype: Any, scores: Array, w: Array, mean: Array, scale: Array) -> Array:
-    return replace(fitted, mean=mean, scale=scale).undo(scores, w, dtype)
+def by_blocks(
+    function: Callable[..., Array],
+    fitted: Preprocessing,
+    parts: Sequence[tuple[Any, Axes]],
+    chunks: Chunks | None,
+    dtype: Any,
+    label: str = "reconstruct",
+) -> Any:
+    """Return function(fitted, *parts, dtype); with `chunks`, lazily and block by block."""
+    own = {name: (array, fitted.columns) for name, array in fitted.arrays.items()}
+    own |= {"z": (fitted.regressors.values, fitted.rows)} if fitted.regressors else {}
+    call = partial(_with_arrays, function, fitted.without_arrays, tuple(own), dtype)
+    return rebuild(call, [*own.values(), *parts], chunks, dtype, label)
+
+
+def _with_arrays(
+    function: Any, fitted: Preprocessing, names: tuple[str, ...], dtype: Any, *parts: Array
+) -> Any:
+    return function(fitted.with_arrays(**dict(zip(names, parts, strict=False))), *parts[len(names) :], dtype)
+
+
+def _less_expected(fitted: Preprocessing, chunk: Any, dtype: Any) -> Array:
+    order = fitted.rows + fitted.columns
+    block = dense(as_block(chunk, chunk.shape, chunk.dtype, Place((0,) * len(order)), gaps=True))
+    values = (block.transpose(order) - fitted.expected()).astype(dtype, copy=False)
+    return np.where(fitted.kept, values, np.nan).transpose(inverse(order))
 
 
 class Modes(Result):
     """Scores, values and, for each variable, patterns. The preprocessing is applied to new data too."""
 
     def __init__(
-        self, scores: Tall, s: Array, fields: Sequence[Field], dataset: bool, report: Report
+        self,
+        scores: Tall,
+        s: Array,
+        fields: Sequence[Field],
+        dataset: bool,
+        report: Report,
+        design: FittedDesign | None = None,
     ) -> None:
         super().__init__(fields[0].layout, report)
         self._scores, self._s, self._fields, self._dataset = scores, s, list(fields), dataset
+        self._design = design
         layout, rows = self._layout, fields[0].rows
         chunks = layout.chunks and (*pick(layout.chunks, rows), (len(s),))
         self.scores = layout.labels.attach(hold(scores, chunks), (*rows, "mode"), "scores", **self._units)
@@ -127,17 +184,28 @@ class Modes(Result):
         """How many components there are."""
         return len(self._s)
 
-    def transform(self, new: Any) -> Any:
+    def transform(self, new: Any, anomalies: bool = False, *, covariates: Any = None) -> Any:
         """Return the scores of new data on the same grid, with its own samples; lazy if it is.
 
         Parameters
         ----------
         new : array, or a Dataset with the fitted variables
-            It is centred and scaled as the fitted data was. A table's columns are matched by name.
+            It is centred and scaled as the fitted data was, and loses the fit at its own dates.
+            A table's columns are matched by name.
             A sample that is missing everywhere gets NaN.
             Other gaps in cells that the PCA uses are refused, unless it was fitted with ``missing="mean"``.
+        anomalies : bool
+            Whether the mean and the fit are already removed, as from a forecast of anomalies.
+        covariates : optional
+            Those of the new samples, as for `pca`. They are not needed for labelled samples that were
+            fitted, or if they are coordinates.
         """
-        terms = [field.score_terms(self._variable(new, field)) for field in self._fields]
+        terms = []
+        for field, source, labels, fitted in self._found(
+            new, checks.flag("anomalies", anomalies), covariates
+        ):
+            dtype = np.result_type(floating(source.dtype), field.w.dtype)
+            terms.append((Scores(fitted, double(dtype)).of(source, field.w), labels, fitted.rows, dtype))
         total, labels, rows, _ = terms[0]
         dims = labels.dims and pick(labels.dims, rows)
         for other, theirs, their_rows, _ in terms[1:]:
@@ -149,20 +217,51 @@ class Modes(Result):
         cells = sum(int(field.preprocessing.kept.sum()) for field in self._fields)
         dtype = np.result_type(*(term[-1] for term in terms))
         names = labels.names and pick(labels.names, rows)
-        scores = finish_scores(total, names, cells, self._fields[0].preprocessing.missing == "mean", dtype)
+        scores = finish_scores(total, names, cells, self._fields[0].preprocessing.fills, dtype)
         return labels.attach(scores, (*rows, "mode"), "scores", **self._units)
 
-    def inverse_transform(self, scores: Any) -> Any:
-        """Return the data that `scores` stand for, with its mean and units; lazy if they are.
+    def inverse_transform(self, scores: Any, anomalies: bool = False, *, covariates: Any = None) -> Any:
+        """Return the data that `scores` stand for, with its mean, fit and units; lazy if they are.
 
         Parameters
         ----------
         scores : array of shape (*samples, modes)
             Labelled scores may be any selection of the modes, and plain ones the first few.
+        anomalies : bool
+            Whether to leave the mean and the fit out.
+        covariates : optional
+            As for `transform`.
         """
         array, samples, modes = modes_last(scores, self.rank)
         array = Source.of(array).array  # with its chunk sizes known
-        arrays = [field.rebuilt(array, modes, samples) for field in self._fields]
+        if self._design and scores is self.scores and covariates is None and not anomalies:
+            z: Regressors | None = self._design.regressors
+        else:
+            fit = self._fit_at(checks.flag("anomalies", anomalies), covariates)
+            z = fit(samples, array.shape, tuple(range(array.ndim - 1)))
+        arrays = [field.rebuilt(array, modes, samples, z, anomalies) for field in self._fields]
+        return as_dataset(arrays) if self._dataset else arrays[0]
+
+    def anomalies(self, x: Any, *, covariates: Any = None) -> Any:
+        """Return x less the mean and the fit, in its own units and without weights; lazy if x is.
+
+        Parameters
+        ----------
+        x, covariates
+            As for `transform`. Gaps stay NaN, and so do the cells that were left out.
+        """
+        arrays = []
+        for _, source, labels, fitted in self._found(x, False, covariates):
+            axes, dtype = (
+                tuple(range(len(source.shape))),
+                floating(np.result_type(source.dtype, self._scores.dtype)),
+            )
+            if not source.lazy:
+                checks.fits_machine("the anomalies", 24 * math.prod(source.shape), "pass a Dask array")
+            whole = source.array if source.lazy else source.array[(slice(None),) * len(axes)]
+            chunks = source.chunks if source.lazy else None
+            values = by_blocks(_less_expected, fitted, [(whole, axes)], chunks, dtype, "anomalies")
+            arrays.append(labels.attach(values, axes, labels.name, **labels.units))
         return as_dataset(arrays) if self._dataset else arrays[0]
 
     def reconstruct(self) -> Any:
@@ -177,6 +276,24 @@ class Modes(Result):
             if not self._fields[0].preprocessing.standardize and all(other == first for other in others)
             else {}
         )
+
+    def _found(
+        self, x: Any, anomalies: bool, covariates: Any
+    ) -> Iterator[tuple[Field, Source, Labels, Preprocessing]]:
+        for field in self._fields:
+            yield field, *field.find(self._variable(x, field), self._fit_at(anomalies, covariates), anomalies)
+
+    def _fit_at(self, anomalies: bool, covariates: Any) -> FitAt:
+        design = None if anomalies else self._design
+        if covariates is not None and not (design and design.design.covariates):
+            raise ValueError(
+                "covariates have no use here: none were fitted, or anomalies=True; leave them out"
+            )
+        if not design:
+            return lambda *_: None
+        shape, rows = self._scores.shape[:-1], self._fields[0].rows
+        fitted = samples_of(self._layout.labels, dict(zip(rows, shape, strict=True)), rows)
+        return lambda *samples: design.at(samples_of(*samples), covariates, fitted)
 
     def _each(self, name: str, part: Any) -> Any:
         if not self._dataset:

@@ -12,6 +12,7 @@ from daskrp._core.warn import AccuracyWarning, warn
 from daskrp.labels.labels import squared
 from daskrp.linalg.tall import Tall
 from daskrp.results.base import Report
+from daskrp.results.design import FittedDesign
 from daskrp.results.modes import Field, Modes
 from daskrp.storage import Packer, Unpacker
 
@@ -33,7 +34,9 @@ class Fit(NamedTuple):
 
 
 class PCAResult(Modes):
-    """(x - mean) × weights / standard deviation ≈ scores components. `error` is relative to the left side.
+    """(x - mean - fit) × weights / standard deviation ≈ scores components.
+
+    `error` is relative to the left side.
 
     Attributes
     ----------
@@ -49,8 +52,16 @@ class PCAResult(Modes):
         They are always in memory.
     """
 
-    def __init__(self, scores: Tall, s: Array, fields: Sequence[Field], fit: Fit, report: Report) -> None:
-        super().__init__(scores, s, fields, fit.dataset, report)
+    def __init__(
+        self,
+        scores: Tall,
+        s: Array,
+        fields: Sequence[Field],
+        fit: Fit,
+        report: Report,
+        design: FittedDesign | None = None,
+    ) -> None:
+        super().__init__(scores, s, fields, fit.dataset, report, design)
         self._fit = fit
         self.singular_values = self._per_mode(s, "singular_values", **self._units)
         self.explained_variance = self._per_mode(self._variance, "explained_variance", **self._squared_units)
@@ -88,6 +99,7 @@ class PCAResult(Modes):
     def _card(self) -> display.Card:
         facts = {name: display.array(getattr(self, name)) for name in ("components", "scores", "mean")}
         facts |= {"explained variance": f"{float(self._ratio.sum()):.1%}"}
+        facts |= {"removed": f"the mean, {self._design.design}"} if self._design else {}
         size = f"rank {self.rank}"
         subtitle, bars = size if self._fit.dataset else self._of(size), (100 * self._ratio).tolist()
         return display.Card("PCA", subtitle, facts | self._facts(), "% of the variance", bars)
@@ -127,14 +139,15 @@ class PCAResult(Modes):
                 field.pack(packer, layout, f"{field.labels.name}_" if self._fit.dataset else "")
                 for field, layout in zip(self._fields, layouts, strict=True)
             ],
-        }
+        } | ({"design": self._design.pack(packer, dims[:-1])} if self._design else {})
 
     @classmethod
     def _unpack(cls, state: Mapping[str, Any], unpacker: Unpacker) -> Self:
         fit = Fit(**state["fit"])
         fields = [Field.unpack(field, unpacker, fit.standardize, fit.missing) for field in state["fields"]]
         scores, s = fields[0].layout.factor(state["scores"], unpacker), unpacker.array(state["s"])
-        return cls(scores, s, fields, fit, Report.unpack(state["report"]))
+        design = FittedDesign.unpack(state["design"], unpacker) if "design" in state else None
+        return cls(scores, s, fields, fit, Report.unpack(state["report"]), design)
 
 
 def warn_if_inflated(kept: float, error: float, total: float) -> None:

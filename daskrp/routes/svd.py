@@ -30,6 +30,7 @@ from daskrp.linalg.tensor import roots
 from daskrp.maps import DenseMap, RandomMap, derive_seed
 from daskrp.maps.count_sketch import CountSketch
 from daskrp.operators.array import ChunkedArray
+from daskrp.operators.centring import range_less_fit, rows_less_fit
 from daskrp.operators.matrix import Matrix
 from daskrp.operators.matrix_sketches import LinearSketch, RangeSketch, error_map, random_map
 from daskrp.operators.preprocessing import Preprocessing
@@ -109,16 +110,20 @@ def _direct(a: Matrix, goal: Goal, route: SVDRoute, options: Options) -> Triplet
 def _gram(a: Matrix, goal: Goal, route: SVDRoute, options: Options, precise: bool = False) -> Triplets:
     """Take V from the eigenvectors of Aᴴ A, and the rest from A V."""
     sketch = RangeSketch(a.unfolding, _error_maps(a, options), "g")
-    g, total = a.sketch(sketch, precise=precise or not route.settings.tries_single)["g"], a.squared_norm
+    precise, may_repeat = (
+        precise or not route.settings.tries_single,
+        max_passes(route, options) > route.passes,
+    )
+    g, total = a.sketch(sketch, precise=precise, may_repeat=may_repeat)["g"], a.squared_norm
     columns, n, width, precise = a.unfolding.T, len(g), route.settings.width, a.array.was_precise
     dtype = floating(goal.dtype)
-    count = n if goal.tol else goal.rank if precise else min(n, goal.rank + goal.rank // 4 + 8)
-    s, vectors = roots(g, count)  # in double: in single, LAPACK's own errors are many times those of g
+    number = n if goal.tol else goal.rank if precise else min(n, goal.rank + goal.rank // 4 + 8)
+    s, vectors = roots(g, number)  # in double: in single, LAPACK's own errors are many times those of g
     wide = rank = goal.rank_for(s, 0.0 if precise else total - squared_norm(s), total) or n
     # Rounding mixes the vectors whose σ² lie within ε σ₁². If that shows, A V sorts out those near the last.
     if not precise and (blur := accuracy.resolution(dtype) * s[0] ** 2) > 5e-4 * s[rank - 1] ** 2:
         wide = int(np.count_nonzero(s**2 > s[rank - 1] ** 2 - 20 * blur))
-    if not precise and (wide == count < n or not single_suffices(s, total, rank, margin=1)):
+    if not precise and (wide == number < n or not single_suffices(s, total, rank, margin=1)):
         return _gram(a, goal, route, options, precise=True)
 
     # Squaring blurs what lies near √ε σ₁. If that matters, V is only a very good start for the iteration.
@@ -179,28 +184,38 @@ def _incremental(a: Matrix, goal: Goal, route: SVDRoute, options: Options) -> Tr
     )
     sketch = RangeSketch(a.unfolding, maps | _error_maps(a, options), "w" if maps else None, truncation)
     sums = _first_pass(a, sketch, goal, route, options)
-    found = sums.pop("svd").truncated()
+    found, fit = sums.pop("svd").truncated(), a.array.statistics
+    own = fit if fit and fit.preprocessing.rows == a.unfolding.rows else None
+    unfitted = own if own and own.preprocessing.regressors and a.centred_afterwards else None
     if truncation.with_left:  # no pass follows, and B = Uᴴ A is as good as a product
-        fit, rows = a.array.statistics, a.unfolding.rows
-        own = fit and fit.preprocessing.rows == rows
-        u = found.left(fit.present if fit and own else np.ones(columns.sample_shape, bool))
-        space = KrylovSpace.from_range(u, columns.fold(adjoint(found.stack[0])), precise=True)
-        return _iterate(a, goal, route, options, space)
+        u = found.left(own.present if own else np.ones(columns.sample_shape, bool))
+        w = columns.fold(adjoint(found.stack[0]))
+        u, w = range_less_fit(unfitted, u, w) if unfitted else (u, w)
+        return _iterate(
+            a,
+            goal,
+            route,
+            options,
+            KrylovSpace.from_range(u, w, precise=True, noise=a.noise * bool(unfitted)),
+        )
 
-    total = found.lost + squared_norm(found.s)
-    rank = goal.rank_for(found.s, found.lost, total) or len(found.s)
+    b, s, lost = found.stack[0], found.s, found.lost
+    if unfitted:
+        b, s = rows_less_fit(unfitted, b, s)
+        lost = max(0.0, a.squared_norm - squared_norm(s))
+    total = lost + squared_norm(s)
+    rank = goal.rank_for(s, lost, total) or len(s)
     if block_width(rank) > route.settings.widest:
         return _by_gram(a, goal, route, options)
     width = max(route.settings.width, min(block_width(rank), route.settings.most_width // 2) * bool(goal.tol))
-    guess = columns.fold(adjoint(found.stack[0][: width - RANDOM_COLUMNS]))
-    if a.array.was_precise or single_suffices(found.s, total, rank, margin=2):
-        space = KrylovSpace.from_range(
-            sums.pop("y"), sums.pop("w"), precise=a.array.was_precise, noise=a.noise
-        )
+    guess = columns.fold(adjoint(b[: width - RANDOM_COLUMNS]))
+    precise = a.array.was_precise or not single_suffices(s, total, rank, margin=2)
+    if a.array.was_precise or (not precise and a.noise < 1e-7):
+        space = KrylovSpace.from_range(sums.pop("y"), sums.pop("w"), precise=precise, noise=a.noise)
     else:  # the first products are too coarse to keep, but still give directions
-        space = KrylovSpace.from_rows(sums.pop("w"), precise=True)
+        space = KrylovSpace.from_rows(sums.pop("w"), precise=precise)
     space.add_guess(guess)
-    del found, guess
+    del found, b, guess
     return _iterate(a, goal, replace(route, settings=route.settings._replace(width=width)), options, space)
 
 

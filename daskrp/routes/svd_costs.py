@@ -97,7 +97,7 @@ def _with_preprocessing(x: Samples, asked: Preprocessing, goal: Goal, options: O
     """Return the routes whose first pass can fit the preprocessing too, and the others with a pass ahead."""
     offered, passes = [], options.passes
     for lead in (0, 1) if passes != 1 else (0,):
-        for route in _routes(x, goal, options, passes and passes - lead, asked.centre):
+        for route in _routes(x, goal, options, passes and passes - lead, asked):
             if route.name == "direct":  # as one tile, which knows the statistics of all
                 route = replace(route, tiles=tuple((n,) for n in x.source.shape))
             if asked.needs_own_pass(route.tiles) == bool(lead):
@@ -113,7 +113,7 @@ def _with_preprocessing(x: Samples, asked: Preprocessing, goal: Goal, options: O
                         route,
                         passes=route.passes + lead + for_scores,
                         least_passes=route.least_passes + lead,
-                        memory=_with_statistics(route, x.unfolding),
+                        memory=_with_statistics(route, x.unfolding, asked),
                         settings=route.settings._replace(lead=lead),
                     )
                 )
@@ -133,14 +133,19 @@ def _with_preprocessing(x: Samples, asked: Preprocessing, goal: Goal, options: O
     return offered
 
 
-def _with_statistics(route: SVDRoute, a: Unfolding) -> Footprint:
-    tile, memory = replace(a, shape=largest(route.tiles)), route.memory
-    client, task = (_CELL_BYTES * each.n + _SAMPLE_BYTES * each.m for each in (a, tile))
-    return memory._replace(client=memory.client + client, task=memory.task + task + _SENT_BYTES * a.n)
+def _with_statistics(route: SVDRoute, a: Unfolding, asked: Preprocessing) -> Footprint:
+    tile, memory, z = replace(a, shape=largest(route.tiles)), route.memory, asked.regressors
+    terms = z.width if z else 0
+    sums = terms * (1 + z.values.shape[-1] * asked.fills) if z else 0  # for each cell
+    client = (_CELL_BYTES + 8 * (2 * sums + 2 * terms)) * a.n + (_SAMPLE_BYTES + 16 * terms) * a.m
+    task = (_CELL_BYTES + 24 * sums) * tile.n + _SAMPLE_BYTES * (1 + terms) * tile.m
+    return memory._replace(
+        client=memory.client + client, task=memory.task + task + (_SENT_BYTES + 8 * sums) * a.n
+    )
 
 
 def _routes(
-    x: Samples, goal: Goal, options: Options, passes: int | None, centred: bool = False
+    x: Samples, goal: Goal, options: Options, passes: int | None, asked: Preprocessing | None = None
 ) -> list[SVDRoute]:
     """Return the routes of the name asked for, or all, that the chunks allow."""
     source, a, name, budget = x.source, x.unfolding, options.route, options.budget
@@ -151,7 +156,7 @@ def _routes(
     small = a.m * a.n <= max(_SMALL, 2 * (a.m + a.n) * rank * (not by_tol))
     found = [_direct(source, a)] if small or not source.sparse or name == "direct" else []
     for side in (a, a.T):
-        found += _Costs(source, side, budget, goal, centred).routes(rank, passes)
+        found += _Costs(source, side, budget, goal, asked).routes(rank, passes)
     if by_tol and passes is None and name == "auto":
         found = _falling_back(source, found, budget)
     found = [route for route in found if name in ("auto", route.name)]
@@ -212,8 +217,14 @@ def _direct(source: Source, a: Unfolding) -> SVDRoute:
 class _Costs:
     """The routes that read the array with the rows of `a` as its rows."""
 
-    def __init__(self, source: Source, a: Unfolding, budget: Budget, goal: Goal, centred: bool) -> None:
-        self.source, self.a, self.budget, self.goal, self.centred = source, a, budget, goal, centred
+    def __init__(
+        self, source: Source, a: Unfolding, budget: Budget, goal: Goal, asked: Preprocessing | None
+    ) -> None:
+        self.source, self.a, self.budget, self.goal = source, a, budget, goal
+        self.centred = bool(asked and asked.centre)
+        self.terms = (
+            asked.regressors.width - 1 if asked and asked.regressors else 0
+        )  # of a fit, beside the mean
         self.by_tol = goal.tol is not None
         self.itemsize = double(source.dtype).itemsize
         per_add = 4 if source.dtype.kind == "c" else 1
@@ -248,8 +259,9 @@ class _Costs:
                     route = self._krylov(tiles, width, expected, passes, fused=True)
                     better = self._incremental(route, rank, passes) if expected == 3 else []
                     # Under a limit it is the more accurate start, and one more pass then never does worse.
-                    yield from better if better and passes else [route, *better]
-                    if expected == 3 and passes is None and not self.by_tol:
+                    # After a fit, any other start needs double precision.
+                    yield from better if better and (passes or self.terms) else [route, *better]
+                    if expected == 3 and passes is None and not self.by_tol and not self.terms:
                         yield from self._from_sketch(route)
             yield self._krylov(boxes, width, 2 * expected, passes, fused=False)
         if passes == 1:
@@ -386,7 +398,10 @@ class _Costs:
         source, (m, n), memory, alone = self.source, (self.a.m, self.a.n), route.memory, passes == 1
         # The fewer products refine it, the more rows it needs. The scores of a PCA come before the last.
         width = partial(_kept_rows, 2 if alone else int(self.centred))
-        least = min(width(rank), m, n + 8)
+        # They merge the data before a fit is known, so its cycle takes rows, and hides the rank for a `tol`.
+        least = min(
+            width(rank * (1 + (self.by_tol and self.terms > 0))) + 8 * min(2, -(-self.terms // 8)), m, n + 8
+        )
         most = max(least, min(self.budget.nbytes // (16 * n * self.itemsize), _MOST_ROWS) * self.by_tol)
         # A stack of up to three times B waits beside a new B. The turns that make U are larger than U.
         rows, left = least * n * self.itemsize, alone * 2 * m * least * self.itemsize

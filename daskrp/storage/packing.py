@@ -16,6 +16,7 @@ class Packer:
 
     def __init__(self) -> None:
         self.attrs: dict[str, Any] = {}
+        self.format = 1  # to be raised by what an older daskrp would misread
         self._variables: dict[str, Variable] = {}
         self._dims: dict[Hashable, str] = {}
         self._coordinates: dict[Hashable, dict[str, Any]] = {}  # their references, by the user's name
@@ -64,7 +65,7 @@ class Packer:
             along = [each for each in auxiliary if set(variables[each].dims) <= set(variable.dims)]
             if along and name not in auxiliary and variable.dims != (name,):
                 variables[name] = variable._replace(attrs={**variable.attrs, "coordinates": " ".join(along)})
-        return Record(kind, state, variables, plain_attrs(self.attrs))
+        return Record(kind, state, variables, plain_attrs(self.attrs), self.format)
 
     def _taken(self) -> set[str]:
         return {name.casefold() for name in (*self._variables, *self._dims.values())}

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-FORMAT = 1
+FORMAT = 2  # the newest; a record takes the oldest that can hold it, so that more programs can read it
 
 
 class Variable(NamedTuple):
@@ -25,11 +25,12 @@ class Record:
     state: Any
     variables: Mapping[str, Variable]
     attrs: Mapping[str, Any]
+    format: int = 1
 
     def header(self, contents: Any) -> dict[str, Any]:
         """Return the global attributes, given the container's own table of `contents`."""
         header = {
-            "daskrp_format": FORMAT,
+            "daskrp_format": self.format,
             "daskrp_kind": self.kind,
             **self.attrs,
             "daskrp_state": json.dumps(self.state, allow_nan=False),

@@ -44,6 +44,7 @@ def objects():
         "spectrum-of-svd": rp.spectral_density(rp.svd(DATA, 2), window=3, fs=12),
         "svd": rp.svd(DATA, 2),
         "pca": rp.pca(DATA.where(DATA.x > 0), 2, weights=2.0, standardize=True),
+        "pca-with-fit": rp.pca(DATA, 2, seasonal=1, detrend=True, covariates={"run": list("ab") * 6}),
         "tucker": rp.tucker(DATA, 2),
         "lstsq": rp.lstsq(DATA.isel(x=0, drop=True), DATA.sel(y="a", drop=True) ** 2, ridge=0.5),
         **{name: half_full(name) for name in SKETCHES},

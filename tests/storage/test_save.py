@@ -184,7 +184,7 @@ def test_damage_to_a_netcdf_file_is_detected(tmp_path):
 def test_a_newer_format_is_neither_read_nor_replaced(tmp_path):
     OBJECTS["svd"].save(tmp_path)
     root = json.loads((tmp_path / "zarr.json").read_text())
-    root["attributes"]["daskrp_format"] += 1
+    root["attributes"]["daskrp_format"] = 99
     (tmp_path / "zarr.json").write_text(json.dumps(root))
     for attempt in (rp.load, OBJECTS["svd"].save):
         with pytest.raises(ValueError, match=r"newer daskrp.*version 2.*upgrade"):
@@ -302,7 +302,7 @@ def test_files_of_every_format_version_open(path, tmp_path):
         assert_equal(loaded, OBJECTS[path.stem], atol=1e-4)
 
 
-def test_the_current_format_has_its_files(tmp_path):
-    OBJECTS["dense"].save(tmp_path)
-    kept = Path(__file__).parent / f"format-{xr.open_zarr(tmp_path).daskrp_format}"
-    assert {path.stem for path in kept.iterdir()} == {*OBJECTS, "store"}
+def test_every_kind_has_a_file_in_the_format_that_it_is_written_in(tmp_path):
+    for name, example in OBJECTS.items():
+        example.save(tmp_path)
+        assert (Path(__file__).parent / f"format-{xr.open_zarr(tmp_path).daskrp_format}/{name}.zarr").exists()

@@ -126,9 +126,7 @@ def test_two_reads_are_within_the_promise_on_a_slow_spectrum(seasonal):
     a, counted = residuals(x, design(x, seasonal, 1)), Counted(x.values, (100, -1, -1))
     for passes, reads, tolerance in ((None, 3, 1e-3), (2, 2, 1e-3), (1, 1, 2e-2)):
         counted.reads.clear()
-        p = rp.pca(
-            x.copy(data=counted.lazy), 10, seasonal=seasonal, detrend=1, passes=passes, route="krylov"
-        )
+        p = rp.pca(x.copy(data=counted.lazy), 10, seasonal=seasonal, detrend=1, passes=passes, route="krylov")
         assert_matches(p, a, tolerance)
         assert counted.most == p.passes <= reads
 

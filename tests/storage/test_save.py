@@ -187,7 +187,7 @@ def test_a_newer_format_is_neither_read_nor_replaced(tmp_path):
     root["attributes"]["daskrp_format"] = 99
     (tmp_path / "zarr.json").write_text(json.dumps(root))
     for attempt in (rp.load, OBJECTS["svd"].save):
-        with pytest.raises(ValueError, match=r"newer daskrp.*version 2.*upgrade"):
+        with pytest.raises(ValueError, match=r"newer daskrp.*version 99.*upgrade"):
             attempt(tmp_path)
 
 

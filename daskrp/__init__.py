@@ -15,6 +15,7 @@ from daskrp.methods.hamming import hamming
 from daskrp.methods.load import load
 from daskrp.methods.lstsq import lstsq
 from daskrp.methods.matmul import matmul
+from daskrp.methods.open import open as open  # not in __all__, where it would hide Python's own
 from daskrp.methods.pca import pca
 from daskrp.methods.plan import plan
 from daskrp.methods.project import project

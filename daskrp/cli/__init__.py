@@ -36,8 +36,8 @@ class _Group(click.Group):
 def main() -> None:
     """Random projections and low-rank decompositions of arrays larger than memory.
 
-    Inputs are netCDF, Zarr, HDF5, .npy, CSV or TSV, by path or URL. Several files, or a quoted pattern,
-    are joined in the order of their times.
+    Inputs are netCDF, Zarr, HDF5, Parquet, .h5ad, .npy, .npz, .mat, GRIB, CSV or TSV, by path or URL.
+    Several files, or a quoted pattern, are joined in the order of their times.
 
     \b
     Examples:

@@ -46,6 +46,7 @@ def reporting() -> Iterator[list[str]]:
     seen: list[str] = []
     options = click.get_current_context().command.params
     flags = {str(each.name): max(each.opts, key=len) for each in options if isinstance(each, click.Option)}
+    flags["variable"] = "--var"
 
     def show(message: object, *details: Any, **more: Any) -> None:
         if (line := _line(str(message), flags)) not in seen:

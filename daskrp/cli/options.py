@@ -1,5 +1,6 @@
 """The options that several commands take, each defined once, and the types of their values."""
 
+import re
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -8,6 +9,7 @@ from typing import Any, TypeVar
 import click
 
 from daskrp.cli import cluster
+from daskrp.readers.dates import DATE
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
@@ -64,6 +66,40 @@ class Numbers(click.ParamType):  # type: ignore[type-arg]
         self.fail(f"expected {self._count or 'some'} numbers, as in {self._example}, not {value!r}")
 
 
+def _selection(
+    context: click.Context, option: click.Parameter, texts: Sequence[str]
+) -> dict[str, Any] | None:
+    """Return `select` with its values as text, which only the coordinates can tell the meaning of."""
+    select: dict[str, Any] = {}
+    for text in (item for each in texts for item in re.split(r",(?=[^,=]+=)", each)):
+        name, _, value = map(str.strip, text.partition("="))
+        if not name or not value:
+            raise click.BadParameter(
+                f"expected a name and values, as in lat=-30:30 or level=500, not {text!r}"
+            )
+        if name in select:
+            raise click.BadParameter(f"{name} is given twice; give one range, or a list as in {name}=1,2")
+        select[name] = _wanted(value)
+    return select or None
+
+
+def _wanted(text: str) -> Any:
+    """Return a value, a list or a range. The colons within a time of day part no range.
+
+    >>> _wanted("2001-02-03T06:00:2002"), _wanted("2001-02-03T06:00"), _wanted("-30:"), _wanted("1,2")
+    (slice('2001-02-03T06:00', '2002', None), '2001-02-03T06:00', slice('-30', None, None), ['1', '2'])
+    """
+    if "," in text:
+        return list(filter(None, split([text])))
+    if ":" not in text or re.fullmatch(DATE, text):
+        return text
+    dated = re.fullmatch(rf"(?P<start>{DATE})?:(?P<stop>{DATE})?(?::(?P<step>\d+))?", text)
+    ends = dated.group("start", "stop", "step") if dated else text.split(":")
+    if len(ends) > 3:
+        raise click.BadParameter(f"expected a range as in -30:30 or 2001-02-03T06:00:2002, not {text!r}")
+    return slice(*(end.strip() or None if end else None for end in ends))
+
+
 inputs = click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
 _variable = click.option(
     "--var",
@@ -72,6 +108,14 @@ _variable = click.option(
     metavar="NAME",
     multiple=True,
     help="The variable to read, if there are several; group/name in a group.",
+)
+_select = click.option(
+    "--select",
+    metavar="NAME=VALUES",
+    multiple=True,
+    callback=_selection,
+    help="Read only a range, a value or a list, as in lat=-30:30, time=1990:2020-06, level=500, month=6,7,8 "
+    "or season=DJF. It may be repeated.",
 )
 _stack = click.option(
     "--stack",
@@ -154,7 +198,7 @@ ranks = partial(
 
 def variable(command: _Command) -> _Command:
     """Add --var, and the options that say how to read it."""
-    return _variable(_stack(_mask_invalid(command)))
+    return _variable(_select(_stack(_mask_invalid(command))))
 
 
 def scheduler(command: _Command) -> _Command:

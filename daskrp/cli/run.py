@@ -15,7 +15,8 @@ from daskrp.cli import options
 from daskrp.cli.cluster import computing_on
 from daskrp.cli.messages import reporting
 from daskrp.cli.table_options import Command, for_tables
-from daskrp.cli.terminal import Summary, progress_bar, show_json, show_text
+from daskrp.cli.terminal import Summary, show_json, show_text
+from daskrp.engine.bar import progress_bar
 from daskrp.readers.inputs import Inputs
 from daskrp.readers.location import Location, expand
 from daskrp.readers.table.text import Settings
@@ -26,7 +27,14 @@ _SURROUNDINGS = (
     *("inputs", "output", "overwrite", "scheduler", "plan", "json", "quiet"),
     *("top", "edges", "picture", "matrices"),
 )
-_READING = ("stack", "chunks", "memory", "mask_invalid", *Settings._fields)  # those that `Inputs` takes
+_READING = (
+    "select",
+    "stack",
+    "chunks",
+    "memory",
+    "mask_invalid",
+    *Settings._fields,
+)  # those that `Inputs` takes
 
 
 class Run:

@@ -3,20 +3,15 @@
 import dataclasses
 import json
 import math
-import sys
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import click
 import numpy as np
-from rich import progress as bars
-from rich.console import Console
 
 from daskrp._core.checks import byte_size
 from daskrp._core.display import in_columns, printable
 from daskrp.engine.plan import Plan
-from daskrp.engine.progress import Progress, listening
 
 Summary: TypeAlias = dict[str, Any]
 
@@ -25,31 +20,6 @@ _LONGEST_LIST = 8
 
 class Rows(list[Summary]):
     """Records with the same keys, which are printed in columns."""
-
-
-@contextmanager
-def progress_bar(quiet: bool) -> Iterator[None]:
-    """Draw the current pass, if standard error is a terminal."""
-    if quiet or not sys.stderr.isatty():
-        yield
-        return
-    columns = (
-        bars.SpinnerColumn(),
-        bars.TextColumn("{task.description}", markup=False),
-        bars.BarColumn(),
-        bars.MofNCompleteColumn(),
-        bars.TimeElapsedColumn(),
-    )
-    with bars.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task("opening", total=None)
-
-        def draw(now: Progress) -> None:
-            if not now.done:
-                bar.reset(task, total=now.total, description=f"pass {now.number}: {now.label}")
-            bar.update(task, completed=now.done, refresh=now.done == now.total)
-
-        with listening(draw):
-            yield
 
 
 def show_json(summary: Summary) -> None:

@@ -44,17 +44,26 @@ class Line:
         if now.done < now.total:
             self._now = now
             if self._may_draw():
-                message = f"pass {now.number}: {now.label}, {now.done} of {now.total} tasks, {seconds:.1f} s"
+                step, unit = (
+                    (f"pass {now.number}: {now.label}", "tasks") if now.number else ("opening", now.label)
+                )
+                message = f"{step}, {now.done} of {now.total} {unit}, {seconds:.1f} s"
                 self._draw(message, now.done / now.total)
             return
-        self._now, self._passes, self._seconds = None, self._passes + 1, self._seconds + seconds
+        self._now, self._passes, self._seconds = (
+            None,
+            self._passes + bool(now.number),
+            self._seconds + seconds,
+        )
         if self._bar_is_shown:
             self._draw(self._account)
 
     @property
     def _account(self) -> str:
         if self._now is not None:
-            return f"stopped in pass {self._now.number}"
+            return f"stopped in pass {self._now.number}" if self._now.number else "stopped while opening"
+        if not self._passes:
+            return f"files opened in {self._seconds:.1f} s"
         return f"{self._passes} pass{'es' * (self._passes != 1)} in {self._seconds:.1f} s"
 
     def _may_draw(self) -> bool:

@@ -19,6 +19,8 @@ class Progress(NamedTuple):
     total: int
 
 
+OPENING = 0  # the number of no pass: `done` of `total` files have been opened
+
 Listener: TypeAlias = Callable[[Progress], None]
 
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)

@@ -54,13 +54,17 @@ def put_together(found: Mapping[Hashable, Coordinate], indexes: Indexes) -> Any:
 
 
 def same_values(a: Any, b: Any) -> bool:
-    """Tell whether two coordinates are equal, but for being stored in different precisions."""
+    """Tell whether two coordinates are equal, but for rounding that is far less than a step."""
     a, b = np.asarray(a), np.asarray(b)
     if a.shape != b.shape:
         return False
     if a.dtype.kind == b.dtype.kind == "f":
         coarser = min(a.dtype, b.dtype, key=lambda dtype: dtype.itemsize)
-        return np.array_equal(a.astype(coarser), b.astype(coarser), equal_nan=True)
+        if np.array_equal(a.astype(coarser), b.astype(coarser), equal_nan=True):
+            return True
+        known = a[np.isfinite(a)].astype(float)
+        size, step = (abs(known).max(), np.ptp(known) / max(a.shape or (1,))) if known.size else (0, 0)
+        return np.allclose(a, b, rtol=1e-15, atol=min(2.0**-23 * size, step / 100), equal_nan=True)
     return equal(a, b)
 
 

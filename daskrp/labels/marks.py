@@ -39,24 +39,30 @@ def masked(x: Any, array: Any) -> Any:
     else:
         return array
     rules = _rules(conventions, getattr(x, "name", None), None, is_netcdf4 and x.mask)
-    return _apply(_Marks(rules, math.prod(array.shape)), array)
+    return _apply(Marks(rules, math.prod(array.shape)), array)
 
 
-def masked_series(parts: Sequence[Any], mask_invalid: bool | None = None) -> list[Any]:
-    """Return the DataArrays of one series, each with its own attributes heeded and then removed.
+def masked_labelled(x: Any) -> Any:
+    """Return a DataArray with its attributes heeded and then removed. It stays lazy only if it is chunked."""
+    values = _apply(Marks(_rules(_of_xarray(x), x.name, None), x.size), x.data)
+    x = x.copy(deep=False, data=values if x.chunks else values[...])
+    x.attrs, x.encoding = unmarked(x.attrs), {}
+    return x
 
-    Chunked ones stay lazy, and the others are read. A caller with no argument `mask_invalid` gives None.
-    """
-    rules = [_rules(_of_xarray(x), x.name, mask_invalid) for x in parts]
-    watched = [x for x, own in zip(parts, rules, strict=True) if any(rule.warning for rule in own)]
-    series, done = _Marks((), sum(x.size for x in watched)), []
-    for number, (x, own) in enumerate(zip(parts, rules, strict=True)):
-        values = _apply(replace(series, rules=own, part=number), x.data)
-        x = x.copy(deep=False, data=values if x.chunks else values[...])
-        x.attrs = {name: value for name, value in x.attrs.items() if name not in (*MARKS, *RANGES)}
-        x.encoding = {}
-        done.append(x)
-    return done
+
+def unmarked(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Return the attributes that still hold once marks have been heeded."""
+    return {name: value for name, value in attrs.items() if name not in (*MARKS, *RANGES)}
+
+
+def series_marks(
+    name: Hashable, parts: Sequence[Any], sizes: Sequence[int], mask_invalid: bool
+) -> list["Marks"]:
+    """Return what heeds the attributes of each xarray variable of a series, of which `sizes` are read."""
+    rules = [_rules(_of_xarray(x), name, mask_invalid) for x in parts]
+    watched = (size for size, own in zip(sizes, rules, strict=True) if any(rule.warning for rule in own))
+    series = Marks((), sum(watched))
+    return [replace(series, rules=own, part=number) for number, own in enumerate(rules)]
 
 
 def _of_xarray(x: Any) -> Conventions:
@@ -135,7 +141,7 @@ def _outside(least: Any, greatest: Any, block: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class _Marks:
+class Marks:
     """The rules for one `part` of a series of `size` values. It travels with the tasks."""
 
     rules: tuple[_Rule, ...]
@@ -203,7 +209,7 @@ def _tally(series: str) -> _Tally:
     return _Tally()
 
 
-def _apply(marks: _Marks, array: Any) -> Any:
+def _apply(marks: Marks, array: Any) -> Any:
     if not marks.rules:
         return array
     if not hasattr(array, "map_blocks"):
@@ -215,7 +221,7 @@ def _apply(marks: _Marks, array: Any) -> Any:
 class _Masked:
     """An array that Dask does not hold, whose marks are heeded as it is sliced."""
 
-    def __init__(self, array: Any, marks: _Marks) -> None:
+    def __init__(self, array: Any, marks: Marks) -> None:
         self._array, self._marks = array, marks
         self.shape, self.dtype, self.ndim = array.shape, marks.dtype(array.dtype), len(array.shape)
         self.chunks = getattr(array, "chunks", None)

@@ -9,7 +9,7 @@ from daskrp._core.arrays import Array, Axes, pick
 from daskrp.labels import tables
 from daskrp.labels.coordinates import first_difference
 from daskrp.labels.labels import Labels
-from daskrp.labels.marks import masked, masked_series
+from daskrp.labels.marks import masked, masked_labelled
 from daskrp.labels.view import View
 
 _LATITUDE_UNITS = {"degrees_north", "degree_north", "degree_n", "degrees_n", "degreen", "degreesn"}
@@ -34,7 +34,7 @@ def weights_of(weights: Any, labels: Labels, shape: tuple[int, ...], columns: Ax
             raise ValueError(f"weights must be an array or 'coslat', not {weights!r}")
         weights = _coslat(labels) if columns else 1.0
     elif hasattr(weights, "coords") and hasattr(weights, "encoding"):
-        (weights,) = masked_series([weights])
+        weights = masked_labelled(weights)
     elif hasattr(weights, "ncattrs") or (hasattr(weights, "attrs") and not hasattr(weights, "to_numpy")):
         weights = masked(weights, weights)[...]  # netCDF4's, h5py's or Zarr's
     if tables.is_table(weights) or (labels.table and getattr(weights, "dims", None)):

@@ -3,7 +3,7 @@
 import glob
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -45,6 +45,10 @@ class Location(FsPath):
 
     def __truediv__(self, name: str) -> "Location":
         return self._at(f"{self.path.rstrip('/')}/{name}")
+
+    def zipped(self, name: str) -> "Location":
+        """Return a file or folder inside this zip archive."""
+        return Location.named(f"zip://{name}::{self.url}")
 
     @property
     def is_named_netcdf(self) -> bool:
@@ -90,14 +94,19 @@ class Location(FsPath):
         )
 
 
-def expand(source: Url | Sequence[Url | Location]) -> list[Location]:
+def expand(source: Url | Iterable[Url | Location]) -> list[Location]:
     """Return the files that paths, URLs or patterns name, each of which may come only once."""
     found: dict[tuple[Any, str], Location] = {}
-    for each in [source] if isinstance(source, str | os.PathLike) else source:
+    listed = isinstance(source, Iterable) and not isinstance(source, str) and not hasattr(source, "dims")
+    for each in source if listed else [source]:  # type: ignore[union-attr]
+        if not isinstance(each, str | os.PathLike | Location):
+            raise TypeError(f"expected a path, a URL, a pattern or a list of them, not {type(each).__name__}")
         for location in [each] if isinstance(each, Location) else Location.named(os.fspath(each)).matches():
             key = location.fs, os.path.realpath(location.path) if location.local else location.path
             if found.setdefault(key, location) is not location:
                 raise ValueError(f"{location} is given twice; name each input once")
+    if not found:
+        raise ValueError("the list of files is empty")
     return list(found.values())
 
 

@@ -2,9 +2,14 @@
 
 import contextlib
 import warnings
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
+from typing import TypeAlias
 
+import numpy as np
 import xarray as xr
+
+Coords: TypeAlias = dict[Hashable, xr.Variable]
 
 
 def is_time(variable: xr.Variable) -> bool:
@@ -18,24 +23,35 @@ def is_named_time(name: Hashable) -> bool:
     return str(name).lower() == "time"
 
 
-def with_dates(parts: Sequence[xr.DataArray]) -> list[xr.DataArray]:
-    """Decode each time coordinate in all parts or, as for "months since 1960", in none."""
-    parts = list(parts)
-    for name in [name for name, coordinate in parts[0].coords.items() if is_time(coordinate.variable)]:
-        having = [i for i, part in enumerate(parts) if name in part.coords]
-        for i, dates in zip(having, _decode([parts[i].coords[name].variable for i in having]), strict=True):
-            parts[i] = parts[i].assign_coords({name: dates})
-    return parts
+def with_dates(coords: Sequence[Coords]) -> list[Coords]:
+    """Decode each time among the coordinates of all parts or, as for "months since 1960", of none."""
+    decoded = list(map(dict, coords))
+    for name in [name for name, variable in coords[0].items() if "since" in str(variable.attrs.get("units"))]:
+        having = [each for each in decoded if name in each]
+        for each, dates in zip(having, _decode([each[name] for each in having]), strict=True):
+            each[name] = dates
+    return decoded
 
 
 def _decode(numbers: list[xr.Variable]) -> list[xr.Variable]:
+    alike = defaultdict(list)  # a call takes far longer than a date, so parts with the same units share one
+    for i, variable in enumerate(numbers):
+        alike[str(variable.attrs.get("units")), str(variable.attrs.get("calendar")), variable.dtype].append(i)
     for use_cftime in (None, True):  # NumPy's dates may reach for only some of the files
-        coder = xr.coders.CFDatetimeCoder(use_cftime=use_cftime)
+        coder, dates = xr.coders.CFDatetimeCoder(use_cftime=use_cftime), {}
         with (
             contextlib.suppress(ValueError, OverflowError, ImportError),
             warnings.catch_warnings(action="ignore"),
         ):
-            dates = [coder.decode(variable.to_base_variable()).load() for variable in numbers]
-            if len({variable.dtype.kind for variable in dates}) == 1:
-                return dates
+            for members in alike.values():
+                flat = [numbers[i].values.ravel() for i in members]
+                whole = coder.decode(
+                    xr.Variable("all", np.concatenate(flat), numbers[members[0]].attrs)
+                ).load()
+                parts = np.split(whole.values, np.cumsum(list(map(len, flat))))
+                for i, values in zip(members, parts, strict=False):
+                    dims, shape = numbers[i].dims, numbers[i].shape
+                    dates[i] = xr.Variable(dims, values.reshape(shape), whole.attrs, whole.encoding)
+            if len({variable.dtype.kind for variable in dates.values()}) == 1:
+                return [dates[i] for i in range(len(numbers))]
     return numbers

@@ -62,7 +62,7 @@ def test_what_is_not_a_data_file_is_named(daskrp):
     np.save("words.npy", np.array([["a", "b"]]))
     np.save("nothing.npy", np.zeros((0, 3)))
     for name, text in {
-        "text.nc": "text.nc is not a netCDF, Zarr, HDF5 or .npy file",
+        "text.nc": "text.nc is in no format that daskrp knows",
         "empty.nc": "it is empty",
         "folder": "'folder/*.nc'",
         "objects.npy": "dtype object",

@@ -9,13 +9,7 @@ import xarray as xr
 import daskrp as rp
 from daskrp.engine.read.tiles import prepare
 from daskrp.engine.source import Source
-from daskrp.readers.inputs import Inputs
 from tests.cli.support import WRITERS, assert_projects
-
-
-def joined(pattern, stack=None):
-    (x,) = Inputs(pattern, stack=stack).arrays().values()
-    return x
 
 
 def test_files_are_joined_by_time_whatever_their_names_units_and_packing(daskrp, field):
@@ -41,7 +35,7 @@ def test_times_that_the_first_files_units_cannot_count_are_written_exactly(daskr
 
 def test_a_series_is_read_inside_the_sweeps_tasks(daskrp, field):
     field[:12].to_netcdf("b.nc"), field[12:].to_netcdf("a.nc")
-    source = Source(joined("*.nc").data)
+    source = Source(rp.open("*.nc").data)
     assert not prepare(source, source.tiles()).inputs
 
 
@@ -55,7 +49,7 @@ def test_one_step_in_each_file(daskrp, field, form, declared):
             step.to_zarr(name, zarr_format=form, consolidated=False)
         else:
             step.to_netcdf(name, format=form)
-    xr.testing.assert_identical(joined("?").compute(), field)
+    xr.testing.assert_identical(rp.open("?").compute(), field)
 
 
 @pytest.mark.parametrize(("name", "shape"), [("time", ()), ("Time", (1,))])
@@ -125,14 +119,14 @@ def test_members_are_stacked_in_the_order_of_their_number(daskrp, field):
     members = xr.concat([field * n for n in (1, 2, 3)], "member").assign_coords(member=[1, 2, 3])
     for name, member in zip("cab", members, strict=True):
         member.to_netcdf(f"{name}.nc")
-    xr.testing.assert_equal(joined("*.nc", "member").compute(), members)
-    assert joined("*.nc", "run").member.values.tolist() == [2, 3, 1]
+    xr.testing.assert_equal(rp.open("*.nc", stack="member").compute(), members)
+    assert rp.open("*.nc", stack="run").member.values.tolist() == [2, 3, 1]
 
 
 def test_stacked_steps_keep_the_order_of_their_times_and_need_one_grid(daskrp, field):
     for i, name in enumerate("cab"):
         field[i].to_netcdf(f"{name}.nc")
-    xr.testing.assert_equal(joined("*.nc", "step").swap_dims(step="time").compute(), field[:3])
+    xr.testing.assert_equal(rp.open("*.nc", stack="step").swap_dims(step="time").compute(), field[:3])
     field[3, 1:].to_netcdf("d.nc")
     assert "'lat' has length 6 and 5" in daskrp.error("svd", "*.nc", "--stack", "step", "-r", 1)
 
@@ -154,13 +148,13 @@ def test_kinds_of_time(daskrp, field, change):
     for name, span in {"b.nc": slice(10), "a.nc": slice(10, None)}.items():
         field.isel(time=span).to_netcdf(name)
     xr.load_dataset("b.nc", decode_times=False).isel(time=slice(0)).drop_encoding().to_netcdf("0.nc")
-    x = joined("*.nc")
+    x = rp.open("*.nc")
     np.testing.assert_array_equal(x, field)
     assert list(map(str, x.time.values)) == list(map(str, field.time.values))
 
 
 def test_nemo_is_ordered_by_its_auxiliary_time():
-    x = joined(f"{iris_sample_data.path}/NEMO/*.nc")
+    x = rp.open(f"{iris_sample_data.path}/NEMO/*.nc")
     assert x.time_centered.dt.month.values.tolist() == [1, 2, 3]
 
 
@@ -179,7 +173,7 @@ def test_files_without_coordinates_are_joined_by_number(daskrp, field):
         (lambda x: x[:12], "overlap in 'time'"),
         (lambda x: x[12:, :5], "'lat' has length 6 and 5"),
         (lambda x: x[12:, ::-1], "'lat' has other values"),
-        (lambda x: x[12:].assign_coords(lon=x.lon + 1e-6), "'lon' has other values"),
+        (lambda x: x[12:].assign_coords(lon=x.lon + 1e-3), "'lon' has other values"),
         (lambda x: x[12:].assign_coords(level=850), "'level' has other values"),
         (lambda x: x[12:].rename(lat="y"), "dimensions"),
         (lambda x: x[12:].assign_attrs(units="degC"), "'K' and 'degC'"),

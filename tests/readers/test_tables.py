@@ -17,9 +17,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from daskrp.readers.datafile import DataFile
+import daskrp as rp
 from daskrp.readers.inputs import Inputs
-from daskrp.readers.location import Location
 from daskrp.readers.table import spool, text
 from tests.cli.support import assert_projects
 from tests.support import gaussian
@@ -70,7 +69,7 @@ def read(tmp_path, monkeypatch):
     def read(content, warns=None, **settings):
         (path := tmp_path / "t.csv").write_bytes(content.encode() if isinstance(content, str) else content)
         with warnings.catch_warnings(record=True, action="always") as caught:
-            x = DataFile.open(Location.named(str(path)), **settings).variables["data"].load()
+            x = rp.open(path, **settings).load()
         said = [str(each.message) for each in caught]
         assert [warns in each for each in said] == [True] if warns else not said, said
         return x

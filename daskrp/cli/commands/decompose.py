@@ -83,7 +83,7 @@ def pca(run: Run, rank: int | None, variance: float | None, weights: str | None)
     stored = None if weights == "coslat" else weights
     first, *others = (arrays := run.arrays(besides=stored)).values()
     x = as_dataset(arrays, run.options["sample_dims"]) if others else first
-    return _decompose(run, rp.pca, x, weights=run.inputs.weights(stored, first) if stored else weights)
+    return _decompose(run, rp.pca, x, weights=run.inputs.weights(stored) if stored else weights)
 
 
 @command

@@ -75,21 +75,23 @@ def _saved(file: DataFile) -> Summary:
 def _data(file: DataFile) -> Summary:
     variables, coordinates = {}, {}
     for path in file.data:
-        (x,), stored = with_dates([file.variables[path]]), file.contents.arrays[path]
+        found = file.field(path)
+        x, (coords,), stored = found.variable, with_dates([found.coords]), found.stored
         variables[path] = {
             "dims": dict(x.sizes),
             "dtype": x.dtype.name,
             "nbytes": x.nbytes,
-            "chunks": stored.chunks,
+            "chunks": stored.chunks and stored.grain,
+            **({} if stored.density is None else {"density": stored.density}),
             **{name: x.attrs.get(name) for name in ("long_name", "units")},
         }
-        for dim in (dim for dim in x.dims if dim in x.coords and x.sizes[dim]):
-            ends = x[dim].values[[0, -1]]
+        for dim in (dim for dim in x.dims if dim in coords and x.sizes[dim]):
+            ends = coords[dim].values[[0, -1]]
             first, last = np.datetime_as_string(ends, "auto") if ends.dtype.kind == "M" else ends
-            coordinates[dim] = f"{first!s} to {last!s} {x[dim].attrs.get('units', '')}".rstrip()
+            coordinates[dim] = f"{first!s} to {last!s} {coords[dim].attrs.get('units', '')}".rstrip()
     others = [
         path
-        for path in file.variables
+        for path in file.contents.arrays
         if path not in variables and path.rpartition("/")[2] not in coordinates
     ]
     return {"variables": variables, "coordinates": coordinates, "other_variables": others}

@@ -178,7 +178,7 @@ def _series(run: Run, columns: Sequence[str], drop_columns: Sequence[str]) -> tu
 
 def _saved_series(run: Run) -> tuple[Any, int, Any]:
     """Return the saved input, a sketch as its PCA, with the series' number of steps and its dtype."""
-    for_data = "variables", "stack", "mask_invalid", "sample_dims", "chunks"
+    for_data = "variables", "select", "stack", "mask_invalid", "sample_dims", "chunks"
     run.refuse(*for_data, why="to a saved input, whose data is not read again")
     first, *others = files = run.inputs.files
     if run.inputs.are_sketches():

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from daskrp.readers.location import Location
-from daskrp.readers.stored import Contents
+from daskrp.readers.stored import Contents, held
 from daskrp.readers.table.body import Body
 from daskrp.readers.table.checks import ValueChecks
 from daskrp.readers.table.columns import find_columns
 from daskrp.readers.table.layout import find_layout
-from daskrp.readers.table.spool import held, joined
+from daskrp.readers.table.spool import joined
 from daskrp.readers.table.text import Block, Line, Settings, Text
 
 FORMAT = "table"
@@ -42,7 +42,7 @@ def read(location: Location, settings: Settings) -> Contents:
 
         arrays = {"data": joined(checked(), ("time", "channel"), kept)}
         if body.times:
-            arrays["time"] = held(body.times.finish(), ("time",), **body.times.attrs)
+            arrays["time"] = held(body.times.finish(), ("time",), body.times.attrs)
         arrays["channel"] = held(np.array(names), ("channel",))
         checks.finish()
         attrs = {

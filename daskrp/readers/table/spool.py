@@ -1,6 +1,6 @@
 """Keeping a table's numbers, so that its text is parsed only once however many passes follow."""
 
-import operator
+import atexit
 import tempfile
 from collections.abc import Iterable
 from contextlib import ExitStack
@@ -10,26 +10,27 @@ from typing import Any
 import numpy as np
 
 from daskrp.readers.location import Location
-from daskrp.readers.stored import BadFile, Box, Raw, Stored, c_strides
+from daskrp.readers.stored import BadFile, Box, Raw, Stored, c_strides, held
 
 MEMORY_BYTES = 2**24  # what is no larger stays in memory, and travels to a cluster with the tasks
 _DOUBLE = np.dtype(float)
 
 
-def held(values: Any, dims: tuple[str, ...], **attrs: Any) -> Stored:
-    """Return an array that is in memory as one that can be read."""
-    return Stored(partial(operator.getitem, values), values.shape, values.dtype, dims, attrs)
-
-
 def joined(blocks: Iterable[Any], dims: tuple[str, ...], stack: ExitStack) -> Stored:
-    """Join blocks of rows, in memory or else in a temporary file that lasts as long as the `stack`."""
+    """Join blocks of rows, in memory or else in a temporary file.
+
+    That lasts until `stack` is closed or the process ends: a cluster may read it after the array is gone.
+    """
     waiting, file, shape = [], None, (0, 0)
     for block in blocks:
         waiting.append(block)
         shape = shape[0] + len(block), block.shape[1]
         if shape[0] * shape[1] * _DOUBLE.itemsize > MEMORY_BYTES:
             try:
-                file = file or f"{stack.enter_context(tempfile.TemporaryDirectory(prefix='daskrp-'))}/table"
+                if file is None:
+                    folder = tempfile.TemporaryDirectory(prefix="daskrp-")
+                    atexit.register(stack.callback(folder.cleanup))
+                    file = f"{folder.name}/table"
                 with open(file, "ab") as opened:
                     opened.writelines(each.tobytes() for each in waiting)
             except OSError as error:

@@ -8,7 +8,7 @@ import itertools
 import lzma
 import re
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 
@@ -43,6 +43,23 @@ class Settings(NamedTuple):
     date_format: str | None = None
     na_values: Sequence[str] = ()
     encoding: str | None = None
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Settings":
+        """Return the settings as given in Python: one value for a list, and lines by their numbers."""
+        for name in given.keys() - cls._fields:
+            raise TypeError(f"there is no argument {name!r}; those for tables are {', '.join(cls._fields)}")
+        lists: dict[str, Any] = {
+            name: [value] if isinstance(value, str | int | float) else list(value)
+            for name, value in given.items()
+            if cls._field_defaults[name] == ()
+        }
+        lines = lists.pop("skip_lines", ())
+        if not all(isinstance(n, int | tuple) for n in lines):
+            raise TypeError(f"skip_lines takes line numbers from 1, as in [1, 2, 5], not {lines}")
+        texts: dict[str, Any] = {name: list(map(str, values)) for name, values in lists.items()}
+        texts["skip_lines"] = [n if isinstance(n, tuple) else (n, n) for n in lines]
+        return cls(**{**given, **texts})
 
 
 class Line(NamedTuple):
@@ -86,7 +103,7 @@ class Text:
         warn(self._about(message, line))
 
     def foreign(self, why: str) -> BadFile:
-        return BadFile(f"{self.location} is not a netCDF, Zarr, HDF5 or .npy file, nor a table: {why}")
+        return BadFile(f"{self.location} is in no format that daskrp knows, nor is it a table: {why}")
 
     def blocks(self, stack: ExitStack) -> Iterator[Block]:
         """Yield all lines that are not to be skipped, some at a time."""

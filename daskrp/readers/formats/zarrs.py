@@ -3,6 +3,7 @@
 import base64
 import struct
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 from daskrp._core.extras import require
@@ -15,6 +16,12 @@ _METADATA = ("zarr.json", ".zgroup", ".zarray", ".zattrs")
 
 def is_zarr(location: Location) -> bool:
     return any(location.fs.exists((location / name).path) for name in _METADATA)
+
+
+def root_among(names: Sequence[str]) -> str | None:
+    """Return the folder of the store in an archive with these members, if it holds one."""
+    folders = [folder for folder, _, name in (each.rpartition("/") for each in names) if name in _METADATA]
+    return min(folders, key=len, default=None)
 
 
 def read(location: Location) -> Contents:

@@ -85,12 +85,15 @@ class Sketch(SketchState):
             overlaps.warn_of_sum("the block and earlier ones", shared)
         terms = self._terms(source, tiles, start)
         with uninterrupted():
-            for name, term in terms.items():
-                axes = self._axes(name)
-                shape = pick(self._shape, axes) + term.shape[len(axes) :]
-                self._sums.setdefault(name, Sum(shape)).add(pick(start, axes), term)
+            self._add_terms(terms, start)
             self._note(labels, floating(source.dtype), start[0] + source.shape[0])
             self._region.add(region)
+
+    def _add_terms(self, terms: dict[str, Any], start: Offset) -> None:
+        for name, term in terms.items():
+            axes = self._axes(name)
+            shape = pick(self._shape, axes) + term.shape[len(axes) :]
+            self._sums.setdefault(name, Sum(shape)).add(pick(start, axes), term)
 
     def _part(self, x: Any, offset: Sequence[int] | None, skipped: Region) -> "Sketch":
         """Return a sketch like this one of a block, or of another sketch, without the `skipped` entries."""

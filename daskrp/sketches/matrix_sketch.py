@@ -10,23 +10,30 @@ from daskrp._core import checks
 from daskrp._core.arrays import Array, Axes, Offset, squared_norm
 from daskrp._core.warn import warn
 from daskrp.engine.passes import Passes
+from daskrp.engine.read.zarr_arrays import checked
 from daskrp.engine.reduction import Output
 from daskrp.engine.source import Chunks, Source
 from daskrp.labels import View
 from daskrp.labels.times import TRANSPOSE, warn_of_time
-from daskrp.linalg.products import adjoint_times
+from daskrp.labels.weights import weights_of
+from daskrp.linalg.incremental import IncrementalSVD
+from daskrp.linalg.moments import moments
 from daskrp.linalg.sparse import Block
 from daskrp.linalg.unfolding import Unfolding
 from daskrp.operators.array import ChunkedArray
 from daskrp.operators.matrix_sketches import UNBOUNDED, LinearSketch, RangeSketch, one_pass_width
 from daskrp.operators.preprocessing import Preprocessing
-from daskrp.results import PCAResult, SVDResult
+from daskrp.results import Layout, PCAResult, SVDResult
 from daskrp.results.modes import Field
 from daskrp.results.pca import Fit, warn_if_inflated
 from daskrp.sketches import presence
 from daskrp.sketches.base import Sketch, checked_shape, shifted
+from daskrp.sketches.leading import Leading, leading_rows
 from daskrp.sketches.overlap import USE_LINEAR
 from daskrp.sketches.recovery import Recovery
+from daskrp.sketches.state import SketchState
+from daskrp.sketches.sums import Sum
+from daskrp.storage import Packer, Unpacker
 
 
 class MatrixSketch(Sketch):
@@ -41,8 +48,8 @@ class MatrixSketch(Sketch):
     seed : int or None
         Fixes the maps. None draws a seed, which the sketch records.
     method : {"auto", "linear", "rows"}
-        "linear" takes any update. "rows" is more accurate, but takes only whole rows, each once.
-        "auto" is "rows" if the first axis grows, and otherwise "linear".
+        "linear" takes any update. "rows" is more accurate, as it also keeps an incremental SVD, but takes
+        only whole rows, each once. "auto" is "rows" if the first axis grows, and otherwise "linear".
     missing : {"raise", "mask"}
         With "mask", cells that are missing in every sample, such as land, and samples that are missing
         everywhere are left out, and are NaN in the results. Other gaps are always refused.
@@ -74,7 +81,7 @@ class MatrixSketch(Sketch):
         if checks.choice("method", method, ("auto", "linear", "rows")) == "auto":
             method = "rows" if lengths[0] == UNBOUNDED else "linear"
         width = one_pass_width(a, rank)
-        numbers = (a.n + a.m % UNBOUNDED + 4 * width) * width
+        numbers = (a.n + a.m % UNBOUNDED + 4 * width) * width * (3 if method == "rows" else 1)
         checks.fits_machine("this sketch", 8 * numbers, "lower rank")
         checks.masks(missing)
         settings = {"shape": lengths, "rank": rank, "seed": seed, "method": method, "missing": missing}
@@ -89,8 +96,17 @@ class MatrixSketch(Sketch):
             self._kernel = RangeSketch(a, self._kernel.maps, "w")
         self._clear()
 
+    def _clear(self) -> None:
+        super()._clear()
+        self._leading = Leading()
+
     def _sizes(self) -> dict[str, Any]:
         return self._settings() | {"shape": self._shape, "width": self._kernel.maps["y"].k}
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the sketch takes now."""
+        return super().nbytes + self._leading.nbytes
 
     @property
     def rank(self) -> int:
@@ -126,13 +142,16 @@ class MatrixSketch(Sketch):
         u, s, w, report, _ = recovery.triplets(self._rank_for(rank, recovery), dtype, self.seed)
         return SVDResult(u, s, w, (0,), self._kernel.a.columns, layout, report)
 
-    def pca(self, rank: int | None = None) -> PCAResult:
+    def pca(self, rank: int | None = None, *, weights: Any = None) -> PCAResult:
         """Return the PCA of the samples that have arrived. The sketch itself stays uncentred.
 
         Parameters
         ----------
         rank : int, optional
             By default the sketch's, which is also the most.
+        weights : array or "coslat", optional
+            As for `pca`. The sketch was made without them, so it may have dropped what very uneven weights
+            bring forward; there is then a warning.
 
         Returns
         -------
@@ -141,13 +160,18 @@ class MatrixSketch(Sketch):
         """
         sums, layout, dtype = self._finish()
         present, _, kept = presence.settle(sums, self._shape, self._masks, layout.labels.names)
-        mean, recovery = Recovery(self._kernel, sums, present, kept).centred()
+        columns = self._kernel.a.columns
+        if weights is not None:
+            weights = weights_of(checked(weights), layout.labels, self._extent, columns)
+            if not (kept := kept & ~np.isnan(weights)).any():
+                raise ValueError("all cells are missing, or have a weight of NaN; check the weights")
+            weights = np.where(kept, weights, 0)
+        mean, recovery = Recovery(self._kernel, sums, present, kept, weights).centred()
         u, s, w, report, total = recovery.triplets(self._rank_for(rank, recovery), dtype, self.seed)
         fit = Fit.of(int(present.sum()), total, False, "mask", dataset=False)
         warn_if_inflated(squared_norm(s.astype(float)), report.error, total)
-        fitted = Preprocessing(
-            (0,), self._kernel.a.columns, True, kept=kept, mean=mean, scale=kept.astype(float)
-        )
+        scale = kept.astype(float) if weights is None else weights
+        fitted = Preprocessing((0,), columns, True, kept=kept, mean=np.where(kept, mean, 0), scale=scale)
         return PCAResult(u * s, s, [Field(layout, fitted, w)], fit, report)
 
     def _rank_for(self, rank: int | None, recovery: Recovery) -> int:
@@ -155,7 +179,7 @@ class MatrixSketch(Sketch):
         return most if rank is None else _checked_rank(rank, most, "this sketch")
 
     def _axes(self, name: str) -> Axes:
-        if name in ("total", "cells"):
+        if name in ("total", "squares", "cells"):
             return tuple(range(1, len(self._shape)))
         return () if name == "energy" else (0,) if presence.is_count(name) else super()._axes(name)
 
@@ -163,7 +187,10 @@ class MatrixSketch(Sketch):
         mask, length = Preprocessing((0,), self._kernel.a.columns) if self._masks else None, source.shape[0]
         array = ChunkedArray(Passes(source, tiles), mask, a_part=True)
         outputs = {name: Output(self._axes(name)) for name in (*self._kernel.outputs, "total")}
-        kernel = partial(shifted, partial(_with_total, self._kernel), start)
+        if self._rows_once:
+            outputs["squares"] = Output(self._axes("squares"))
+            outputs["leading"] = Output(dtype=object, combine=IncrementalSVD.merge)
+        kernel = partial(shifted, partial(_tile_terms, self._kernel), start)
         terms = array.reduce("sketch", kernel, outputs, precise=True)
         if self._rows_once:
             terms["energy"] = np.array([array.squared_norm])  # its name in saved files
@@ -171,6 +198,36 @@ class MatrixSketch(Sketch):
             return terms | {"samples": presence.counts(np.ones(length, bool))}
         whole = source.shape[1:] == self._shape[1:]
         return terms | presence.of_block(self._sums, start, length, array.statistics, source.names, whole)
+
+    def _add_terms(self, terms: dict[str, Any], start: Offset) -> None:
+        self._leading.add(terms.pop("leading", None))
+        super()._add_terms(terms, start)
+
+    def _absorb(self, other: SketchState, factor: complex = 1) -> None:
+        super()._absorb(other, factor)
+        assert isinstance(other, MatrixSketch)
+        self._leading.add(other._leading.svd, factor)
+
+    def _finish(self) -> tuple[dict[str, Array], Layout, np.dtype[Any]]:
+        sums, layout, dtype = super()._finish()
+        if self._rows_once:
+            y, sums["w"] = self._leading.beside(sums["y"], sums["w"])
+            sums["y"] = y * (sums["samples"][:, :1] > 0)  # a null vector in U may lie in missing samples
+        return sums, layout, dtype
+
+    def _pack(self, packer: Packer) -> dict[str, Any]:
+        state = super()._pack(packer)
+        # Release 0.1 refuses a sum that it does not know. It passes over these two, and can do without them.
+        return state | {"squares": state["sums"].pop("squares", None), "leading": self._leading.pack(packer)}
+
+    @classmethod
+    def _unpack(cls, state: Mapping[str, Any], unpacker: Unpacker) -> Self:
+        sketch = super()._unpack(state, unpacker)
+        if state.get("squares"):
+            sketch._sums["squares"] = Sum.unpack(state["squares"], unpacker)
+        if state.get("leading"):
+            sketch._leading.unpack(state["leading"], unpacker, sketch._kernel.maps["y"].k)
+        return sketch
 
     def _view(self, x: Any, offset: Sequence[int] | None = None) -> View:
         view = super()._view(x, offset)
@@ -196,7 +253,9 @@ class MatrixSketch(Sketch):
         return tuple(range(1, len(self._shape)))
 
     def _weight(self, name: str, factor: complex) -> complex:
-        return 1 if presence.is_count(name) else abs(factor) ** 2 if name in ("w", "energy") else factor
+        if name in ("w", "energy", "squares"):
+            return abs(factor) ** 2
+        return 1 if presence.is_count(name) else factor
 
     def __sub__(self, other: Self) -> Self:
         if self._method == "rows":
@@ -204,12 +263,17 @@ class MatrixSketch(Sketch):
         return super().__sub__(other)
 
 
-def _with_total(
-    sketch: RangeSketch | LinearSketch, block: Block, offset: Offset, dtype: Any
-) -> dict[str, Array]:
-    """Add the sum over the samples, from which comes the mean."""
-    total = adjoint_times(sketch.a.matrix(block), np.ones((block.shape[0], 1)), dtype).conj()
-    return sketch(block, offset, dtype) | {"total": sketch.a.T.fold(total, block)}
+def _tile_terms(sketch: RangeSketch | LinearSketch, block: Block, offset: Offset, dtype: Any) -> Any:
+    """Add each cell's total, for the mean; and for whole rows its squares, and their incremental SVD."""
+    a, terms = sketch.a.matrix(block), dict[str, Any](sketch(block, offset, dtype))
+    found, _ = moments(a, dtype)
+    terms["total"] = (found.count * found.mean).reshape(*block.shape[1:], 1)
+    if isinstance(sketch, RangeSketch):
+        terms["squares"] = (found.squares + found.count * np.abs(found.mean) ** 2).reshape(block.shape[1:])
+        width = sketch.maps["y"].k  # with more than there are cells, Y misses nothing
+        if width < sketch.a.n and (svd := leading_rows(width, a, offset[0], dtype)):
+            terms["leading"] = svd
+    return terms
 
 
 def _checked_rank(rank: int, most: int, limit: str) -> int:

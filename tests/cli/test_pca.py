@@ -88,7 +88,8 @@ def test_pca_of_a_sketch(daskrp, sea):
     for command in (["pca"], ["merge", "--to=pca"]):
         summary = daskrp.json(*command, "sketch.nc", "-r", 2)
         np.testing.assert_allclose(summary["explained_variance"], variances(sea)[:2], rtol=1e-2)
-    assert "--weights does not apply" in daskrp.error("pca", "sketch.nc", "--weights=coslat", code=2)
+    assert "does not keep the variable 'w'" in daskrp.error("pca", "sketch.nc", "--weights=w", code=2)
+    assert "--weights does not apply" in daskrp.error("merge", "sketch.nc", "--weights=coslat", code=2)
 
 
 @pytest.mark.parametrize("curvilinear", [False, True])

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import daskrp as rp
-from tests.support import relative_error, singular_values
+from tests.support import reference_pca, relative_error, singular_values
 
 
 @pytest.fixture
@@ -160,3 +160,12 @@ def test_mistakes(daskrp):
         ("sketch a.nc -r 2 --key a -o out --overwrite", 2, "--overwrite does not apply"),
     ]:
         assert text in daskrp.error(*command.split(), code=code)
+
+
+def test_the_pca_of_sketches_takes_weights(daskrp, field, parts):
+    for name, at in parts.items():
+        daskrp.json("sketch", name, "-r", 4, "--offset", at, "-o", f"{at}.sketch.nc")
+    expected = reference_pca(field, 4, np.sqrt(np.cos(np.radians(field.lat.values)))[:, None])[0]
+    for command in (["pca"], ["merge", "--to=pca"]):
+        daskrp.json(*command, "*.sketch.nc", "--weights=coslat", "-o", f"{command[0]}.nc")
+        np.testing.assert_allclose(rp.load(f"{command[0]}.nc").explained_variance, expected, rtol=1e-3)

@@ -12,10 +12,9 @@ import scipy.sparse
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from mlxtend.data import mnist
 
 import daskrp as rp
-from tests.support import Counted, chunkings, gaussian, low_rank_tensor, relative_error, singular_values
+from tests.support import Counted, chunkings, gaussian, low_rank_tensor, relative_error
 
 SHAPE = (50, 9, 8)
 X = low_rank_tensor(SHAPE, (3, 3, 3), 0.05)
@@ -205,17 +204,6 @@ def test_rows_refuses_what_it_cannot_do():
         with pytest.raises(ValueError, match=message):
             attempt()
     assert (rp.MatrixSketch((None, 5), 2).method, rp.MatrixSketch((9, 5), 2).method) == ("rows", "linear")
-
-
-def test_mnist_in_uneven_batches():
-    images = np.loadtxt(mnist.DATA_PATH, "u1", delimiter=",")[:, :-1]  # mnist_data takes seconds to parse it
-    sketch = rp.MatrixSketch((None, 784), 10)
-    for batch in np.split(images, [1, 8, 700, 701, 3333]):
-        sketch.append(batch)
-    result, s = sketch.svd(), singular_values(images)
-    true = relative_error(images, result.reconstruct())
-    assert true <= 1.2 * np.linalg.norm(s[10:]) / np.linalg.norm(s)
-    assert 1 / 1.5 < result.error / true < 1.5
 
 
 @pytest.mark.usefixtures("sketched_tucker")

@@ -53,7 +53,7 @@ def svd(run: Run, rank: int | None, tol: float | None) -> Summary:
     "--weights",
     metavar="coslat|NAME",
     help="Multiply the anomalies by the square root of the cosine of latitude, or by a variable of the "
-    "input as it is (for areas, store their square roots).",
+    "input as it is (for areas, store their square roots). Sketches take only coslat.",
 )
 @click.option("--standardize", is_flag=True, help="Divide each cell by its standard deviation.")
 @click.option(
@@ -77,7 +77,7 @@ def pca(run: Run, rank: int | None, variance: float | None, weights: str | None)
       daskrp pca 'era/*.nc' --var u --var v --standardize --variance 0.9 -o eofs.nc
     """
     if run.inputs.are_sketches():
-        return _finish(run, "pca", rank)
+        return _finish(run, "pca", rank, weights)
     if rank is None and variance is None:
         raise click.UsageError("Give --rank, --variance or both")
     stored = None if weights == "coslat" else weights
@@ -121,8 +121,9 @@ def tucker(run: Run, ranks: Any, tol: float | None) -> Summary:
 )
 @options.rank(help="The rank of the svd or pca.  [default: the sketch's]")
 @options.ranks(help="The ranks of the tucker, as in 10,8,8.  [default: the sketch's]")
+@click.option("--weights", type=click.Choice(["coslat"]), help="Of the pca, as for that command.")
 @options.overlap
-def merge(run: Run, to: str, rank: int | None, ranks: Any) -> Summary:
+def merge(run: Run, to: str, rank: int | None, ranks: Any, weights: str | None) -> Summary:
     """Add up saved sketches or stores.
 
     They must have been made with the same ranks, shape and seed.
@@ -133,9 +134,9 @@ def merge(run: Run, to: str, rank: int | None, ranks: Any) -> Summary:
       daskrp merge 'parts/*.nc' --to pca --rank 5 -o eofs.nc
     """
     unfit = {"sketch": ("rank", "ranks"), "tucker": ("rank",)}.get(to, ("ranks",))
-    run.refuse(*unfit, why=f"with --to {to}")
+    run.refuse(*unfit, *["weights"] * (to != "pca"), why=f"with --to {to}")
     if to != "sketch":
-        return _finish(run, to, ranks if to == "tucker" else rank)
+        return _finish(run, to, ranks if to == "tucker" else rank, weights)
     run.needs_output()
     sketch, coverage = merge_saved(run.inputs.files, run.options["overlap"])
     if not run.planning:
@@ -153,12 +154,17 @@ def _decompose(run: Run, function: Callable[..., Any], x: Any, **instead: Any) -
     return summaries.of_result(result)
 
 
-def _finish(run: Run, method: str, rank: Any) -> Summary:
+def _finish(run: Run, method: str, rank: Any, weights: str | None = None) -> Summary:
     """Merge the inputs, which are saved sketches, and get the result `method` from their sum."""
     run.refuse(
-        *run.settings.keys() - {"rank", "ranks", "to", "overlap"},
+        *run.settings.keys() - {"rank", "ranks", "to", "overlap", "weights"},
         why="to a saved sketch, whose data is not read again",
     )
+    if weights not in (None, "coslat"):
+        raise click.UsageError(
+            f"A sketch does not keep the variable {weights!r}; give --weights coslat, or in Python "
+            "sketch.pca(weights=array)"
+        )
     sketch, coverage = merge_saved(run.inputs.files, run.options.get("overlap", "warn"))
     if not hasattr(sketch, method):
         fitting = "tucker" if hasattr(sketch, "tucker") else "svd or pca"
@@ -166,6 +172,6 @@ def _finish(run: Run, method: str, rank: Any) -> Summary:
     coverage.warn_of_gaps(sketch)
     if run.planning:
         return {"plan": {"route": f"{method} of the merged sketch", "passes": 0}}
-    result = getattr(sketch, method)(rank)
+    result = sketch.pca(rank, weights=weights) if weights else getattr(sketch, method)(rank)
     run.save(result)
     return summaries.of_result(result)

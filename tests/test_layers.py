@@ -59,7 +59,9 @@ def test_imports_point_down(module):
     here = module.split(".")[1]
     for name in imports(module):
         package, part, *_ = f"{name}.".split(".")
-        assert here in OWNERS.get(package, {here}) or name == "dask.config", name  # which has our settings
+        # Dask's configuration has our settings, and its tables are taken apart with those of pandas.
+        is_table = module == "daskrp.labels.tables" and name.startswith("dask.dataframe")
+        assert here in OWNERS.get(package, {here}) or name == "dask.config" or is_table, name
         assert package != "daskrp" or LEVELS[part] <= LEVELS[here], name
 
 

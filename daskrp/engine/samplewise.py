@@ -20,7 +20,7 @@ from dask.layers import ArrayBlockIdDep, ArraySliceDep
 from dask.task_spec import Task, TaskRef
 
 from daskrp._core import checks
-from daskrp._core.arrays import Array, Axes, Offset, double, floating, pick
+from daskrp._core.arrays import Array, Axes, Offset, box, double, floating, pick
 from daskrp.engine.lazy import add_up, hold
 from daskrp.engine.names import prefix, unique
 from daskrp.engine.passes import Passes
@@ -36,6 +36,7 @@ from daskrp.maps import RandomMap, entries
 
 SAMPLES_PER_TILE = 256  # this many share each slice of a map, which hides the cost of making it
 ROW_BLOCK_BYTES = 2**27  # the most for a tile of several whole samples
+_TERM_BYTES = 2**23
 
 
 def check_size(source: Source, rows: Axes, omega: RandomMap, each: int) -> None:
@@ -66,21 +67,23 @@ class Terms:
     width: int
     omega: RandomMap | None = None  # the map that `term` applies, which has a say in tiles and sizes
 
-    def total(self, source: Source, label: str, **operands: Any) -> Array:
-        """Return the sum for an array that Dask does not hold, at once and in double precision."""
+    def total(self, source: Source, label: str, dtype: Any = None, **operands: Any) -> Array:
+        """Return the sum for an array that Dask does not hold: at once, by default in double precision."""
         self._check_size(source)
-        grid = self._tiles(source)
+        grid, dtype = self._tiles(source), dtype or double(source.dtype)
         along = {
             name: Operand(np.asarray(array), axes) for name, (array, axes) in self._along(operands).items()
         }
+        if count(pick(grid, self.columns)) == 1:
+            return by_row_blocks(source, grid, self.rows, label, self.term, self.width, dtype, **along)
         reduction = Reduction(label, partial(_tile, self.term, source.names), {"y": Output(self.rows)})
         total: Array = Passes(source, grid).run(reduction, **along)["y"]
-        return total
+        return total.astype(dtype, copy=False)
 
     def sum(self, source: Source, label: str, dtype: np.dtype[Any]) -> Any:
         """Return the sum as `dtype`, in the fewest tasks. Its name follows from the array and the map."""
         if not source.lazy:
-            return self.total(source, label).astype(dtype, copy=False)
+            return self.total(source, label, dtype)
         name = f"{prefix(label)}-{tokenize(source.array, self.rows, self.omega, source.names)}"
         if count(pick(source.chunks, self.columns)) > 1:  # several terms add in double
             across = tuple(range(len(self.rows), len(source.shape)))
@@ -129,7 +132,40 @@ class Terms:
             least = min(source.bytes_of(source.least_tile(self.columns)), max(sample, ROW_BLOCK_BYTES))
             return source.tiles(first=self.columns, nbytes=max(least, source.tile_bytes))
         short = self.omega and sample * SAMPLES_PER_TILE <= 2**25
-        return source.tiles(first=self.columns if short else self.rows)
+        grid = source.tiles(first=self.columns if short else self.rows)
+        if count(pick(grid, self.columns)) > 1:
+            return grid
+        # A tile's term may be far larger than the tile, and is best copied to the result from the cache.
+        samples = math.prod(pick(source.shape, self.rows))
+        tall = source.sparse and self.omega and self.omega._shares_rows
+        terms = (
+            samples * self.width * double(source.dtype).itemsize / (ROW_BLOCK_BYTES if tall else _TERM_BYTES)
+        )
+        number = max(source.nbytes / source.tile_bytes, min(terms, samples / SAMPLES_PER_TILE))
+        height = -(-samples // (1 if number <= 1 else 2 * round(number / 2)))  # an even number of equal tiles
+        return source.tiles(self.columns, nbytes=-(-height * source.nbytes // samples))
+
+
+def by_row_blocks(
+    source: Source,
+    tiles: Chunks,
+    rows: Axes,
+    label: str,
+    function: Callable[..., Array],
+    width: int,
+    dtype: np.dtype[Any],
+    **operands: Operand,
+) -> Array:
+    """Return `function` of each tile of whole samples, joined. Each thread writes its own to the result."""
+    result = np.empty((*pick(source.shape, rows), width), dtype)
+
+    def write(block: Block, where: Tile, **beside: Array) -> dict[str, Array]:
+        part = function(block, Place(where.offset, None, source.names), **beside)
+        result[box(pick(where.offset, rows), part.shape[:-1])] = part
+        return {}
+
+    Passes(source, tiles).run(Reduction(label, write, {}), **operands)
+    return result
 
 
 def _tile(
@@ -187,7 +223,8 @@ class Samplewise:
             terms = self.terms.lazy(source, unique(self.label), double(self.dtype), **operands)
             across = tuple(range(len(rows), len(source.shape)))
             return self._finished(add_up(terms, across, self.label, terms.dtype), source.names)
-        total = self.terms.total(source, self.label, **operands)
+        dtype = self.dtype if self.finish is as_is else double(self.dtype)
+        total = self.terms.total(source, self.label, dtype, **operands)
         return _compared(self.compare, self._finish(total, (0,) * len(rows), source.names))
 
     def _finish(self, total: Array, offset: Offset, names: Any) -> tuple[Array, Any]:

@@ -29,6 +29,7 @@ class RandomMap(Saveable, display.Displayed):
     seed: int
 
     _whole_samples: ClassVar[bool] = False  # whether a part of a sample costs nearly as much as all of it
+    _shares_rows: ClassVar[bool] = True  # whether sparse samples cost less together, as rows are made once
 
     def __init__(self, shape: int | Sequence[int], k: int, seed: int | None) -> None:
         self._define(shape=checks.sizes("shape", shape), k=checks.integer("k", k), seed=checks.seed(seed))
@@ -168,6 +169,8 @@ class RandomMap(Saveable, display.Displayed):
 
     def _times_sparse(self, matrix: Any, box: Box) -> Array:
         """Return a CSR array times the rows of Ω in `box`, making only those that meet a stored entry."""
+        if box.size <= min(matrix.nnz, 2 * STRIP // self.k):
+            return np.asarray(matrix @ self._rows(box.flat()))
         total = np.zeros((matrix.shape[0], self.k), matrix.dtype)
         for rows, columns, strip in SparseBlock(matrix, matrix.shape).column_strips(STRIP // self.k):
             total[rows] += strip @ self._rows(box.flat(columns))

@@ -23,7 +23,7 @@ MAPS: dict[str, Callable[..., RandomMap]] = {
     "structured": StructuredMap,
     "sparse-sign": SparseSignMap,
 }
-OPTIONS = ("entries", "modes", "replicates", "rank", "kind")
+OPTIONS = ("entries", "modes", "replicates", "rank", "kind", "nonzeros")
 
 _UNFOLDED = 2**20  # the default map is left unfolded up to this many entries
 

@@ -9,17 +9,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from daskrp._core import checks
 from daskrp._core.arrays import STRIP, Array, Offset, double, spans
 from daskrp.linalg.products import times
+from daskrp.linalg.sparse import distinct
 from daskrp.maps import folding, variance
 from daskrp.maps.base import RandomMap
 from daskrp.maps.entries import Table
-from daskrp.maps.factors import KINDS, factor_rows, factor_times_core
+from daskrp.maps.factors import KINDS, factor_rows, factor_times_core, stays_cached
 from daskrp.maps.folding import Box, Piece
 
 _ELEMENTWISE = 24  # one elementwise step costs about as much as this many multiply-adds in a GEMM
+_WASTE = 16  # entries of Ω that a GEMM makes in the time of one in a row of its own
+_LARGEST_FACTOR = 2**24  # entries that a task holds at once
 
 
 @dataclass(frozen=True, init=False)
@@ -105,15 +109,51 @@ class KhatriRaoMap(RandomMap):
         return np.ones((len(flat), self._width)) if product is None else product
 
     def _sum_replicates(self, columns: Array) -> Array:
-        total: Array = columns.reshape(len(columns), self.k, self.replicates).sum(axis=2)
-        return total
+        if self.replicates == 1:
+            return columns
+        # NumPy's own sum is ten times as slow along so short an axis.
+        total: Array = columns.reshape(-1, self.replicates) @ np.ones(self.replicates, columns.dtype)
+        return total.reshape(len(columns), self.k)
 
     def _rows(self, index: Array) -> Array:
         rows = self._product_rows(range(len(self.modes)), index)
         return self._sum_replicates(rows) / math.sqrt(self._width)
 
+    def _times_sparse(self, matrix: Any, box: Box) -> Array:
+        """With two modes, a column of Ω is the matrix A₁ A₂ᵀ of rank T, which a GEMM makes.
+
+        An entry then costs so much less than in a row of Ω that it pays to make many that meet only zeros.
+        """
+        if len(self.modes) != 2:
+            return super()._times_sparse(matrix, box)
+        (first, i), (second, j) = map(
+            distinct, np.divmod(box.flat(matrix.indices), self.modes[1]), self.modes
+        )
+        cells, waste = len(first) * len(second), _WASTE if stays_cached(self._table(1)) else 64 * _WASTE
+        if not 0 < cells <= waste * matrix.nnz or len(second) * self._width > _LARGEST_FACTOR:
+            return super()._times_sparse(matrix, box)
+        small = np.int32 if max(cells, matrix.nnz, matrix.shape[0]) < 2**31 else np.int64
+        index, starts = (i * len(second) + j).astype(small), matrix.indptr.astype(small)
+        by_cells = csr_array((matrix.data, index, starts), (matrix.shape[0], cells)).T.tocsr()
+        # A sparse product is faster with many columns at once, but those must be interleaved first.
+        together = 16 if matrix.nnz > 4 * cells else 1
+        total = np.zeros((matrix.shape[0], self.k), matrix.dtype, "C" if together > 1 else "F")
+        right = self._by_component(1, second)
+        for span in spans(len(first), STRIP // 4 // len(second)):
+            left = self._by_component(0, first[span]).mT / math.sqrt(self._width)
+            strip = by_cells[span.start * len(second) : span.stop * len(second)].tocoo().T
+            for some in spans(self.k, together):
+                total[:, some] += strip @ (left[some] @ right[some]).reshape(-1, strip.shape[1]).T
+        return total
+
+    def _by_component(self, mode: int, index: Array) -> Array:
+        """Return some rows of a factor, with the axes (component, replicate, row)."""
+        return factor_rows(self._table(mode), index).T.copy().reshape(self.k, self.replicates, len(index))
+
     def _contract(self, block: Array, offset: Offset, dtype: np.dtype[Any]) -> Array:
         box = Box(self.shape, offset, block.shape[1:]).merged()
+        if len(self.modes) == 1 and box.size * self._width <= 2 * STRIP:
+            return times(block.reshape(len(block), box.size), self._rows(box.flat()), dtype)
         cut, split = self._best_cut(block, box)
         total = np.zeros((len(block), self.k), double(dtype))
         step = 2 * STRIP // self._width

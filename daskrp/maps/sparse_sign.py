@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array, csr_array
 
 from daskrp._core import checks
-from daskrp._core.arrays import STRIP, Array, Offset, double, spans
+from daskrp._core.arrays import STRIP, Array, Offset, spans
 from daskrp.linalg.moments import by_rows
 from daskrp.maps import variance
 from daskrp.maps.base import RandomMap
@@ -50,6 +50,8 @@ class SparseSignMap(RandomMap):
 
     nonzeros: int
 
+    _shares_rows = False
+
     def __init__(self, shape: int | Sequence[int], k: int, seed: int | None = 0, nonzeros: int = 8) -> None:
         super().__init__(shape, k, seed)
         if self.k >= 2**31:
@@ -70,16 +72,28 @@ class SparseSignMap(RandomMap):
         # Two features meet in a group with one over its width as the probability.
         return variance.of_signs(x) * float(np.mean(1 / np.diff(self._edges))) / self.nonzeros
 
+    def _entries(self, index: Array) -> tuple[Array, Array]:
+        """Return the columns and the values of the nonzeros in Ω[index], with a row for each group."""
+        edges, count = self._edges.astype(np.uint64)[:, None], -(-self.nonzeros // 2)
+        counters = index.astype(np.uint64) * np.uint64(count) + np.arange(count, dtype=np.uint64)[:, None]
+        words = split_mix(derive_seed(self.seed, "sparse sign"), counters).astype("<u8", copy=False)
+        halves = words.view("<u4").reshape(count, len(index), 2).mT
+        draws = halves.astype(np.uint64, order="C").reshape(2 * count, len(index))[: self.nonzeros]
+        values = draws << 63  # the lowest bit becomes the sign of a float
+        values |= np.float64(1 / math.sqrt(self.nonzeros)).view(np.uint64)
+        draws >>= 1
+        draws *= np.diff(edges, axis=0)
+        draws >>= 31
+        draws += edges[:-1]
+        return draws.astype(np.int32), values.view(np.float64)
+
     def _sparse_rows(self, index: Array, dtype: np.dtype[Any]) -> Any:
         """Return Ω[index] as a CSR array."""
-        edges, count = self._edges, -(-self.nonzeros // 2)
-        counters = index.astype(np.uint64)[:, None] * np.uint64(count) + np.arange(count, dtype=np.uint64)
-        words = split_mix(derive_seed(self.seed, "sparse sign"), counters)
-        draws = words.astype("<u8", copy=False).view("<u4")[:, : self.nonzeros]
-        columns = edges[:-1] + ((draws >> 1) * np.diff(edges) >> 31)
-        values = np.where(draws & 1, -1, 1).astype(dtype) / math.sqrt(self.nonzeros)
-        starts = np.arange(len(index) + 1) * self.nonzeros
-        return csr_array((values.ravel(), columns.ravel(), starts), shape=(len(index), self.k))
+        columns, values = self._entries(index)
+        starts = np.arange(0, columns.size + 1, self.nonzeros)
+        return csr_array(
+            (values.T.astype(dtype, "C").ravel(), columns.T.ravel(), starts), (len(index), self.k)
+        )
 
     def _rows(self, index: Array) -> Array:
         rows: Array = self._sparse_rows(index, np.dtype(float)).toarray()
@@ -96,14 +110,14 @@ class SparseSignMap(RandomMap):
 
     def _times_sparse(self, matrix: Any, box: Box) -> Array:
         """Each stored entry becomes `nonzeros` entries of a sparse result, whose duplicates add up."""
-        total = np.empty((matrix.shape[0], self.k), double(matrix.dtype))
+        total = np.empty((matrix.shape[0], self.k), matrix.dtype)
         for rows in spans(len(total), _HASHES * len(total) // max(1, self.nonzeros * matrix.nnz)):
-            starts = matrix.indptr[rows.start : rows.stop + 1].astype(np.int64)
-            entries = slice(starts[0], starts[-1])
-            omega = self._sparse_rows(box.flat(matrix.indices[entries]), total.dtype)
-            values = omega.data * np.repeat(matrix.data[entries], self.nonzeros)
-            terms = (values, omega.indices, (starts - starts[0]) * self.nonzeros)
-            csr_array(terms, shape=total[rows].shape).toarray(out=total[rows])
+            starts, part = matrix.indptr[rows.start : rows.stop + 1], total[rows]
+            stored = slice(starts[0], starts[-1])
+            columns, values = self._entries(box.flat(matrix.indices[stored]))
+            samples = np.tile(np.repeat(np.arange(len(part), dtype=np.int32), np.diff(starts)), self.nonzeros)
+            terms = (values * matrix.data[stored]).ravel()
+            coo_array((terms, (samples, columns.ravel())), part.shape).toarray(out=part)
         return total
 
 

@@ -8,16 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from daskrp._core.arrays import Array, Axes, box, double, first_true, floating, name_index, pick, spans
-from daskrp.engine.passes import Passes
-from daskrp.engine.read.tiles import Tile
+from daskrp._core.arrays import Array, Axes, double, first_true, floating, name_index, pick, spans
 from daskrp.engine.read.values import Place
-from daskrp.engine.reduction import Reduction
 from daskrp.engine.samplewise import (
     ROW_BLOCK_BYTES,
     SAMPLES_PER_TILE,
     Samplewise,
     Terms,
+    by_row_blocks,
     check_size,
     sample_bytes,
 )
@@ -160,19 +158,16 @@ class Embedding:
 
     def _by_row_blocks(self, source: Source, tiles: Chunks) -> Array:
         """Let each thread write finished features, so that the whole projection never exists."""
-        result = np.empty((*pick(source.shape, self.rows), self.features.width), self.features.dtype)
         names, lock = source.names and pick(source.names, self.rows), threading.Lock()
         first: list[masked.Mask] = []
 
-        def write(block: Block, where: Tile) -> dict[str, Array]:
+        def finished(block: Block, place: Place) -> Array:
             nonlocal first
-            total = self._term(block, Place(where.offset, None, source.names))
-            corner = pick(where.offset, self.rows)
-            features, masks = self._finish(total, Place(corner, None, names))
+            corner = Place(pick(place.offset, self.rows), None, names)
+            features, masks = self._finish(self._term(block, place).astype(float, copy=False), corner)
             with lock:
                 first = masked.same_mask(first, masks)
-            result[box(corner, features.shape[:-1])] = features
-            return {}
+            return features
 
-        Passes(source, tiles).run(Reduction("embed", write, {}))
-        return result
+        width, dtype = self.features.width, self.features.dtype
+        return by_row_blocks(source, tiles, self.rows, "embed", finished, width, dtype)

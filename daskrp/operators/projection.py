@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrp._core.arrays import Array, Axes, double, floating, pick
+from daskrp._core.arrays import Array, Axes, double, floating, pick, squared_norm
 from daskrp.engine.read.values import SUSPECT, Place, refuse_bad_values
 from daskrp.engine.samplewise import Terms
 from daskrp.engine.source import Source
@@ -32,7 +32,13 @@ def checked_product(omega: RandomMap, rows: Axes, columns: Axes, block: Block, p
     apply = partial(omega._apply, block.transpose(rows + columns), pick(place.offset, columns))
     with np.errstate(invalid="ignore", over="ignore"):
         term = apply()
-    if np.abs(term).max() < SUSPECT:
+    if is_tame(term):
         return term
     refuse_bad_values(block, place)
     return apply(double(block.dtype))  # the values are merely large
+
+
+def is_tame(product: Array) -> bool:
+    """Tell whether a product shows no trace of NaN, an infinity or a fill value. A huge one fails too."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return squared_norm(product) < SUSPECT**2

@@ -36,6 +36,7 @@ def fingerprints() -> dict[str, list[float]]:
     """Return xᵀΩ for each kind of map Ω. No entry of x is zero, so every entry of Ω counts."""
     import numpy as np
 
+    import daskrp.maps
     from daskrp.maps import DenseMap, KhatriRaoMap, RandomMap, TensorTrainMap, default_map, derive_seed
     from daskrp.maps.factors import KINDS
     from daskrp.maps.structured import StructuredMap
@@ -48,5 +49,7 @@ def fingerprints() -> dict[str, list[float]]:
         "TensorTrainMap": TensorTrainMap(shape, k, seed=seed, rank=2),
         "StructuredMap": StructuredMap(shape, k, seed=seed),
     }
+    if hasattr(daskrp.maps, "SparseSignMap"):  # where it is missing, the client finds that the maps differ
+        maps["SparseSignMap"] = daskrp.maps.SparseSignMap(shape, k, seed, nonzeros=3)
     x = np.sqrt(np.linspace(1, 2, np.prod(shape)))
     return {name: (x @ each.matrix()).tolist() for name, each in maps.items()}

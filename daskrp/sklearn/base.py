@@ -19,7 +19,7 @@ from daskrp.engine.source import Source
 from daskrp.linalg.formats import is_sparse, to_sparse
 from daskrp.maps import RandomMap, default_map
 from daskrp.maps.choice import MAPS, OPTIONS, kernel_map, options_of
-from daskrp.sklearn.validation import IMPUTE, as_samples, scores_by_name, validate
+from daskrp.sklearn.validation import IMPUTE, as_samples, is_plain, scores_by_name, validate
 
 _CHUNK = 2**23  # entries in a chunk of rebuilt samples
 
@@ -79,8 +79,12 @@ class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         A table is always in memory, so with ``set_output(transform="pandas")`` it is computed at once.
         """
         check_is_fitted(self)
+        plain = is_plain(self, X)  # then only its values are unchecked, and the product shows if they are bad
+        samples = X if plain else validate(self, X, reset=False)
+        if (result := self._serve(samples)) is not None:
+            return result
         with advice_on_gaps(IMPUTE):
-            result = self._transform(validate(self, X, reset=False))
+            result = self._transform(validate(self, X, reset=False) if plain else samples)
         config = getattr(self, "_sklearn_output_config", {})
         output = config.get("transform", get_config()["transform_output"])
         return result if output == "default" else computed(result)
@@ -105,6 +109,10 @@ class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         dtype = floating(source.dtype)
         parts = [(source.array, (0,)), (patterns.T.astype(dtype, copy=False), (1,))]
         return rebuild(_rebuilt, parts if mean is None else [*parts, (mean, (1,))], chunks, dtype)
+
+    def _serve(self, X: Any) -> Array | None:
+        """Do as `transform` does, if `serving` has a shorter way for these samples."""
+        return None
 
     @abstractmethod
     def _transform(self, X: Any) -> Any:

@@ -13,6 +13,7 @@ from daskrp._core.arrays import Array, squared_norm
 from daskrp.engine.distributed import computed
 from daskrp.engine.read.values import advice_on_gaps
 from daskrp.results import PCAResult
+from daskrp.sklearn import serving
 from daskrp.sklearn.decomposition import Decomposition
 from daskrp.sklearn.scatter import Scatter
 from daskrp.sklearn.validation import IMPUTE, refuse_gaps, validate
@@ -134,6 +135,9 @@ class PCA(Decomposition):
     def _rounding(self) -> float:
         """The share of the largest singular value below which one is indistinguishable from 0."""
         return 1e-6 if self.components_.dtype == np.float32 else 1e-12
+
+    def _serve(self, X: Any) -> Array | None:
+        return serving.scores(X, self.components_, self.mean_, self._scale if self.whiten else 1)
 
     def _transform(self, X: Any) -> Any:
         return self._scores(X, self.components_.T / self._scale, self.mean_)

@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 import daskrp as rp
 from daskrp._core.arrays import Array
 from daskrp.maps import RandomMap
+from daskrp.sklearn import serving
 from daskrp.sklearn.base import Transformer
 
 
@@ -19,10 +20,11 @@ class RandomProjection(Transformer):
     ----------
     n_components : int or sequence of int
         How many numbers a sample becomes. A tensor train also takes one number for each mode.
-    map : {"auto", "khatri-rao", "dense", "tensor-train", "structured"} or a map
-        "auto" is the map that `daskrp.project` takes for an integer or, if any of the next five
+    map : {"auto", "khatri-rao", "dense", "tensor-train", "structured", "sparse-sign"} or a map
+        "auto" is the map that `daskrp.project` takes for an integer or, if any of the next six
         parameters is set, the first in this list that takes them. A ready map brings its own size and seed.
-    entries, modes, replicates, rank, kind : optional
+        "sparse-sign" is much the fastest for sparse X, and for many components.
+    entries, modes, replicates, rank, kind, nonzeros : optional
         The arguments of the map; `modes` folds a row, as (28, 28) does one of 784 pixels. A map ignores
         those that it does not take, so that one grid can range over several maps.
     random_state : None, int or RandomState
@@ -33,7 +35,7 @@ class RandomProjection(Transformer):
     map_ : map
         Its definition alone, a few bytes.
     components_ : ndarray of shape (n_components_, n_features_in_)
-        The matrix of the map. It is made anew each time, and `transform` does not need it.
+        The matrix of the map. It is made anew each time. `transform` keeps a copy only if it is small.
     n_components_, n_features_in_, feature_names_in_
 
     Examples
@@ -53,6 +55,7 @@ class RandomProjection(Transformer):
         replicates: int | None = None,
         rank: int | None = None,
         kind: str | None = None,
+        nonzeros: int | None = None,
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
@@ -62,13 +65,20 @@ class RandomProjection(Transformer):
         self.replicates = replicates
         self.rank = rank
         self.kind = kind
+        self.nonzeros = nonzeros
         self.random_state = random_state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"nonzeros": None} | state)  # which the first release's pickles lack
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Define the map from the number of features. A Dask array is not read."""
         self.map_ = self._make_map(self._begin(X).shape[1], self.n_components)
         self.n_components_ = self.map_.k
         return self
+
+    def _serve(self, X: Any) -> Array | None:
+        return serving.projected(X, self.map_)
 
     def _transform(self, X: Any) -> Any:
         return rp.project(X, self.map_)

@@ -38,7 +38,7 @@ class ProjectedLinearRegression(MultiOutputMixin, RegressorMixin, ProjectedModel
         The objective is the sum of squared errors plus `alpha` times that of the projected coefficients.
     fit_intercept : bool
         Whether to add a constant, which is not penalised.
-    map : {"auto", "khatri-rao", "dense", "tensor-train", "structured"} or map
+    map : {"auto", "khatri-rao", "dense", "tensor-train", "structured", "sparse-sign"} or map
         The random map. One that is given as an object brings its own size and seed.
     random_state : None, int or RandomState
         An integer is the seed of the map.

@@ -8,8 +8,10 @@ from sklearn.utils.validation import check_is_fitted
 
 import daskrp as rp
 from daskrp._core import checks
+from daskrp._core.arrays import Array
 from daskrp.engine.distributed import computed
 from daskrp.engine.read.values import advice_on_gaps
+from daskrp.sklearn import serving
 from daskrp.sklearn.decomposition import Decomposition
 from daskrp.sklearn.scatter import Scatter, along, leading
 from daskrp.sklearn.validation import IMPUTE
@@ -76,6 +78,9 @@ class TruncatedSVD(Decomposition):
         s, vt = leading(np.vstack([rows, math.sqrt(m) * scatter.mean]), rank)  # AᵀA = CᵀC + m μ μᵀ
         squares = np.square(rows @ vt.T).sum(axis=0)
         self._keep(scatter, s[:rank], vt.astype(dtype), squares / m, scatter.squares / m)
+
+    def _serve(self, X: Any) -> Array | None:
+        return serving.scores(X, self.components_)
 
     def _transform(self, X: Any) -> Any:
         return self._scores(X, self.components_.T)

@@ -56,6 +56,17 @@ def validate(estimator: Any, X: Any, *, reset: bool) -> Any:
     return samples
 
 
+def is_plain(estimator: Any, X: Any) -> bool:
+    """Tell whether X is an array of floats in which `validate` could find fault with the values alone."""
+    return (
+        type(X) is np.ndarray
+        and X.dtype in (np.float32, np.float64)
+        and X.shape[1:] == (estimator.n_features_in_,)
+        and len(X) > 0
+        and not hasattr(estimator, "feature_names_in_")
+    )
+
+
 def _by_name(estimator: Any, X: Any, reset: bool) -> Any:
     """Record or match the names that scikit-learn ignores: a DataArray's, and columns that are not text."""
     warn_of_list(X)

@@ -17,6 +17,8 @@ MAPS = {
     "-k 2,3,2 --map tensor-train --modes 3,4,4 --rank 2 --entries gaussian": rp.TensorTrainMap(
         GRID, (2, 3, 2), seed=7, modes=(3, 4, 4), rank=2, entries="gaussian"
     ),
+    "-k 20 --map sparse-sign": rp.SparseSignMap(GRID, 20, seed=7),
+    "-k 5 --map sparse-sign --nonzeros 2": rp.SparseSignMap(GRID, 5, seed=7, nonzeros=2),
     "-k 70 --map structured": rp.StructuredMap(GRID, 70, seed=7),
     "-k 5 --map structured --kind low-displacement --rank 3": rp.StructuredMap(
         GRID, 5, seed=7, kind="low-displacement", rank=3
@@ -67,7 +69,7 @@ def test_a_saved_map(daskrp, tas, omega, path):
         ("-k 2 --map structured --rank 1", 2, "--kind low-displacement"),
         ("-k 2 --map khatri-rao --modes 5,5", 1, "does not fit a sample of shape (6, 8)"),
         ("-k 2,2,2 --map tensor-train", 1, "do not match the modes (6, 8)"),
-        ("-k 2 --map dence", 2, "dense, tensor-train, structured or the path"),
+        ("-k 2 --map dence", 2, "dense, tensor-train, structured, sparse-sign or the path"),
         ("--map map.zarr -k 2", 2, "--components does not apply to a saved map"),
         ("--map map.zarr --seed 0", 2, "--seed does not apply"),
         ("--map map.zarr --entries sparse", 2, "--entries does not apply"),

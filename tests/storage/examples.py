@@ -38,6 +38,7 @@ def objects():
         "khatri-rao": rp.KhatriRaoMap(100, 5, seed=4, replicates=2),
         "tensor-train": rp.TensorTrainMap(100, (3, 2), seed=5, rank=2),
         "structured": rp.StructuredMap((4, 5), 7, seed=3, kind="low-displacement", rank=2),
+        "sparse-sign": rp.SparseSignMap((4, 5), 7, seed=2**70, nonzeros=3),
         "diagonal": rp.balance(DATA.where(DATA.x > 0, 0), DATA**2, 3),
         "full": rp.balance(DATA[:5], DATA**2, 3, kind="full"),
         "spectrum": rp.spectral_density(DATA, [1.0, 2.0], window=4, threshold="coherence"),

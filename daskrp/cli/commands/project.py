@@ -32,7 +32,8 @@ _NAMES = ("auto", *MAPS)
     default="auto",
     show_default=True,
     help=f"The kind of random map ({', '.join(_NAMES)}), or a saved one. "
-    "auto is fast, and keeps norms nearly as well as dense.",
+    "auto is fast, and keeps norms nearly as well as dense. "
+    "sparse-sign is faster for sparse data, or for a large k.",
 )
 @click.option(
     "--entries",
@@ -60,6 +61,12 @@ _NAMES = ("auto", *MAPS)
     type=click.IntRange(1),
     metavar="N",
     help="The rank of a tensor-train map, or of a structured one of the kind low-displacement.",
+)
+@click.option(
+    "--nonzeros",
+    type=click.IntRange(1),
+    metavar="N",
+    help="How many components a sparse-sign map adds each value to.",
 )
 @options.variable
 @options.sample_dims

@@ -1,6 +1,7 @@
 """Passes over an array: each reads every tile once, and is one compute of one reduction."""
 
 import bisect
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
@@ -33,6 +34,7 @@ class Passes:
     If a `plan` says so, the tiles are kept for later passes, until the `with` block ends; tiles that are read
     again must not have changed. If that block fails, whatever else it has kept on the workers goes too.
     Tall matrices are cut by the attribute `grid`, which on a side of very many tiles is coarser than theirs.
+    On a side that is cut it is finer, and kernels see the tiles by the attribute `pieces`.
     """
 
     def __init__(self, source: Source, tiles: Chunks, plan: Plan | None = None) -> None:
@@ -57,6 +59,8 @@ class Passes:
         if tiles == self.tiles:
             return
         self.tiles, self.grid = tiles, batches.blocks(self.source, tiles)
+        self.pieces = batches.pieces(self.source, tiles)
+        self._cuts = {axis: starts(each) for axis, each in enumerate(self.pieces) if each != tiles[axis]}
         self._reading, self._edges = prepare(self.source, tiles), [starts(lengths) for lengths in self.grid]
         self._deal(fixed=False)
 
@@ -66,7 +70,9 @@ class Passes:
         if fixed != self._fixed and not self._reading.inputs and (fixed or not self._cached):
             self._deal(fixed)
         label, outputs = reduction.label, reduction.outputs
-        this = Pass(reduction, not self._scheduler.is_local, len(self._batches) > 1, self._compares)
+        this = Pass(
+            reduction, not self._scheduler.is_local, len(self._batches) > 1, self._compares, self._cuts
+        )
         graph, inputs, tasks = self._graph(this, operands)
         tally = Tally.start(self.count + 1, label, tasks, self.source.lazy)
 
@@ -87,7 +93,7 @@ class Passes:
             self._compare(slots)
 
         results: dict[str, Any] = {}
-        for name, (axes, width, dtype, _) in outputs.items():
+        for name, (axes, width, dtype, *_) in outputs.items():
             if width is None:
                 results[name] = slots.take(name, pick(self.source.shape, axes), dtype)
             else:
@@ -128,8 +134,9 @@ class Passes:
         if axes not in self._touched:
             self._touched[axes], edges = [defaultdict(set) for _ in self._batches], pick(self._edges, axes)
             for touched, batch in zip(self._touched[axes], self._batches, strict=True):
-                for offset in dict.fromkeys(pick(tile.offset, axes) for tile in batch):
-                    touched[tuple(i - 1 for i in map(bisect.bisect_right, edges, offset))].add(offset)
+                for offset, extent in {pick(t.offset, axes): pick(t.extent, axes) for t in batch}.items():
+                    for index in itertools.product(*map(_blocks_met, edges, offset, extent)):
+                        touched[index].add(offset)
         return self._touched[axes]
 
     def _block(self, axes: Axes, index: Index) -> tuple[Offset, tuple[int, ...]]:
@@ -176,8 +183,10 @@ class Passes:
         output, pick_out, adding, blocks = outputs[name], unique("term"), unique("sum"), list[Key]()
         for task, touched in zip(tasks, self._touching(output.axes), strict=True):
             for index, offsets in touched.items():
-                slots = [(name, offset) for offset in offsets]
-                terms[index][_add(graph, (pick_out, task[1], *index), Slots.only, task, slots)] = offsets
+                where = self._block(output.axes, index)
+                terms[index][_add(graph, (pick_out, task[1], *index), Slots.within, task, name, *where)] = (
+                    offsets
+                )
         for number, (index, found) in enumerate(terms.items()):
             keys = list(found)
             if sum(map(len, found.values())) > len(set().union(*found.values())):  # batches share a slot
@@ -194,6 +203,10 @@ def _may_change(source: Source, cached: bool) -> bool:
     if isinstance(source.array, np.ndarray | SparseBlock):
         return isinstance(source.array, np.memmap)
     return not cached
+
+
+def _blocks_met(edges: Sequence[int], start: int, length: int) -> range:
+    return range(bisect.bisect_right(edges, start) - 1, bisect.bisect_left(edges, start + length))
 
 
 def _add(graph: Graph, key: Key, function: Callable[..., Any], source: Key, *arguments: Any) -> Key:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import dask
@@ -82,15 +82,24 @@ class Route(Generic[_T]):
     memory: Footprint
     settings: _T
     exact: bool = False
-    last_resort: int = 0  # a less accurate route is taken only if none with a lower figure fits
+    last_resort: float = 0  # a lesser route is taken only if none with a lower figure fits
     same_tiles: bool = True  # in every pass; only then can they be cached
+
+
+def pieces_of(source: Source, route: Route[Any]) -> Chunks:
+    """Return the grid of what the kernels of a route see."""
+    return batches.pieces(replace(source, sides=route.memory.sides), route.tiles)
 
 
 def task_bytes(source: Source, route: Route[Any]) -> int:
     """Return the peak memory of a task: a tile, a chunk or two being decoded, and the route's own."""
     tile = source.bytes_of(largest(route.tiles))
     if source.gaps:  # its anomalies, in double precision at worst
-        tile += tile if source.sparse else math.prod(largest(route.tiles)) * double(source.dtype).itemsize
+        tile += (
+            tile
+            if source.sparse
+            else math.prod(largest(pieces_of(source, route))) * double(source.dtype).itemsize
+        )
     return tile + 2 * source.bytes_of(source.grain) + route.memory.task
 
 
@@ -113,6 +122,10 @@ def _worker_bytes(source: Source, route: Route[Any]) -> tuple[int, int]:
     # waits at each level of the tree, and the rest only until it is handed on.
     own = min(batch, sum(side.bytes_of(source.shape) for side in route.memory.sides) // number)
     levels = min(number.bit_length() + 1, math.ceil(share * number) + 1, number - 1)
+    if any(side.cut for side in route.memory.sides):
+        # These go by blocks, and may double in precision. Those of running tasks are counted already.
+        levels = min(2 * levels, math.ceil(share * number) - threads)
+        share = max(share, _UNEVEN / batches.CUT_BLOCKS)
     return working, min(levels, 2) * own + levels * (batch - own) + int(share * route.memory.kept)
 
 

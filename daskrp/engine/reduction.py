@@ -1,6 +1,6 @@
 """All that the engine knows of a method: what to make of each tile, and how to combine the results.
 
-An output keeps some axes of the data, and is reduced over the others. Its slots are the pieces that tiles
+An output keeps some axes of the data, and is reduced over the others. Its slots are the parts that tiles
 touch, named by the output and their offset along the axes kept.
 """
 
@@ -46,6 +46,9 @@ class Output(NamedTuple):
     width: int | None = None
     dtype: Any = None  # once it is finished; by default double precision, and with `object` the term as it is
     combine: Callable[[Any, Any], Any] = add
+    rounded: bool = (
+        False  # whether a batch adds its terms in their own precision, as a product does in a tile
+    )
 
 
 class Operand(NamedTuple):
@@ -61,11 +64,15 @@ class Reduction:
 
     The block is an ndarray or a `SparseBlock`, which must not be written to, and `where` is its `Tile`.
     A term has the block's lengths along the output's axes, then axes of its own.
+
+    Where a side is cut, the block is a piece of a tile. A product that needs whole rows is a second function,
+    `then`, which gets each piece again, and with the operands the tile's sums of `tile`, by their names.
     """
 
     label: str
     tile: Callable[..., Mapping[str, Term]]
     outputs: Mapping[str, Output]
+    then: Callable[..., Mapping[str, Term]] | None = None
 
     @property
     def is_sum(self) -> bool:
@@ -75,8 +82,11 @@ class Reduction:
 class Slots(dict[Slot, Any]):
     """The combined terms of some of the tiles."""
 
-    def only(self, slots: Collection[Slot]) -> "Slots":
-        return Slots({slot: self[slot] for slot in slots})
+    def within(self, name: str, start: Offset, lengths: tuple[int, ...]) -> "Slots":
+        """Return the slots of one output that lie in a block."""
+        spans = [range(at, at + length) for at, length in zip(start, lengths, strict=True)]
+        inside = (slot for slot in self if slot[0] == name and all(map(operator.contains, spans, slot[1])))
+        return Slots({slot: self[slot] for slot in inside})
 
     def without(self, names: Collection[str]) -> "Slots":
         return Slots({slot: term for slot, term in self.items() if slot[0] not in names})
@@ -112,13 +122,13 @@ class Accumulator:
         self.slots = Slots()
         self._owned: set[Slot] = set()
 
-    def add(self, slot: Slot, term: Term, combine: Callable[[Any, Any], Any] = add) -> None:
+    def add(self, slot: Slot, term: Term, output: Output) -> None:
         if slot not in self.slots:
             self.slots[slot] = term
-        elif slot in self._owned and combine is add:
+        elif slot in self._owned and output.combine is add:
             self.slots[slot] += term
         else:
-            self.slots[slot] = combine(self.slots[slot], term)
+            self.slots[slot] = (operator.add if output.rounded else output.combine)(self.slots[slot], term)
             self._owned.add(slot)
 
 

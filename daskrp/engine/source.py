@@ -28,10 +28,14 @@ _GUESSED_ENTRIES = 2**20
 
 
 class Side(NamedTuple):
-    """A sum that keeps `axes` of the array, and has `nbytes` for each index along them."""
+    """A sum that keeps `axes` of the array, and has `nbytes` for each index along them.
+
+    If it is `cut`, even the part beside one tile is too large, and kernels get the tile in pieces.
+    """
 
     axes: Axes
     nbytes: int
+    cut: bool = False
 
     def bytes_of(self, extent: Sequence[float]) -> int:
         """Return the size of the part beside a box."""

@@ -1,8 +1,9 @@
 """The part of a pass that runs on a worker: a batch of tiles, of which only one is in memory at a time."""
 
 import bisect
+import itertools
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
@@ -12,7 +13,7 @@ from dask.typing import Key
 from daskrp._core.arrays import Axes, Offset, box, pick
 from daskrp.engine.batches import Sent, opened
 from daskrp.engine.read.tiles import Tile
-from daskrp.engine.reduction import Accumulator, Reduction, Slots
+from daskrp.engine.reduction import Accumulator, Output, Reduction, Slots, Term
 from daskrp.linalg.blas import sharing_cores
 from daskrp.linalg.sparse import Block
 from daskrp.maps import entries
@@ -52,6 +53,7 @@ class Pass:
     on_cluster: bool
     shared: bool  # whether other tasks run beside each one
     fingerprints: bool
+    cuts: Mapping[int, Sequence[int]]  # for each axis across which tiles are cut, the edges of all pieces
     ended: bool = False
     maps_version: int = field(default_factory=lambda: entries.VERSION)
 
@@ -64,8 +66,7 @@ class Pass:
         with sharing_cores(self.shared):
             for i, tile in enumerate(opened(batch)):
                 block = tile.read(supplied) if cached is None else supplied[cached][i]
-                parts = {name: beside.part(supplied, tile) for name, beside in operands.items()}
-                self._add(total, block, tile, parts)
+                self._add(total, block, tile, supplied, operands)
                 del block
                 if self._must_stop():
                     return Slots()
@@ -80,12 +81,40 @@ class Pass:
                 return []
         return blocks
 
-    def _add(self, total: Accumulator, block: Block, tile: Tile, operands: Mapping[str, Any]) -> None:
+    def _add(
+        self,
+        total: Accumulator,
+        block: Block,
+        tile: Tile,
+        supplied: Mapping[Key, Any],
+        operands: Mapping[str, Beside],
+    ) -> None:
+        def add(function: Callable[..., Mapping[str, Term]], to: Accumulator, **sums: Term) -> None:
+            for piece, where in self._pieces(block, tile):
+                parts = {name: beside.part(supplied, where) for name, beside in operands.items()}
+                for name, term in function(piece, where, **parts, **sums).items():
+                    to.add((name, pick(where.offset, outputs[name].axes)), term, outputs[name])
+
+        reduction, outputs = self.reduction, self.reduction.outputs
         if self.fingerprints:
-            total.add((FINGERPRINTS, tile.offset), tile.fingerprints(block))
-        for name, term in self.reduction.tile(block, tile, **operands).items():
-            output = self.reduction.outputs[name]
-            total.add((name, pick(tile.offset, output.axes)), term, output.combine)
+            total.add((FINGERPRINTS, tile.offset), tile.fingerprints(block), Output())
+        add(reduction.tile, own := Accumulator() if reduction.then else total)
+        if reduction.then:
+            add(reduction.then, total, **{name: term for (name, _), term in own.slots.items()})
+            for slot, term in own.slots.items():
+                total.add(slot, term, outputs[slot[0]])
+
+    def _pieces(self, block: Block, tile: Tile) -> Iterator[tuple[Block, Tile]]:
+        if not self.cuts:
+            yield block, tile
+            return
+        spans = [[(0, length)] for length in tile.extent]
+        for axis, edges in self.cuts.items():
+            inside = [edge - tile.offset[axis] for edge in edges]
+            spans[axis] = [(a, b - a) for a, b in itertools.pairwise(inside) if 0 <= a < tile.extent[axis]]
+        for piece in itertools.product(*spans):
+            start, extent = zip(*piece, strict=True)
+            yield block[box(start, extent)], tile.piece(start, extent)
 
     def _must_stop(self) -> bool:
         """Tell whether the pass has ended. Dask cannot stop a task that has begun, so ours ask between tiles.

@@ -50,7 +50,7 @@ class ChunkedArray:
         """Whether the next pass is to find a mean that none of its tiles can know."""
         asked = self.preprocessing
         return bool(
-            asked and asked.centre and not self.is_fitted and not asked.spans_samples(self.passes.tiles)
+            asked and asked.centre and not self.is_fitted and not asked.spans_samples(self.passes.pieces)
         )
 
     def dtype(self, precise: bool) -> np.dtype[Any]:
@@ -58,9 +58,20 @@ class ChunkedArray:
         return (double if precise or self._needs_double else floating)(self.source.dtype)
 
     def reduce(
-        self, label: str, kernel: Kernel, outputs: Mapping[str, Output], *, precise: bool, **operands: Operand
+        self,
+        label: str,
+        kernel: Kernel,
+        outputs: Mapping[str, Output],
+        then: Kernel | None = None,
+        /,
+        *,
+        precise: bool,
+        **operands: Operand,
     ) -> dict[str, Any]:
-        """Return the sums of a kernel. The preprocessing is fitted on the way, if it is not yet."""
+        """Return the sums of a kernel. The preprocessing is fitted on the way, if it is not yet.
+
+        `then` is as in a `Reduction`, and needs the preprocessing to be fitted already.
+        """
         if not self.is_fitted:
             return self.fit(label, kernel, outputs, precise=precise)
         dtype = self.dtype(precise)
@@ -69,7 +80,9 @@ class ChunkedArray:
         if self.statistics:
             fitted = self.statistics.for_products(dtype)
             operands |= _as_operands(fitted)
-        return self._run(Reduction(label, terms, outputs), checks, operands)
+        # Until the values are checked, any other piece of a row may turn out to need double precision.
+        second = then and replace(terms, kernel=then, dtype=double(dtype) if checks else dtype, checks=False)
+        return self._run(Reduction(label, terms, outputs, second), checks, operands)
 
     def fit(
         self,
@@ -91,7 +104,7 @@ class ChunkedArray:
         # Beside its neighbours', a cell's scale may be anything.
         checks = kernel is not None and centre and not asked.standardize
         terms = kernel and _Terms(kernel, dtype if checks else double(dtype), checks)
-        whole = asked.spans_samples(self.passes.tiles)
+        whole = asked.spans_samples(self.passes.pieces)
         first = partial(_first_terms, terms, centre, whole, amend)
         own = {"gaps": Output(asked.rows)} | dict.fromkeys(("moments", *_REGRESSION), Output(asked.columns))
         sums = self._run(Reduction(label, first, {**(outputs or {}), **own}), checks, _as_operands(asked))

@@ -1,14 +1,16 @@
 """A chunked array as a linear operator A. Each product is one pass."""
 
+import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from daskrp._core.arrays import Array, Axes, Offset, pick
+from daskrp._core.arrays import Array, Axes, Offset, double, pick
 from daskrp.engine import lazy
 from daskrp.engine.reduction import Operand, Output
-from daskrp.linalg import products
+from daskrp.linalg import products, tall
 from daskrp.linalg.accuracy import Estimate
 from daskrp.linalg.incremental import IncrementalSVD
 from daskrp.linalg.sparse import Block, dense
@@ -21,11 +23,19 @@ from daskrp.operators.matrix_sketches import LinearSketch, RangeSketch, squared_
 
 
 class Matrix:
-    """An `unfolding` of an array. Tall matrices along the sides `distributed` stay on the workers."""
+    """An `unfolding` of an array. Tall matrices along the sides `distributed` stay on the workers.
+
+    A product in double precision of more than `double_columns` is taken in halves, and so in two passes.
+    """
 
     def __init__(
-        self, array: ChunkedArray, unfolding: Unfolding, distributed: frozenset[Axes] = frozenset()
+        self,
+        array: ChunkedArray,
+        unfolding: Unfolding,
+        distributed: frozenset[Axes] = frozenset(),
+        double_columns: float = math.inf,
     ) -> None:
+        self._double_columns, self._is_cut = double_columns, array.passes.pieces != array.passes.tiles
         self.array, self.unfolding, self._distributed = array, unfolding, distributed
         self.noise = 0.0  # the relative error of the first sketch, if it is above that of its products
         self.centred_afterwards = False  # whether the first sketch's tiles knew neither the mean nor the fit
@@ -54,7 +64,8 @@ class Matrix:
     def normal(self, v: Tall, *, precise: bool) -> tuple[Tall, Tall]:
         """Return A V and Aᴴ A V from one read. The tiles must be row blocks."""
         rows, columns = self.unfolding.rows, self.unfolding.columns
-        y, w = self._multiply(_normal, v, columns, precise, y=rows, w=columns)
+        kernel, then = (_matmat, partial(_then_rmatmat, self.unfolding)) if self._is_cut else (_normal, None)
+        y, w = self._multiply(kernel, v, columns, precise, then=then, y=rows, w=columns)
         return y, w
 
     def gather(self) -> Array:
@@ -88,7 +99,11 @@ class Matrix:
             (sums, self.noise), self.centred_afterwards = found or (None, 0.0), bool(found)
         if sums is None:
             outputs = {name: output._replace(dtype=dtype or output.dtype) for name, output in outputs.items()}
-            sums = array.reduce(label, sketch, outputs, precise=precise)
+            if self._is_cut and isinstance(sketch, RangeSketch) and sketch.square:
+                kernel, then = replace(sketch, square=None), partial(_then_rmatmat, sketch.a)
+                sums = array.reduce(label, kernel, outputs, then, precise=precise)
+            else:
+                sums = array.reduce(label, sketch, outputs, precise=precise)
         self._error_sketch = (sketch.maps["p"], sums.pop("p")) if "p" in sums else None
         return sums
 
@@ -117,13 +132,30 @@ class Matrix:
         return Output(axes, width if axes in self._distributed else None, dtype)
 
     def _multiply(
-        self, kernel: Any, x: Tall, along: Axes, precise: bool, dtype: Any = None, **sides: Axes
+        self,
+        kernel: Any,
+        x: Tall,
+        along: Axes,
+        precise: bool,
+        dtype: Any = None,
+        then: Any = None,
+        **sides: Axes,
     ) -> list[Tall]:
-        outputs = {name: self._output(axes, x.shape[-1], dtype) for name, axes in sides.items()}
-        if along not in self._distributed:  # it is rounded once, here, to the precision of the products
-            x = x.astype(self.array.dtype(precise), copy=False)
+        width, products = x.shape[-1], self.array.dtype(precise)
+        if products == double(products) and width > self._double_columns:
+            halves = (tall.combine([x], half) for half in np.array_split(np.eye(width), 2, axis=1))
+            found = [self._multiply(kernel, half, along, precise, dtype, then, **sides) for half in halves]
+            return [tall.combine(pair, np.eye(width)) for pair in zip(*found, strict=True)]
+        # The operand is rounded once, here, to the precision of the products.
+        if along not in self._distributed:
+            x = x.astype(products, copy=False)
+        elif self._is_cut and x.dtype != products:
+            x = tall.scale(x, 1.0, products)
+        outputs = {name: self._output(axes, width, dtype) for name, axes in sides.items()}
+        if self._is_cut and "w" in outputs:
+            outputs["w"] = outputs["w"]._replace(rounded=True)
         kernel, operand = partial(kernel, self.unfolding), Operand(x, along)
-        return list(self.array.reduce("multiply", kernel, outputs, precise=precise, x=operand).values())
+        return list(self.array.reduce("multiply", kernel, outputs, then, precise=precise, x=operand).values())
 
 
 def _gather(block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:
@@ -136,6 +168,12 @@ def _matmat(a: Unfolding, block: Block, offset: Offset, dtype: Any, x: Array) ->
 
 def _rmatmat(a: Unfolding, block: Block, offset: Offset, dtype: Any, x: Array) -> dict[str, Array]:
     return {"w": a.T.fold(products.adjoint_times(a.matrix(block), rows_of(x), dtype), block)}
+
+
+def _then_rmatmat(
+    a: Unfolding, block: Block, offset: Offset, dtype: Any, y: Array, **_: Array
+) -> dict[str, Array]:
+    return _rmatmat(a, block, offset, dtype, y)
 
 
 def _normal(a: Unfolding, block: Block, offset: Offset, dtype: Any, x: Array) -> dict[str, Array]:

@@ -70,7 +70,7 @@ def truncated_svd(
         array = ChunkedArray(passes, preprocessing)
         if settings.lead:
             array.fit()
-        a = Matrix(array, settings.unfolding, settings.distributed)
+        a = Matrix(array, settings.unfolding, settings.distributed, settings.double_columns)
         found = (algorithm or _ALGORITHMS[route.name])(a, goal, route, options)
 
         if np.max(found.s, initial=0) > np.finfo(floating(goal.dtype)).max:

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 from daskrp._core.arrays import Axes, double, floating, pick
 from daskrp._core.checks import byte_size
+from daskrp.engine import batches
 from daskrp.engine.plan import (
     DOUBLE_FLOPS,
     LAPACK_FLOPS,
@@ -19,6 +20,7 @@ from daskrp.engine.plan import (
     choose,
     is_at_hand,
     needed_bytes,
+    pieces_of,
 )
 from daskrp.engine.source import Chunks, Samples, Side, Source, count, largest
 from daskrp.linalg.accuracy import SINGLE_ERROR, Goal
@@ -37,6 +39,7 @@ POWER_STEPS = 3  # on a sketch of the array
 # which the power steps leave.
 _SKETCH_COLUMNS = 36
 _SKETCH_SECONDS = 0.8e-9  # for each entry of the array
+_LEAST_BLOCKS = 3  # in a basis
 _BLOCK_ROWS = 128  # with fewer, adding up each row block's Aᴴ Y costs more than the product
 _ENTRY_SECONDS = 1.5e-9  # to add one entry to a sum
 _MOST_ROWS = 1024  # of an incremental SVD in search of `tol`
@@ -64,6 +67,7 @@ class Settings(NamedTuple):
     widest: float = math.inf  # a block that `tol` may call for, before the Gram matrix takes over
     most_passes: int = MOST_PASSES  # where the user sets no limit
     lead: int = 0  # how many of its passes fit the preprocessing, before any product
+    double_columns: float = math.inf  # of a product in double precision; a wider one is taken in halves
 
 
 SVDRoute: TypeAlias = Route[Settings]
@@ -75,17 +79,31 @@ def choose_route(x: Samples, preprocessing: Preprocessing | None, goal: Goal, op
         offered = _routes(x, goal, options, options.passes)
     else:
         offered = _with_preprocessing(x, preprocessing, goal, options)
+    if options.passes:
+        offered = _within_limit(x.source, offered, options.budget)
     return choose(x.source, offered, options.passes, options.budget, "lower rank")
 
 
 def max_passes(route: SVDRoute, options: Options) -> int:
     single = route.passes == route.settings.lead + 1
-    return route.passes if single else options.passes or route.settings.most_passes
+    most = route.settings.most_passes * (2 if route.settings.double_columns < math.inf else 1)
+    return route.passes if single else options.passes or most
 
 
 def cheap_width(rank: int) -> int:
     """Return a block's width where products are cheap. The bases cost its square, so narrow steps pay."""
     return rank + max(10, rank // 2)
+
+
+def _within_limit(source: Source, routes: list[SVDRoute], budget: Budget) -> list[SVDRoute]:
+    """Where pieces cost products, they cost accuracy too. Only the user's own `memory` can ask for that."""
+    kept = []
+    for route in routes:
+        if pieces_of(source, route) == route.tiles or (route.name == "krylov" and not route.settings.lead):
+            kept.append(route)
+        elif budget.given:
+            kept.append(replace(route, last_resort=route.last_resort + 2))
+    return kept
 
 
 def _kept_rows(extra: int, rank: int) -> int:
@@ -100,7 +118,9 @@ def _with_preprocessing(x: Samples, asked: Preprocessing, goal: Goal, options: O
         for route in _routes(x, goal, options, passes and passes - lead, asked):
             if route.name == "direct":  # as one tile, which knows the statistics of all
                 route = replace(route, tiles=tuple((n,) for n in x.source.shape))
-            if asked.needs_own_pass(route.tiles) == bool(lead):
+            pieces = pieces_of(x.source, route)
+            in_two_rounds = route.name == "krylov" and pieces != route.tiles  # of which neither can fit
+            if (in_two_rounds or asked.needs_own_pass(pieces)) == bool(lead):
                 iterates = route.name in ("krylov", "alternating") and route.passes > 1
                 for_scores = (
                     asked.centre
@@ -113,7 +133,7 @@ def _with_preprocessing(x: Samples, asked: Preprocessing, goal: Goal, options: O
                         route,
                         passes=route.passes + lead + for_scores,
                         least_passes=route.least_passes + lead,
-                        memory=_with_statistics(route, x.unfolding, asked),
+                        memory=_with_statistics(route, x.unfolding, asked, pieces),
                         settings=route.settings._replace(lead=lead),
                     )
                 )
@@ -133,8 +153,8 @@ def _with_preprocessing(x: Samples, asked: Preprocessing, goal: Goal, options: O
     return offered
 
 
-def _with_statistics(route: SVDRoute, a: Unfolding, asked: Preprocessing) -> Footprint:
-    tile, memory, z = replace(a, shape=largest(route.tiles)), route.memory, asked.regressors
+def _with_statistics(route: SVDRoute, a: Unfolding, asked: Preprocessing, pieces: Chunks) -> Footprint:
+    tile, memory, z = replace(a, shape=largest(pieces)), route.memory, asked.regressors
     terms = z.width if z else 0
     sums = terms * (1 + z.values.shape[-1] * asked.fills) if z else 0  # for each cell
     client = (_CELL_BYTES + 8 * (2 * sums + 2 * terms)) * a.n + (_SAMPLE_BYTES + 16 * terms) * a.m
@@ -159,7 +179,7 @@ def _routes(
         found += _Costs(source, side, budget, goal, asked).routes(rank, passes)
     if by_tol and passes is None and name == "auto":
         found = _falling_back(source, found, budget)
-    found = [route for route in found if name in ("auto", route.name)]
+    found = [_with_factors(route, source, rank, budget) for route in found if name in ("auto", route.name)]
     if not found:
         least = min(source.bytes_of(source.least_tile(axes)) for axes in (a.rows, a.columns))
         raise ValueError(
@@ -169,6 +189,13 @@ def _routes(
     return found
 
 
+def _with_factors(route: SVDRoute, source: Source, rank: int, budget: Budget) -> SVDRoute:
+    """A factor of up to a quarter of the budget leaves the workers, and is copied as its signs are fixed."""
+    sides = (Side(axes, rank * floating(source.dtype).itemsize) for axes in route.settings.distributed)
+    fetched = (nbytes for side in sides if (nbytes := 4 * side.bytes_of(source.shape)) <= budget.nbytes)
+    return replace(route, memory=route.memory._replace(client=max([route.memory.client, *fetched])))
+
+
 def _falling_back(source: Source, routes: list[SVDRoute], budget: Budget) -> list[SVDRoute]:
     """Where a Gram matrix fits, keep only the iterations that can go over to it if the rank proves high."""
     grams = [r for r in routes if r.name == "gram" and needed_bytes(source, r) <= budget.nbytes]
@@ -176,7 +203,8 @@ def _falling_back(source: Source, routes: list[SVDRoute], budget: Budget) -> lis
         return routes
     gram, kept = min(grams, key=lambda route: route.seconds), [route for route in routes if route.exact]
     for route in routes:
-        if route.name == "krylov" and route.settings.unfolding == gram.settings.unfolding:
+        whole_rows = route.name == "krylov" and pieces_of(source, route) == route.tiles
+        if whole_rows and route.settings.unfolding == gram.settings.unfolding:
             # The time grows a little faster than the width, and should stay below the Gram matrix's.
             widest = route.settings.width * max(1, gram.seconds / route.seconds / 3) ** 0.75
             truncation = route.settings.truncation
@@ -194,6 +222,10 @@ def _falling_back(source: Source, routes: list[SVDRoute], budget: Budget) -> lis
             memory = route.memory._replace(task=task, client=client)
             kept.append(replace(route, summary=summary, memory=memory, settings=settings))
     return kept
+
+
+def _products(fused: bool) -> str:
+    return "both products in each read" if fused else "one product in each read"
 
 
 def _direct(source: Source, a: Unfolding) -> SVDRoute:
@@ -264,6 +296,7 @@ class _Costs:
                     if expected == 3 and passes is None and not self.by_tol and not self.terms:
                         yield from self._from_sketch(route)
             yield self._krylov(boxes, width, 2 * expected, passes, fused=False)
+            yield from self._in_pieces(width, expected, passes)
         if passes == 1:
             yield self._sketch(boxes, rank)
 
@@ -355,12 +388,16 @@ class _Costs:
             settings=Settings(self.a, distributed, block_width(rank), n, tries_single=single),
         )
 
-    def _krylov(self, tiles: Chunks, width: int, expected: int, passes: int | None, fused: bool) -> SVDRoute:
+    def _krylov(
+        self, tiles: Chunks, width: int, expected: int, passes: int | None, fused: bool, most_blocks: int = 12
+    ) -> SVDRoute:
         m, n = self.a.m, self.a.n
         distributed, kept, local = self._sides(tiles, width)
         steps = expected if fused else expected // 2
         # The bases hold as many blocks as memory allows, beside three that are being worked on.
-        blocks = max(3, min(6 if distributed else 12, self.budget.nbytes // max(local, 1) - 3))
+        blocks = max(
+            _LEAST_BLOCKS, min(6 if distributed else 12, most_blocks, self.budget.nbytes // max(local, 1) - 3)
+        )
         if self.source.sparse and not self.by_tol:
             blocks = min(blocks, CHEAP_BLOCKS)
         held = min(steps, blocks, passes or blocks) + 3
@@ -369,10 +406,10 @@ class _Costs:
             3 * steps * (m + n) * width**2 / self.double_rate
             + 30 * (steps * width) ** 3 / LAPACK_FLOPS / steps
         )
-        how = "both products in each read" if fused else "one product in each read, as no row block fits"
         return Route(
             name="krylov" if fused else "alternating",
-            summary=f"block Krylov on {width} columns, {how}",
+            summary=f"block Krylov on {width} columns, {_products(fused)}"
+            + ("" if fused else ", as no row block fits"),
             tiles=tiles,
             passes=1 if fused and passes == 1 else expected,
             least_passes=1 if fused else 2,
@@ -390,6 +427,55 @@ class _Costs:
                 width,
                 max(blocks * width, self._widest(local // width, bool(distributed)) if self.by_tol else 0),
                 most_passes=MOST_PASSES * (3 if self._passes_are_cheap(passes) else 1),
+            ),
+        )
+
+    def _in_pieces(self, width: int, expected: int, passes: int | None) -> Iterator[SVDRoute]:
+        """Yield the iterations that cut each tile across its columns, if a chunk has too many of those.
+
+        That side then stays on the workers, and a task holds little but its operand, its sum, or both.
+        """
+        source, side = self.source, self._sums(width)[1]
+        if not source.lazy or source.sparse or side.bytes_of(source.grain) <= self.budget.nbytes // 16:
+            return
+        may_halve = passes is None and floating(source.dtype) != double(source.dtype)
+        for fused in (True, False) if self._row_blocks() else (False,):
+            # Each tile goes through all of the operand or the sum, so it pays to have a good many rows.
+            least = source.least_tile(whole := side.axes if fused else ())
+            tall_enough = _BLOCK_ROWS * math.prod(pick(least, side.axes)) * source.dtype.itemsize
+            nbytes = min(tall_enough, max(self.budget.nbytes // 8, side.bytes_of(least) // 24))
+            tiles = source.tiles(whole, first=self.a.rows, nbytes=nbytes)
+            for parts in (1, 2) if may_halve else (1,):
+                yield self._cut(tiles, width, expected * (2 - fused), passes, fused, parts)
+
+    def _cut(
+        self, tiles: Chunks, width: int, expected: int, passes: int | None, fused: bool, parts: int
+    ) -> SVDRoute:
+        """With two `parts`, a task has room for a block in single precision, or for half of it in double."""
+        source, (rows, columns) = self.source, self._sums(width)
+        column = columns.bytes_of(largest(tiles)) // width
+        most = max(_LEAST_BLOCKS * width, self._widest(column, distributed=True) * self.by_tol)
+        at_once = -(-(most // 2 if self.by_tol else width) // parts)
+        # A fused pass has an operand and a sum. The first has only the sum, all in double precision.
+        held = at_once * (2 if fused and passes != 1 else 1)
+        sides = (rows, Side(columns.axes, min(held, at_once * parts) * self.itemsize, cut=True))
+        pieces = batches.pieces(replace(source, sides=sides), tiles)
+        route = self._krylov(pieces, width, expected, passes, fused, _LEAST_BLOCKS)
+        return replace(
+            route,
+            summary=f"block Krylov on {width} columns, {_products(fused)}, with tiles cut in pieces",
+            tiles=tiles,
+            seconds=route.seconds * parts,
+            last_resort=route.last_resort + 1.5,  # after any iteration on whole tiles
+            memory=route.memory._replace(
+                task=route.memory.task + held * column + 2 * columns.bytes_of(largest(pieces)),
+                kept=route.memory.kept + columns.bytes_of(source.shape),  # with the rounded operand
+                sides=sides,
+            ),
+            settings=route.settings._replace(
+                most_width=most,
+                most_passes=route.settings.most_passes * (2 - fused),
+                double_columns=at_once if parts > 1 else math.inf,
             ),
         )
 

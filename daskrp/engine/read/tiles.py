@@ -80,6 +80,12 @@ class Tile:
         """Return the tile's geometry alone, for tasks that find its values already read."""
         return replace(self, parts=tuple(part._replace(steps=()) for part in self.parts))
 
+    def piece(self, start: Offset, extent: tuple[int, ...]) -> "Tile":
+        """Return the geometry of a box that begins at `start` within this tile."""
+        offset = tuple(map(operator.add, self.offset, start))
+        place = self.parts[0].place._replace(offset=offset, chunk=None)
+        return replace(self, offset=offset, extent=extent, parts=(Part(place, extent, "piece", ()),))
+
     def read(self, supplied: Mapping[Key, Any]) -> Block:
         if len(self.parts) == 1:
             return self._read(self.parts[0], supplied)

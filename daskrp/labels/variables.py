@@ -45,7 +45,7 @@ def variables_of(x: Any, sample_dims: Dims) -> list[Variable]:
     if not is_dataset(x):
         view = View.of(x)
         rows, columns = view.split(sample_dims, default=1)
-        labels = replace(view.labels, table=view.labels.table_along(columns))
+        labels = replace(view.labels, table={**view.labels.table, **view.labels.table_along(columns)})
         return [Variable(View(view.array, labels), rows, columns)]
     arrays = [x[name] for name in data_names(x)]
     if not arrays:

@@ -178,6 +178,17 @@ class _Terms:
         return terms | dict(self.kernel(block, where.offset, dtype, **operands))
 
 
+def checked_moments(
+    a: Block, dtype: np.dtype[Any], block: Block, where: Tile, ignored: Array | None = None
+) -> tuple[Moments, Array]:
+    """Return the `moments` of a matrix that was made of a tile's `block`, unless they show bad values."""
+    found, gaps = moments(a, dtype, ignored)
+    if not np.max(found.squares + np.square(np.abs(found.mean).clip(max=1e100))) < 1e50:
+        where.refuse_bad_values(block, gaps=not isinstance(block, SparseBlock))
+        precision.in_range(float(np.nan_to_num(found.squares, nan=np.inf).max()))
+    return found, gaps
+
+
 def _first_terms(
     terms: _Terms | None,
     centre: bool,
@@ -196,10 +207,8 @@ def _first_terms(
     a, dtype = as_matrix(block, asked.rows, asked.columns), terms.dtype if terms else double(where.dtype)
     ignored = None if asked.weights is None else np.isnan(asked.weights).ravel()
     summed_in = double(dtype) if regressors else dtype  # what the fit explains will be subtracted
-    found, gaps = moments(a, summed_in, ignored if np.any(ignored) else None) if asked.centre else counts(a)
-    if not np.max(found.squares + np.square(np.abs(found.mean).clip(max=1e100))) < 1e50:
-        where.refuse_bad_values(block, gaps=not isinstance(block, SparseBlock))
-        precision.in_range(float(np.nan_to_num(found.squares, nan=np.inf).max()))
+    ignored = ignored if np.any(ignored) else None
+    found, gaps = checked_moments(a, summed_in, block, where, ignored) if asked.centre else counts(a)
     found, gaps = found.reshape(cells), gaps.reshape(pick(where.extent, asked.rows))
     counted: dict[str, Term] = {"moments": found, "gaps": gaps} if gaps.any() else {"moments": found}
     sums = [regressors.sums(a)] if regressors else []

@@ -11,7 +11,7 @@ from daskrp._core.arrays import Array, first_true, inverse, name_index, pick
 from daskrp.engine.read.joining import join
 from daskrp.engine.read.zarr_arrays import checked
 from daskrp.engine.source import Samples, Source
-from daskrp.labels import Labels, View, tables
+from daskrp.labels import Labels, View
 from daskrp.labels.covariates import samples_of
 from daskrp.labels.design import Design
 from daskrp.labels.labels import Dims
@@ -42,7 +42,6 @@ class Joint:
             view.labels.reserve("mode", rows + columns)
             self._members.append(Samples(Source.of(view.array, view.labels.names, gaps=True), rows, columns))
             self._labels.append(view.labels)
-        self._table = tables.names_of(x) if tables.is_table(x) else {}  # with the names of its samples
         self.samples, self.labels = self._members[0], self._labels[0]
         self._places: list[Array] = []  # of each variable's cells, if they have been joined
         source, rows, columns = self.samples
@@ -59,9 +58,8 @@ class Joint:
         if seasonal is None and covariates is None and detrend in (0, None):
             return None
         source, rows, _ = self._members[0]
-        labels = replace(self._labels[0], table=self._table)
         design, regressors = Design.of(
-            samples_of(labels, source.shape, rows), seasonal, detrend or 0, covariates
+            samples_of(self._labels[0], source.shape, rows), seasonal, detrend or 0, covariates
         )
         return (design, regressors) if str(design) else None
 

@@ -21,7 +21,7 @@ __all__ = ["coherence", "modes", "spectrum"]
 
 
 def spectrum(
-    result: PCAResult | SVDResult | TuckerResult, *, samples: float | None = None, ax: "Axes | None" = None
+    result: PCAResult | SVDResult | TuckerResult, *, samples: Any = None, ax: "Axes | None" = None
 ) -> "Axes":
     """Plot how much each mode holds.
 
@@ -31,7 +31,7 @@ def spectrum(
         A PCA gives each mode's share of the variance, with North's sampling errors as bars. An SVD gives
         its singular values. A Tucker decomposition gives a line for each axis: the norms of the core's
         slices along it.
-    samples : float, optional
+    samples : float, or one for each mode, optional
         For a PCA, the effective number of independent samples, as in `north_errors`.
     ax : matplotlib Axes, optional
         Where to draw; by default in a new figure.

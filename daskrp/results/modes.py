@@ -17,6 +17,8 @@ from daskrp.engine.source import Chunks, Source
 from daskrp.labels import Labels, tables
 from daskrp.labels.covariates import samples_of
 from daskrp.labels.features import match, modes_last, with_samples
+from daskrp.labels.labels import Dims
+from daskrp.labels.samples import on_samples
 from daskrp.labels.variables import as_dataset, is_dataset
 from daskrp.linalg.regression import Regressors
 from daskrp.linalg.sparse import dense
@@ -25,6 +27,7 @@ from daskrp.operators.preprocessing import Preprocessing
 from daskrp.operators.scores import Scores, finish_scores
 from daskrp.results.base import Layout, Report, Result
 from daskrp.results.design import FittedDesign
+from daskrp.results.regression import Kind, maps_of
 from daskrp.storage import Packer, Unpacker
 
 # From an array's labels, shape and sample axes to any regressors of its samples.
@@ -264,6 +267,33 @@ class Modes(Result):
             arrays.append(labels.attach(values, axes, labels.name, **labels.units))
         return as_dataset(arrays) if self._dataset else arrays[0]
 
+    def regression(self, field: Any, *, sample_dims: Dims = None) -> Any:
+        """Return how much each cell of a field changes per standard deviation of each score, in its units.
+
+        The result has shape (modes, *cells), and takes one read. Each mode is a simple regression, after
+        the mean and the terms of the fit are removed from the field. A cell with gaps uses the samples
+        that it has; one with too few, such as land, gets NaN.
+
+        Parameters
+        ----------
+        field : array, series or Dataset
+            The fitted data, or any other on the same samples, with any grid. Labelled samples are matched
+            by label. It may have more of them; if it lacks some, you get a warning.
+        sample_dims : name, number or a sequence of them, optional
+            The field's sample axes, if they are named or placed otherwise than the fitted data's.
+        """
+        return self._maps(field, sample_dims)["regression"]
+
+    def correlation(self, field: Any, *, sample_dims: Dims = None) -> Any:
+        """Return the correlation of each cell of a field with each score; NaN for a constant cell.
+
+        Parameters
+        ----------
+        field, sample_dims
+            As for `regression`, which also says what is removed first.
+        """
+        return self._maps(field, sample_dims)["correlation"]
+
     def reconstruct(self) -> Any:
         """Return the approximation of x with its shape, labels and chunks; lazy if x was."""
         return self.inverse_transform(self.scores)
@@ -276,6 +306,18 @@ class Modes(Result):
             if not self._fields[0].preprocessing.standardize and all(other == first for other in others)
             else {}
         )
+
+    @property
+    def _mode_coords(self) -> dict[str, Array]:
+        """What maps say of each mode."""
+        return {}
+
+    def _maps(self, field: Any, sample_dims: Dims) -> dict[Kind, Any]:
+        scores, first = computed(self._scores), self._fields[0]
+        ndim, present = len(first.rows + first.columns), ~np.isnan(scores[..., 0])
+        variables = on_samples(field, sample_dims, first.labels, first.rows, ndim, present)
+        z = self._design.regressors if self._design else None
+        return maps_of(variables, is_dataset(field), scores, z, self._mode_coords)
 
     def _found(
         self, x: Any, anomalies: bool, covariates: Any

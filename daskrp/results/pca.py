@@ -1,6 +1,5 @@
 """The result of a principal component analysis."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -77,20 +76,19 @@ class PCAResult(Modes):
         """The sum of the variances of all cells, after weights and standardising."""
         return self._fit.total_variance
 
-    def north_errors(self, samples: float | None = None) -> Any:
+    def north_errors(self, samples: Any = None) -> Any:
         """Return the sampling error λ √(2/n) of each explained variance λ (North et al., 1982).
 
         Modes whose errors overlap are not told apart by the data.
 
         Parameters
         ----------
-        samples : float, optional
+        samples : float, or one for each mode, optional
             n. By default it is `n_samples`, which is right for independent samples; for a series with
             autocorrelation, give the lower effective number.
         """
-        if samples is not None and not checks.real("samples", samples) > 0:
-            raise ValueError(f"samples must be positive, not {samples}")
-        errors = self._variance * math.sqrt(2 / (samples or self.n_samples))
+        n = self.n_samples if samples is None else _effective(samples, self.rank)
+        errors = self._variance * np.sqrt(2 / n).astype(self._variance.dtype)
         return self._per_mode(errors, "north_errors", **self._squared_units)
 
     def __repr__(self) -> str:
@@ -112,6 +110,10 @@ class PCAResult(Modes):
     @property
     def _ratio(self) -> Array:
         return np.asarray(self._variance.astype(float) / (self.total_variance or 1), self._s.dtype)
+
+    @property
+    def _mode_coords(self) -> dict[str, Array]:
+        return {"explained_variance_ratio": self._ratio}
 
     @property
     def _squared_units(self) -> dict[str, Any]:
@@ -148,6 +150,22 @@ class PCAResult(Modes):
         scores, s = fields[0].layout.factor(state["scores"], unpacker), unpacker.array(state["s"])
         design = FittedDesign.unpack(state["design"], unpacker) if "design" in state else None
         return cls(scores, s, fields, fit, Report.unpack(state["report"]), design)
+
+
+def _effective(samples: Any, rank: int) -> Array:
+    """Return the user's effective number of samples for each mode. Labelled ones are matched by label."""
+    if "mode" in getattr(samples, "indexes", ()):
+        samples = samples.reindex(mode=range(rank))
+    given = np.asarray(samples)
+    if given.shape not in ((), (rank,)):
+        raise ValueError(
+            f"samples has shape {given.shape}; give one number, or one for each of the {rank} modes"
+        )
+    if given.dtype.kind not in "iuf":
+        return np.asarray(checks.real("samples", samples))
+    if not np.all(given > 0):
+        raise ValueError(f"samples must be positive for every mode, not {given.tolist()}")
+    return given
 
 
 def warn_if_inflated(kept: float, error: float, total: float) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from daskrp._core.arrays import Axes, other_axes, pick
 from daskrp._core.warn import warn
 from daskrp.labels import tables
-from daskrp.labels.coordinates import first_difference
+from daskrp.labels.coordinates import first_difference, same_values
 from daskrp.labels.labels import Dims, Labels
 from daskrp.labels.variables import Variable
 from daskrp.labels.view import View
@@ -106,6 +106,7 @@ def _on_grid(
     """Check that the `columns` of the array `name` are the `axes`, of shape `grid`, of a `fitted` one.
 
     If either is a table, the array is returned in the other's order; with `others`, it may have more names.
+    A labelled axis that runs the other way is turned round.
     """
     if len(columns) == len(axes) and (view.labels.table or fitted.table):
         view = view.ordered(dict(zip(columns, map(fitted.index, axes), strict=True)), name, others=others)
@@ -115,6 +116,10 @@ def _on_grid(
             f"{pick(shape, columns)}; transpose or regrid them to {grid}"
         )
     dims = pick(fitted.dims, axes) if fitted.dims and view.labels.dims else ()
+    for dim in (dim for dim in dims if dim in fitted.coords.indexes and dim in view.labels.coords.indexes):
+        mine, theirs = fitted.coords[dim].values, view.labels.coords[dim].values
+        if not same_values(mine, theirs) and same_values(mine, theirs[::-1]):
+            view = view.flipped(view.labels.axis(dim, view.ndim))
     if dims and (other := first_difference(fitted.coords, view.labels.coords, dims)) is not None:
         raise ValueError(
             f"{name} is on another grid of shape {grid}: its coordinate {other!r} differs; "

@@ -64,10 +64,18 @@ class View:
         """Return a part. One that is still in its file stays there."""
         if all(span == slice(0, n) for span, n in zip(box, self.array.shape, strict=True)):
             return self
-        unread = not (
-            isinstance(self.array, np.ndarray) or is_sparse(self.array) or hasattr(self.array, "compute")
-        )
-        return View(_Part(self.array, box) if unread else self.array[box], self.labels.select(box))
+        return View(self.array[box] if self._is_held else _Part(self.array, box), self.labels.select(box))
+
+    def flipped(self, axis: int) -> "View":
+        """Return this with an axis reversed. A sparse array in memory is returned as it is."""
+        if is_sparse(self.array):
+            return self
+        box = tuple(slice(None, None, -1 if each == axis else 1) for each in range(self.ndim))
+        return self.select(box)
+
+    @property
+    def _is_held(self) -> bool:
+        return isinstance(self.array, np.ndarray) or is_sparse(self.array) or hasattr(self.array, "compute")
 
     def ordered(self, wanted: Mapping[int, Any], what: str, *, others: bool = False) -> "View":
         """Return this, called `what`, with the names `wanted` along each axis; see `tables.order`."""
@@ -123,8 +131,10 @@ class _Part:
         self.chunks = getattr(array, "chunks", None)
 
     def __getitem__(self, box: tuple[slice, ...]) -> Any:
-        spans = (span[within] for span, within in zip(self._spans, box, strict=True))
-        return self._array[tuple(slice(span.start, span.stop) for span in spans)]
+        spans = [span[within] for span, within in zip(self._spans, box, strict=True)]
+        rising = (span[:: span.step] for span in spans)  # each runs forward or backward, in steps of one
+        block = self._array[tuple(slice(span.start, span.stop) for span in rising)]
+        return block[tuple(slice(None, None, span.step) for span in spans)]
 
 
 class _Unloaded:

@@ -50,7 +50,7 @@ def weights_of(weights: Any, labels: Labels, shape: tuple[int, ...], columns: Ax
             f"weights must be finite and not negative, and they range from {np.nanmin(values):g} to "
             f"{np.nanmax(values):g}; clip them, or give NaN to leave a cell out"
         )
-    while values.ndim > len(columns) and values.shape[0] == 1:
+    while values.ndim > len(columns) and _is_repeated(values):
         values = values[0]
     try:
         return np.broadcast_to(values, pick(shape, columns))
@@ -59,6 +59,10 @@ def weights_of(weights: Any, labels: Labels, shape: tuple[int, ...], columns: Ax
             f"weights of shape {values.shape} do not broadcast to a sample of shape {pick(shape, columns)}; "
             "give them that shape, with a length of 1 where they are constant"
         ) from None
+
+
+def _is_repeated(values: Array) -> bool:
+    return len(values) > 0 and all(np.array_equal(each, values[0], equal_nan=True) for each in values[1:])
 
 
 def _by_name(weights: View, labels: Labels, columns: Axes) -> Any:
@@ -84,10 +88,14 @@ def _by_name(weights: View, labels: Labels, columns: Axes) -> Any:
 def _aligned(weights: Any, labels: Labels, dims: tuple[Hashable, ...]) -> Any:
     """Return labelled weights on the array's grid, with its axes in its order."""
     if others := [dim for dim in weights.dims if dim not in dims]:
-        raise ValueError(
-            f"weights may vary only along the feature dimensions {dims} of {labels.name or 'x'}, and "
-            f"they have {others[0]!r}; select or average that first, or give a dict of weights by variable"
-        )
+        once = weights.isel(dict.fromkeys(others, 0), drop=True).compute()  # as WRF repeats its grid
+        if not ({*others} <= {*(labels.dims or ())} and once.variable.broadcast_equals(weights.variable)):
+            raise ValueError(
+                f"weights may vary only along the feature dimensions {dims} of {labels.name or 'x'}, and "
+                f"they have {others[0]!r}; select or average that first, or give a dict of weights by "
+                "variable"
+            )
+        weights = once
     for dim in weights.dims:
         mine, theirs = labels.coords.indexes.get(dim), weights.indexes.get(dim)
         if mine is not None and theirs is not None and not mine.equals(theirs):

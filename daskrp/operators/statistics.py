@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskrp._core.arrays import Array, double, first_true, inverse, pick
+from daskrp._core.arrays import Array, double, first_true, inverse, other_axes, pick
 from daskrp.engine.distributed import computed
 from daskrp.engine.read.values import GapError
 from daskrp.engine.source import Source
@@ -86,6 +86,15 @@ def refuse_gaps(asked: Preprocessing, source: Source, found: Moments, gaps: Arra
         if asked.centre
         else 'Fill them first (fillna), or use pca with missing="drop" or missing="mean"'
     )
+    there = ~np.ma.getmaskarray(values).reshape(used.shape)
+    for n, axis in enumerate(asked.columns):
+        slots = there.any(other_axes((n,), there.ndim))
+        if source.names and there.ndim > 1 and slots.sum() == 1 < slots.size:
+            dim = source.names[axis]
+            advice = (
+                f"That sample fills only one slot of {dim!r}. If each does, as with ERA5's expver, merge the "
+                f"slots with x.max({dim!r}). If not: {advice}"
+            )
     raise GapError.of(
         f"the missing values (NaN) move between samples: {number} gap{'s' * (number > 1)} "
         "in cells that have values at other samples, the first at index "

@@ -179,8 +179,9 @@ def test_features_are_found_by_name(kind, labelled):
     assert (found.dims, found.name, found.time[0]) == (("time", "component"), "t", 5)
     expected = x.values[5:].reshape(-1, 9) @ rp.balance(x.values, w.values, 4, kind=kind).left.matrix()
     np.testing.assert_allclose(found, expected)
+    np.testing.assert_allclose(project(x[5:].isel(y=slice(None, None, -1)), pair.left), expected)
     with pytest.raises(ValueError, match=r"another grid.*'y'"):
-        project(x.isel(y=slice(None, None, -1)), pair.left)
+        project(x.roll(y=1, roll_coords=True), pair.left)
     with pytest.raises(ValueError, match=r"needs \('y', 'x'\)"):
         rp.balance(x, w.rename(x="lon"), 4)
 

@@ -148,7 +148,7 @@ def test_bad_arguments():
         ((a, b, 2), {"balance": "best"}, "'diagonal', 'full'"),
         ((da.ones((2, 10**6)), da.ones((10**6, 2)), 2), {"balance": "full"}, 'balance="diagonal"'),
         ((named, named.rename(i="u", j="v"), 2), {}, "none to sum"),
-        ((named, named.rename(i="u")[:, ::-1], 2), {}, "another grid"),
+        ((named, named.rename(i="u").assign_coords(j=range(1, 7)), 2), {}, "another grid"),
         ((np.ones((10**6, 1)), np.ones((1, 10**6)), 2), {}, "8 TB.*Dask"),
         ((a, b * np.nan, 2), {}, "NaN"),
     ]:

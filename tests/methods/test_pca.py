@@ -376,7 +376,7 @@ def test_transform_refuses_other_grids_and_new_gaps(air):
     for new, message in [
         (air[:, :30], r"\(30, 49\).*\(37, 49\)"),
         (air.values[:, :30], r"\(30, 49\).*\(37, 49\)"),
-        (air.sortby("latitude", ascending=False), "another grid.*'latitude'"),
+        (air.assign_coords(latitude=air.latitude + 1), "another grid.*'latitude'"),
         (air.rename(latitude="lat"), r"'lat'.*needs \('latitude', 'longitude'\)"),
         (gap, r"1 in sample \{'time': 130\}"),
         (gap.chunk(time=50, latitude=10), r"1 in sample \{'time': 130\}"),
@@ -489,7 +489,7 @@ def test_a_sparse_matrix_is_never_made_dense(monkeypatch):
         ({"weights": "coslat"}, ValueError, r"no latitude among .*'time', 'y'"),
         ({"weights": np.ones(10)}, ValueError, r"\(10,\).*\(10, 12\)"),
         ({"weights": -np.ones(12)}, ValueError, "not negative"),
-        ({"weights": xr.DataArray(np.ones(120), dims="time")}, ValueError, "only along the feature"),
+        ({"weights": xr.DataArray(np.arange(120), dims="time")}, ValueError, "only along the feature"),
         ({"weights": xr.DataArray(np.ones(10), {"y": np.arange(10)})}, ValueError, "another grid"),
         ({"sample_dims": "date"}, ValueError, r"'date'.*\('time', 'y', 'x'\)"),
     ],

@@ -109,6 +109,9 @@ class Source:
         if not self.sparse:
             return size
         if self.lazy:
+            layers = getattr(self.array.dask, "layers", {}).values()  # `open` notes what its files store
+            if noted := [d for each in layers if (d := (each.collection_annotations or {}).get("density"))]:
+                return math.ceil(size * float(max(noted)))
             return math.ceil(size * min(_GUESSED_DENSITY, _GUESSED_ENTRIES / math.prod(self.grain)))
         return int(self.array.matrix.nnz)
 

@@ -100,6 +100,17 @@ def _wanted(text: str) -> Any:
     return slice(*(end.strip() or None if end else None for end in ends))
 
 
+def typed_selection(select: dict[str, Any]) -> list[str]:
+    """Return `select` as it is typed, for the record."""
+
+    def text(wanted: Any) -> str:
+        if isinstance(wanted, slice):
+            return f"{wanted.start or ''}:{wanted.stop or ''}" + (f":{wanted.step}" if wanted.step else "")
+        return wanted if isinstance(wanted, str) else ",".join(wanted) + "," * (len(wanted) == 1)
+
+    return [f"{name}={text(wanted)}" for name, wanted in select.items()]
+
+
 inputs = click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
 _variable = click.option(
     "--var",

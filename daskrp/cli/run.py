@@ -80,7 +80,7 @@ class Run:
     def settings(self) -> dict[str, Any]:
         """The options that have a value, and can change the numbers."""
         return {
-            name: value
+            name: options.typed_selection(value) if name == "select" else value
             for name, value in self.options.items()
             if name not in _SURROUNDINGS and value not in (None, ())
         }

@@ -19,7 +19,7 @@ from daskrp.readers.location import Location
 Box: TypeAlias = tuple[slice, ...]
 
 _SPAN = 2**25  # the most bytes read at once in order to pick a box out of them
-_GAP = 2**18  # fewer bytes than this are read sooner than skipped
+_GAP = 2**16  # fewer bytes than this are read sooner than skipped
 _STREAM = 2**27  # the most bytes kept at once of what can only be read from its start
 _PAIRS = (("real", "imag"), ("r", "i"), ("re", "im"))  # the fields of a complex number
 
@@ -186,7 +186,7 @@ class Raw:
     def _fill(self, block: Any, file: Any, start: int) -> None:
         """Read the block's span at once, or in halves if it is long, or mostly other data."""
         span = self._span(block.shape)
-        if span <= _SPAN and span <= max(2 * block.nbytes, _GAP):
+        if span <= _SPAN and span <= max(2 * block.nbytes, 2**18):
             block[...] = self._read(file, start, block.shape)
             return
         axis = max((axis for axis, n in enumerate(block.shape) if n > 1), key=self.strides.__getitem__)

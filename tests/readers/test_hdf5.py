@@ -6,8 +6,10 @@ from pathlib import Path
 
 import fsspec
 import h5py
+import hdf5plugin
 import numpy as np
 import pytest
+import xarray as xr
 
 import daskrp as rp
 from tests.cli.support import assert_projects
@@ -108,3 +110,49 @@ def test_a_scale_of_another_shape_than_its_axis_is_ignored(daskrp, field):
         for axis in file["v"].dims:
             axis.attach_scale(file["edges"])
     assert_projects(daskrp, field, "x.h5")
+
+
+def test_links_are_followed_and_a_second_name_is_no_second_choice(daskrp, field):
+    Path("run").mkdir()
+    with h5py.File("run/frames.h5", "w", userblock_size=2**14) as file:
+        file["raw/frames"], file["v"] = field.values, h5py.SoftLink("/raw/frames")
+    with h5py.File("run/master.h5", "w") as file:
+        file["entry"] = h5py.ExternalLink("frames.h5", "raw")
+    for arguments in (["run/frames.h5"], ["run/frames.h5", "--var", "v"], ["run/master.h5"]):
+        assert_projects(daskrp, field, *arguments)
+    Path("run/frames.h5").unlink()
+    assert (
+        "link 'entry' to frames.h5:raw, which is not found" in daskrp("svd", "run/master.h5", "-r", 1).stderr
+    )
+
+
+@pytest.mark.parametrize("names", [("real", "imag"), ("r", "i")])
+def test_pairs_are_complex_numbers(daskrp, field, names):
+    z = (field.values * (1 + 2j)).astype("c8")
+    with h5py.File("x.mat", "w", userblock_size=512) as file:
+        file["z"] = z.view([(name, "f4") for name in names])
+    np.testing.assert_array_equal(rp.open("x.mat").values, z, strict=True)
+
+
+def test_a_plugin_is_loaded_if_it_is_installed_and_otherwise_named(daskrp, field):
+    with h5py.File("x.h5", "w") as file:
+        file.create_dataset("v", data=field.values.round(), **hdf5plugin.Bitshuffle())
+    field.to_netcdf("x.nc", encoding={"tas": {"compression": "bzip2"}})
+    script = """
+import sys
+import daskrp as rp
+sys.modules["hdf5plugin"] = None
+print(rp.open("x.nc").values.size)
+try:
+    rp.open("x.h5").values
+except OSError as error:
+    print(error)
+del sys.modules["hdf5plugin"]
+print(rp.open("x.h5").values.sum())
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    size, message, total = done.stdout.splitlines()
+    assert (int(size), float(total)) == (field.size, field.values.round().sum())
+    assert "filter 32008 (bitshuffle)" in message
+    assert "pip install hdf5plugin" in message
+    xr.testing.assert_identical(rp.open("x.nc").compute(), field)

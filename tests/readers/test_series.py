@@ -214,3 +214,10 @@ def test_members_point_to_stack(daskrp, field):
     for i in range(2):
         field[i].drop_vars("time").assign_coords(member=i).to_netcdf(f"{i}.nc")
     assert "--stack member" in daskrp.error("svd", "?.nc", "-r", "1")
+
+
+def test_tall_volumes_are_not_glued_in_silence(daskrp):
+    for i in range(4):
+        np.save(f"{i}.npy", np.ones((64, 8, 8)))
+    with pytest.warns(UserWarning, match=r"one field of shape \(64, 8, 8\)"):
+        assert rp.open("*.npy").shape == (256, 8, 8)

@@ -122,6 +122,7 @@ def test_forms_of_one_table(read, content):
         "bare delimiters": (with_line(6, ",,"), "line 6: rows that are empty"),
         "overflow": (with_line(2, "####,1.5,2"), "line 2: rows that are empty, or start with #"),
         "no last line break": (csv()[:-1], "line 15: no line break follows"),
+        "4wd": (csv(FRAME.assign(drive=["4wd", "2wd"] * 7, age="10-20")), "'drive', 'age'"),
         "calendar": (csv(FRAME.assign(Year=2000, Month=[*range(1, 13), 1, 2])), "'Year', 'Month'"),
     },
 )
@@ -173,6 +174,12 @@ def test_a_time_is_no_channel(read, content, times):
         "ramp, no header": (csv(first("x", SECONDS), header=False), "--time-column", {"time_column": "0"}),
         "same name": (csv(FRAME.iloc[:, [0, 1, 2, 0]]), "0 and 3 .* 'Fp1'", {"drop_columns": ["3"]}),
         "with a unit": (csv(FRAME.assign(u="12 mV")), "'12 mV'", {"columns": ["Fp1,1", "Cz"]}),
+        **{
+            row: (with_line(2, row), r"line 2: .*191.74.* minus sign first", {"skip_lines": 2})
+            for row in ("(191.74),1.5,2.5", "1.5,191.74-,2.5", "(191.74),(1.5),2.5-")
+        },
+        "no header, (5)": (with_line(1, "(5),1.5,2.5", csv(header=False)), "as in -5", {"skip_lines": [1]}),
+        "money": (csv(FRAME.assign(u="$5")), r"'\$5'", {"drop_columns": "u"}),
         "header 0,1,2": (csv(pd.DataFrame(VALUES)), "'0,1,2' may be a header", {"header": True}),
         "header of depths": (csv(header=[0.5, 1.0, 1.5]), "--header", {"header": True}),
         "header of codes": (csv(header=[17, 1002, 53]), "--header", {"header": True}),

@@ -1,6 +1,7 @@
 """GRIB, HDF4 and whatever else an installed backend of xarray opens."""
 
 import operator
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
@@ -60,7 +61,9 @@ def _grib(location: Location) -> dict[str, xr.Dataset]:
     """Messages on different kinds of level make different groups. No index is written beside the file."""
     import cfgrib
 
-    found = cfgrib.open_datasets(location.path, {"indexpath": ""}, cache=False, decode_cf=False)
+    undated = {"decode_times": False, "decode_timedelta": False}
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # xarray's, to cfgrib
+        found = cfgrib.open_datasets(location.path, {"indexpath": ""}, cache=False, **undated)
     if len(found) == 1:
         return {"/": found[0]}
     named: dict[str, xr.Dataset] = {}

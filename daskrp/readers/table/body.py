@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from daskrp.readers.table.cells import is_number, number
+from daskrp.readers.table.cells import is_accounting, is_number, number
 from daskrp.readers.table.columns import Columns
 from daskrp.readers.table.layout import Layout
 from daskrp.readers.table.text import Block, Line, Text
@@ -125,6 +125,10 @@ class Body:
         if value is None and is_number(cell):
             advice = (
                 f"the decimal mark was taken to be {self._notation.decimal!r}; mend it, or give --decimal"
+            )
+        elif is_accounting(cell):
+            advice = (
+                f"if it is negative, save the table with the minus sign first, as in -{cell.strip('()-')}"
             )
         else:
             advice = (

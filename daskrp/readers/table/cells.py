@@ -36,6 +36,12 @@ def is_number(cell: str) -> bool:
     return number(cell, ".") is not None or number(cell, ",") is not None
 
 
+def is_accounting(cell: str) -> bool:
+    """Tell whether a cell is a negative number as accountants write it: (191.74) or 191.74-."""
+    found = re.fullmatch(r"\((.+)\)|(.+)-", cell)
+    return found is not None and is_number(found[1] or found[2])
+
+
 def number(cell: str, decimal: str, grouped: bool = True) -> float | None:
     """Return the number in a cell, or None. Digits may be `grouped`, but only in threes.
 

@@ -17,6 +17,8 @@ _TIME = re.compile(rf"(?:time|time[ _]?stamp|time[ _]?point|time[ _]?step|date|d
 _INDEX = re.compile(r"index|unnamed: \d+(?:\.\d+)?")
 # These may also be measured, as T is, so they count only if they rise in steps of one size.
 _PERHAPS = re.compile(rf"(?:t|sec|seconds|ms|sample|frame|step|volume|scan|tr|row|idx|id|year|day){_UNIT}")
+# As $5, (5), 5%, 12 mV or 1.5mV.
+_BADLY_WRITTEN = re.compile(r"\W{0,3}\d[\d.,' ]*(?:\W{0,2}| \S+|[.,]\d+\S+)")
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _FEWEST_STEPS = 5  # from which equal steps are no accident
 
@@ -67,7 +69,7 @@ def find_columns(text: Text, layout: Layout) -> Columns:
     free = [n for n in range(len(names)) if n not in {*empty, *dropped, *chosen, *time}]
     filled = {n: [cell for cell in cells[n] if cell not in notation.missing] for n in free}
     dates = [n for n in free if 2 * sum(map(is_date, filled[n])) > len(filled[n])]
-    words = [n for n in free if n not in dates and filled[n] and all(map(_is_remark, filled[n]))]
+    words = [n for n in free if n not in dates and _is_text(filled[n])]
     steps = {n: np.diff(np.array([notation.value(cell) for cell in cells[n]], float)) for n in free}
     numeric = [n for n in free if n not in {*dates, *words}]
     counters, calendar = ([], []) if settings.time_column == "none" else _counters(names, numeric, steps)
@@ -97,9 +99,10 @@ def find_columns(text: Text, layout: Layout) -> Columns:
     return Columns(names, channels, time, empty, sorted({*range(len(names))} - {*channels, *time, *empty}))
 
 
-def _is_remark(cell: str) -> bool:
-    """Tell text from a number that is badly written, such as $5 or 12 mV, which must not be left out."""
-    return not is_number(cell) and not re.match(r"[^\w]{0,3}\d", cell)
+def _is_text(cells: list[str]) -> bool:
+    """Tell text, such as 4wd, from numbers that are badly written, which must not be left out."""
+    badly_written = sum(1 for cell in cells if _BADLY_WRITTEN.fullmatch(cell))
+    return not any(map(is_number, cells)) and 2 * badly_written < len(cells)
 
 
 def _counters(

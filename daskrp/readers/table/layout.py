@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from daskrp.readers.table.cells import Notation, is_date, is_number, number, split
+from daskrp.readers.table.cells import Notation, is_accounting, is_date, is_number, number, split
 from daskrp.readers.table.text import Line, Text
 
 _DELIMITERS = "\t;|, "  # a table with an earlier one may have the later ones inside its cells
@@ -72,7 +72,9 @@ def _start(text: Text, rows: list[Row], width: int, notation: Notation) -> int:
     least = min(row.filled for row in below)
 
     def words(row: Row) -> list[str]:
-        return [row.cells[n] for n in valued if n < len(row.cells) and notation.is_word(row.cells[n])]
+        found = [row.cells[n] for n in valued if n < len(row.cells) and notation.is_word(row.cells[n])]
+        has_numbers = any(map(is_number, row.cells))  # without any, (1) and (2) may be names
+        return [cell for cell in found if not (is_accounting(cell) and (has_numbers or {*".,"} & {*cell}))]
 
     def is_solid(row: Row) -> bool:  # unlike a setting such as "rate,250,,," that is padded to the width
         fills = len(row.cells) == width and 2 * row.filled > least

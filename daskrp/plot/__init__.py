@@ -2,15 +2,17 @@
 
 import numbers
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from daskrp._core.extras import require
 from daskrp.plot import network
-from daskrp.plot.factors import draw_lines, draw_pattern, parts, read_factors
-from daskrp.plot.scales import Scale, text, titled
+from daskrp.plot.drawing import draw_modes
+from daskrp.plot.factors import Factor, read_factors
+from daskrp.plot.scales import Scale, text, titled, units_of
 from daskrp.results import PCAResult, SVDResult, TuckerResult
+from daskrp.results.modes import Modes
 from daskrp.spectral import SpectralResult
 
 if TYPE_CHECKING:
@@ -73,56 +75,50 @@ def spectrum(
 
 
 def modes(
-    result: PCAResult | SVDResult, which: int | Iterable[int] = 3, *, select: Mapping[Any, Any] | None = None
+    result: Any,
+    which: int | Iterable[int] = 3,
+    *,
+    select: Mapping[Any, Any] | None = None,
+    scores: Any = None,
+    projection: Any = None,
 ) -> "Figure":
-    """Plot a row for each mode, with its pattern beside its series.
+    """Plot a row for each mode, with its pattern beside any series.
 
     A pattern of two axes is a map, with missing cells in grey, and a pattern of one axis is a line. Each
-    variable of a Dataset has its own column. With several sample dimensions, the series has a line for
-    each member. Complex modes show their real and imaginary parts.
+    variable of a Dataset has its own column, and those of one unit share a scale. With several sample
+    dimensions, the series has a line for each member. Complex modes show their real and imaginary parts.
 
     Parameters
     ----------
-    result : what `pca` or `svd` returned
-        A PCA shows `components` and `scores`, and an SVD `vt` and `u`.
+    result : what `pca` or `svd` returned, or maps of shape (modes, *cells)
+        A PCA shows `components` and `scores`, and an SVD `vt` and `u`. Maps are an array or a Dataset, as
+        from a PCA's `regression` or `correlation`.
     which : int or a sequence of them
         How many of the leading modes to show at most, or a list of their numbers, which start at 0.
     select : dict, optional
         The part to show, as for xarray's `sel`: ``{"depth": 100}``. Without labels, it maps the number of a
         feature axis to an index: ``{0: 2}``. Patterns of more than two axes need it.
+    scores : array of shape (*samples, modes), optional
+        The series to draw beside maps. Each is divided by its standard deviation, as for `regression`.
+    projection : cartopy.crs.Projection, optional
+        For the maps that have a latitude and a longitude.
 
     Returns
     -------
     matplotlib Figure
         A new figure.
     """
-    if not isinstance(result, PCAResult | SVDResult):
-        hint = "; use spectrum, or plot its factors" if isinstance(result, TuckerResult) else ""
-        raise TypeError(f"modes takes the result of pca or svd, not {type(result).__name__}{hint}")
-    chosen = _chosen(which, result.rank)
-    pyplot = require("matplotlib.pyplot", "plot")
-    if isinstance(result, PCAResult):
-        patterns, series = read_factors(result.components, result.scores, chosen, select or {})
-        notes = [f"{share:.1%} of the variance" for share in np.asarray(result.explained_variance_ratio)]
-        label = titled("score", result.scores)
+    require("matplotlib.pyplot", "plot")
+    if isinstance(result, Modes | SVDResult):
+        if scores is not None:
+            raise ValueError("scores go beside maps, as from regression; a result brings its own series")
+        rows = _of_result(result, which, select or {})
+    elif hasattr(result, "dims") or hasattr(result, "ndim"):
+        rows = _of_maps(result, scores, which, select or {})
     else:
-        patterns, series = read_factors(result.vt, result.u, chosen, select or {})
-        notes, label = [f"singular value {value:.4g}" for value in np.asarray(result.s)], "u"
-
-    columns = sum(len(parts(each.values)) if len(each.scales) == 2 else 1 for each in patterns)
-    figure: Figure = pyplot.figure(figsize=(5.5 * columns + 4.5, 2.3 * len(chosen)), layout="constrained")
-    axes = figure.subplots(len(chosen), columns + 1, squeeze=False, width_ratios=[1.2] * columns + [1])
-    for n, (mode, row) in enumerate(zip(chosen, axes, strict=True)):
-        free = list(row)
-        for pattern in patterns:
-            draw_pattern(free, pattern, n)
-        draw_lines(row[-1], series, series.values[n], legend=n == 0)
-        row[-1].set_ylabel(label)
-        row[-1].set_title(f"mode {mode}", loc="left")
-        name = row[0].get_title("left")
-        row[0].set_title(f"mode {mode}: {notes[mode]}" + (name and f"\n{name}"), loc="left")
-    for ax in axes[:-1].flat:
-        ax.set_xlabel("")
+        hint = "; use spectrum, or plot its factors" if isinstance(result, TuckerResult) else ""
+        raise TypeError(f"modes takes maps or the result of pca or svd, not {type(result).__name__}{hint}")
+    figure: Figure = draw_modes(*rows, projection)
     return figure
 
 
@@ -162,13 +158,56 @@ def coherence(
     return ax
 
 
-def _chosen(which: Any, rank: int) -> list[int]:
+_Rows: TypeAlias = tuple[list[str], list[Factor], Factor | None]  # titles, patterns and series
+
+
+def _of_result(result: Modes | SVDResult, which: Any, select: Mapping[Any, Any]) -> _Rows:
+    chosen = _chosen(which, list(range(result.rank)))
+    if isinstance(result, SVDResult):
+        titles = [f"mode {mode}: singular value {float(result.s[mode]):.4g}" for mode in chosen]
+        patterns, series = read_factors(result.vt, result.u, chosen, select)
+        names, means = ("vt", "u"), [None]
+    else:
+        shares = getattr(result, "explained_variance_ratio", None)
+        titles = [_title(mode, None if shares is None else shares[mode]) for mode in chosen]
+        patterns, series = read_factors(result.components, result.scores, chosen, select)
+        names = "component", titled("score", result.scores)
+        means = list(result.mean.values()) if isinstance(result.mean, Mapping) else [result.mean]
+    # Components have no units, but are comparable where their variables' units are the same.
+    patterns = [
+        each._replace(label=names[0], units=units_of(mean))
+        for each, mean in zip(patterns, means, strict=True)
+    ]
+    return titles, patterns, series and series._replace(label=names[1])
+
+
+def _of_maps(maps: Any, scores: Any, which: Any, select: Mapping[Any, Any]) -> _Rows:
+    labelled = hasattr(maps, "dims")
+    if "mode" not in (*maps.dims, *maps.coords) if labelled else not maps.ndim:
+        raise ValueError("maps need the dimension 'mode', as those from regression have; or give a result")
+    if labelled and "mode" not in maps.dims:
+        maps = maps.expand_dims("mode")
+    known = maps["mode"].values.tolist() if labelled else list(range(len(maps)))
+    chosen, shares = _chosen(which, known), maps.coords.get("explained_variance_ratio") if labelled else None
+    titles = [
+        _title(mode, None if shares is None else shares.values.flat[known.index(mode)]) for mode in chosen
+    ]
+    patterns, series = read_factors(maps, scores, chosen, select, standardize=True)
+    return titles, patterns, series and series._replace(label="standardised score")
+
+
+def _title(mode: Any, share: Any) -> str:
+    return f"mode {text(mode)}" + ("" if share is None else f": {float(share):.1%} of the variance")
+
+
+def _chosen(which: Any, known: list[Any]) -> list[Any]:
     if isinstance(which, numbers.Integral):
-        chosen = list(range(min(int(which), rank)))
+        chosen = known[: max(int(which), 0)]
     else:
         chosen = np.asarray(list(which)).tolist() if isinstance(which, Iterable) else []
-    if not chosen or not all(type(mode) is int and 0 <= mode < rank for mode in chosen):
-        raise ValueError(f"which must be a count, or a list of modes from 0 to {rank - 1}, not {which!r}")
+    if not chosen or not all(type(mode) is type(known[0]) and mode in known for mode in chosen):
+        choices = f"0 to {len(known) - 1}" if known == list(range(len(known))) else known
+        raise ValueError(f"which must be a count, or a list of modes from {choices}, not {which!r}")
     return chosen
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from daskrp._core import checks
 from daskrp._core.arrays import Array
-from daskrp.plot.factors import MOST_WITH_MARKERS
+from daskrp.plot.drawing import MOST_WITH_MARKERS
 from daskrp.plot.scales import text
 from daskrp.spectral import SpectralResult
 

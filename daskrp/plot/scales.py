@@ -121,5 +121,8 @@ def text(value: Any) -> str:
 
 def titled(name: Any, array: Any) -> str:
     """Return a name with the units of the array, if it has any."""
-    units = getattr(array, "attrs", {}).get("units")
-    return text(f"{name} [{units}]" if units else name)
+    return text(f"{name} [{units}]" if (units := units_of(array)) else name)
+
+
+def units_of(array: Any) -> str:
+    return str(getattr(array, "attrs", {}).get("units") or "")

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from cartopy import crs
 from matplotlib.dates import date2num
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -172,6 +173,68 @@ def test_variables_get_columns_and_names_are_not_formulas(sea):
     assert_array_equal(curves(shops)[0].get_ydata(), p.components["$x_$"][0])
     assert_array_equal(curves(index)[0].get_ydata(), p.components["index"])
     assert (shops.get_title("left"), ticks(shops)) == (r"\$x_\$", [r"\$a^\$", "b"])
+
+
+def test_regression_maps_have_their_units_and_standardised_scores(sea):
+    p = rp.pca(sea.chunk(time=5), 4, weights="coslat")
+    maps = p.regression(sea.chunk(time=5)).sel(mode=[3, 1])
+    left, right, bar = rp.plot.modes(maps, [1], scores=p.scores).axes
+    assert_array_equal(cells(left), maps[1])
+    assert left.get_title("left") == f"mode 1: {p.explained_variance_ratio[1]:.1%} of the variance"
+    assert bar.get_ylabel().split() == ["change", "per", "standard", "deviation", "[K]"]
+    assert_allclose(curves(right)[0].get_ydata(), p.scores[:, 1] / p.explained_variance[1] ** 0.5)
+    alone, bar = rp.plot.modes(p.correlation(sea).sel(mode=2)).axes
+    assert (alone.get_title("left")[:7], bar.get_ylabel()) == ("mode 2:", "correlation")
+    assert_array_equal(cells(first(maps.values, scores=p.scores.values)[0]), maps[0])
+
+
+@pytest.mark.parametrize("maps", [lambda p, x: p, lambda p, x: p.regression(x)])
+def test_variables_of_one_unit_share_a_scale(sea, maps):
+    sizes = {"u": (1, "m/s"), "v": (3, "m/s"), "t": (9, "K")}
+    x = xr.Dataset({name: (size * sea).assign_attrs(units=units) for name, (size, units) in sizes.items()})
+    u, v, t, *_ = first(maps(rp.pca(x, 1), x))
+    peak = np.nanmax(abs(cells(v)))
+    assert_allclose([ax.collections[0].get_clim() for ax in (u, v, t)], np.outer([1, 1, 3], [-peak, peak]))
+
+
+def colour_at(ax, lon, lat):
+    """Return the sign of red less blue in the rendered picture."""
+    ax.figure.canvas.draw()
+    column, row = ax.transData.transform(ax.projection.transform_point(lon, lat, crs.PlateCarree()))
+    red, _, blue, _ = np.asarray(ax.figure.canvas.buffer_rgba())[-int(row), int(column)].tolist()
+    return np.sign(red - blue)
+
+
+@pytest.mark.parametrize("curvilinear", [False, True])
+def test_a_projection_puts_each_cell_in_its_place(curvilinear):
+    if curvilinear:  # around the pole
+        j, i = np.mgrid[-12:12, -12:12] + 0.5
+        places = {"lon": np.degrees(np.arctan2(j, i)), "lat": 90 - 3 * np.hypot(i, j)}
+        grid = xr.Dataset(coords={name: (("j", "i"), values) for name, values in places.items()})
+    else:
+        grid = xr.Dataset(coords={"lon": np.arange(0, 360, 10), "lat": np.arange(90, 30, -5)})
+    values = (np.sin(np.radians(grid.lon)) + 0 * grid.lat).where(grid.lat < 80).expand_dims("mode")
+    maps = xr.Dataset({"map": values, "line": noise(mode=1, station=3)})
+    globe, line, _ = first(maps, projection=crs.NorthPolarStereo())
+    assert [colour_at(globe, *place) for place in [(100, 65), (-100, 65), (100, 87)]] == [1, -1, 0]
+    assert not hasattr(line, "projection")
+
+
+def test_maps_that_cannot_be_drawn_are_refused(sea):
+    p = rp.pca(sea, 3)
+    maps, rotated = p.regression(sea), sea.lat.assign_attrs(standard_name="grid_latitude")
+    for result, options, message in [
+        (sea, {}, "need the dimension 'mode'"),
+        (p, {"scores": p.scores}, "brings its own series"),
+        (maps, {"scores": p.scores[:, :2]}, "scores lack some of the modes"),
+        (maps[1:], {"which": [0]}, r"modes from \[1, 2\]"),
+        (maps, {"projection": "Robinson"}, "one of cartopy's"),
+        (maps.drop_vars("lon").rename(lon="x"), {"projection": crs.Robinson()}, "longitude of every cell"),
+        (maps.assign_coords(lat=rotated), {"projection": crs.Robinson()}, "rotated pole"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            rp.plot.modes(result, **options)
+    assert not plt.get_fignums()
 
 
 def test_each_member_has_a_line():

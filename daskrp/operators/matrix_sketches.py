@@ -70,6 +70,7 @@ class RangeSketch:
     maps: Mapping[str, RandomMap]
     square: Literal["w", "g"] | None = None
     truncation: Truncation | None = None
+    whole_rows: bool = False  # whether the tiles are known to be row blocks, which can be centred at once
 
     @property
     def outputs(self) -> dict[str, tuple[Axes, int]]:
@@ -81,9 +82,7 @@ class RangeSketch:
 
     @property
     def needs_whole_rows(self) -> bool:
-        return bool(self.square or self.truncation) or any(
-            omega._whole_samples for omega in self.maps.values()
-        )
+        return bool(self.whole_rows or self.square or self.truncation)
 
     def __call__(self, block: Block, offset: Offset, dtype: Any) -> dict[str, Any]:
         a = self.a.matrix(block)

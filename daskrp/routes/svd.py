@@ -27,8 +27,7 @@ from daskrp.linalg.krylov_space import KrylovSpace, Triplets
 from daskrp.linalg.products import adjoint_times, times
 from daskrp.linalg.tall import Tall, rows_of
 from daskrp.linalg.tensor import roots
-from daskrp.maps import DenseMap, RandomMap, derive_seed
-from daskrp.maps.count_sketch import CountSketch
+from daskrp.maps import DenseMap, RandomMap, SparseSignMap, derive_seed
 from daskrp.operators.array import ChunkedArray
 from daskrp.operators.centring import range_less_fit, rows_less_fit
 from daskrp.operators.matrix import Matrix
@@ -226,8 +225,8 @@ def _after_power_steps(a: Matrix, goal: Goal, route: SVDRoute, seed: int) -> Kry
     random start only give it less weight, so the iteration on A can still find it.
     """
     width, shape = route.settings.width, a.unfolding.sample_shape
-    sparse = CountSketch(shape, route.settings.sketch_width, derive_seed(seed, "surrogate"))
-    sketch = RangeSketch(a.unfolding, {"b": sparse})
+    sparse = SparseSignMap(shape, route.settings.sketch_width, derive_seed(seed, "surrogate"), nonzeros=3)
+    sketch = RangeSketch(a.unfolding, {"b": sparse}, whole_rows=True)
     b = rows_of(a.sketch(sketch, precise=False, may_repeat=True, dtype=a.array.dtype(precise=False))["b"])
     dtype = (double if a.array.was_precise else floating)(goal.dtype)
     b = b if b.dtype == dtype else tall.scale(b, 1.0, dtype)

@@ -63,7 +63,7 @@ def test_hard_spectra(s):
 
 @pytest.mark.parametrize("step", [1, 17, 293])
 def test_a_few_heavy_columns(step):
-    """A sparse map is at its worst on these. The last step is one of its periods."""
+    """A sparse map is at its worst on these."""
     x = np.zeros((M, N), "f4")
     x[:, : 20 * step : step] = orthonormal(M, 20, 0) * INDEX[:20] ** -0.5
     checked_svd(x, 3, INDEX**-0.5)

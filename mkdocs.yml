@@ -51,6 +51,7 @@ nav:
   - Use:
       - cli.md
       - tables.md
+      - anndata.md
       - inputs.md
       - saving.md
       - plots.md

@@ -18,6 +18,7 @@ from daskrp._core.warn import warn
 from daskrp.engine import batches
 from daskrp.engine.scheduler import Scheduler
 from daskrp.engine.source import Chunks, Side, Source, count, largest
+from daskrp.labels.annotated import Backed
 
 Memory: TypeAlias = int | str | None
 
@@ -131,11 +132,12 @@ def _worker_bytes(source: Source, route: Route[Any]) -> tuple[int, int]:
 
 def is_at_hand(source: Source, budget: Budget) -> bool:
     """Tell whether passes after the first are taken to read nothing. Live memory has no say in a route."""
-    return type(source.array) is np.ndarray or (source.nbytes <= budget.nbytes and _may_cache())
+    return type(source.array) is np.ndarray or (source.nbytes <= budget.nbytes and _may_cache(source))
 
 
-def _may_cache() -> bool:
-    return bool(dask.config.get("daskrp.cache", True))
+def _may_cache(source: Source) -> bool:
+    """An AnnData is backed because its user wants it kept out of memory."""
+    return not isinstance(source.array, Backed) and bool(dask.config.get("daskrp.cache", True))
 
 
 def choose(
@@ -222,7 +224,7 @@ class Plan(Displayed):
         working = per_task * min(capacity.threads, count(route.tiles)) + route.memory.kept
         margin = _GUESS_MARGIN if source.sparse and source.lazy else 2
         fits = route.same_tiles and margin * source.nbytes + working <= capacity.free
-        cached = fits and min(route.passes, max_passes) > 1 and _may_cache()
+        cached = fits and min(route.passes, max_passes) > 1 and _may_cache(source)
         if 0 < capacity.worker_memory < per_worker / 0.8:
             warn(
                 f"{title} needs about {byte_size(per_worker)} per worker, and a worker has "

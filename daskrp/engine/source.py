@@ -113,7 +113,7 @@ class Source:
             if noted := [d for each in layers if (d := (each.collection_annotations or {}).get("density"))]:
                 return math.ceil(size * float(max(noted)))
             return math.ceil(size * min(_GUESSED_DENSITY, _GUESSED_ENTRIES / math.prod(self.grain)))
-        return int(self.array.matrix.nnz)
+        return int(self.array.nnz)
 
     @property
     def nbytes(self) -> int:

@@ -12,6 +12,7 @@ import scipy.sparse
 from daskrp._core.arrays import Array, Axes, Offset, inverse, pick
 from daskrp._core.warn import warn
 from daskrp.labels import coordinates, tables
+from daskrp.labels.annotated import is_annotated
 from daskrp.labels.coordinates import Coordinate, Indexes
 from daskrp.labels.labels import Labels
 from daskrp.labels.times import timed_axes, times_along
@@ -228,7 +229,7 @@ class PiecedLabels:
 
 def arrange(x: Any, dims: tuple[Hashable, ...] | None, ndim: int) -> View:
     """Give a single step its first axis, and put a labelled block's dimensions in the order `dims`."""
-    if tables.is_table(x) or isinstance(x, list | tuple):
+    if tables.is_table(x) or is_annotated(x) or isinstance(x, list | tuple):
         if (view := View.of(x)).ndim != ndim - 1:
             return view
         table = {axis + 1: names for axis, names in view.labels.table.items()}

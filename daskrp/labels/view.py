@@ -9,11 +9,13 @@ import numpy as np
 
 from daskrp._core.arrays import Axes, other_axes
 from daskrp._core.warn import warn
-from daskrp.labels import tables
+from daskrp.labels import annotated, tables
+from daskrp.labels.annotated import Backed
 from daskrp.labels.labels import Dims, Labels, listed
 from daskrp.labels.marks import masked
 from daskrp.labels.times import warn_of_time
 from daskrp.linalg.formats import is_sparse, to_sparse
+from daskrp.linalg.sparse import SparseBlock
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,9 @@ class View:
             view = cls(x.data if held else _Unloaded(x.variable), Labels.of(x))
         elif hasattr(type(x), "matvec"):
             raise TypeError("expected an array, as only svd takes a LinearOperator")
+        elif annotated.is_annotated(x):
+            values, names = annotated.take_apart(x)
+            view = cls(values, Labels(table=names))
         elif is_sparse(x):
             view = cls(x, Labels())
         elif tables.is_table(x):
@@ -53,7 +58,7 @@ class View:
         if view.ndim == 0:
             raise ValueError("expected an array, not a single number of shape ()")
         # Few sparse formats can be sliced, and none but CSR quickly.
-        sliceable = not is_sparse(view.array) or 0 in view.array.shape
+        sliceable = not is_sparse(view.array) or isinstance(view.array, Backed) or 0 in view.array.shape
         return cls(masked(x, view.array) if sliceable else to_sparse(view.array), view.labels)
 
     @property
@@ -64,6 +69,8 @@ class View:
         """Return a part. One that is still in its file stays there."""
         if all(span == slice(0, n) for span, n in zip(box, self.array.shape, strict=True)):
             return self
+        if isinstance(self.array, Backed):
+            return View(self.array.part(box), self.labels.select(box))
         return View(self.array[box] if self._is_held else _Part(self.array, box), self.labels.select(box))
 
     def flipped(self, axis: int) -> "View":
@@ -85,7 +92,7 @@ class View:
                 positions = tables.order(found, names, what, others=others)
                 if positions is not None:
                     box = tuple(positions if each == axis else slice(None) for each in range(self.ndim))
-                    view = View(view.array[box], view.labels.select(box))
+                    view = View(_taken(view.array, box), view.labels.select(box))
         return view
 
     def split(self, sample_dims: Dims, default: int) -> tuple[Axes, Axes]:
@@ -104,6 +111,13 @@ class View:
         if sample_dims is None:
             warn_of_time(self.labels, self.array.shape, rows)
         return rows, other_axes(rows, self.ndim)
+
+
+def _taken(array: Any, box: tuple[Any, ...]) -> Any:
+    """Return array[box], where one of the indices is an array of positions."""
+    if isinstance(array, SparseBlock) and array.ndim == 2:
+        return to_sparse(array.matrix[box])
+    return array.part(box) if isinstance(array, Backed) else array[box]
 
 
 def warn_of_list(x: Any) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, issparse
 
-from daskrp._core.arrays import Offset, floating
+from daskrp._core.arrays import Array, Offset, floating
 from daskrp.linalg.sparse import Block, SparseBlock
 
 
@@ -45,6 +45,13 @@ def to_sparse(x: Any) -> SparseBlock:
         )
     entries = x.asformat("coo")
     return SparseBlock.from_entries(entries.coords, entries.data.astype(dtype, copy=False), shape)
+
+
+def from_lines(data: Array, indices: Array, pointers: Array, width: int) -> Any:
+    """Return some rows of a CSR matrix in a file, from their part of each of its three arrays."""
+    lines = csr_array((data, indices, pointers - pointers[0]), (len(pointers) - 1, width))
+    lines.check_format()  # SciPy would follow an index out of bounds
+    return lines
 
 
 def join(blocks: Iterable[tuple[Offset, Block]], shape: tuple[int, ...]) -> SparseBlock:

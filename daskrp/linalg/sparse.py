@@ -58,6 +58,10 @@ class SparseBlock:
         return math.prod(self.shape)
 
     @property
+    def nnz(self) -> int:
+        return int(self.matrix.nnz)
+
+    @property
     def dtype(self) -> np.dtype[Any]:
         return np.result_type(self.matrix.dtype, *(self.outer or ()))
 

@@ -11,8 +11,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
+from daskrp.linalg.formats import from_lines
 from daskrp.readers.formats import hdf5
 from daskrp.readers.location import Location
 from daskrp.readers.stored import Box, Contents, Stored, held
@@ -68,10 +68,7 @@ def _read_sparse(location: Location, path: str, by_rows: bool, shape: tuple[int,
         pointers = hdf5.values(location, group["indptr"], (slice(major.start, major.stop + 1),))
         span = (slice(pointers[0], pointers[-1]),)
         data, indices = (hdf5.values(location, group[name], span) for name in ("data", "indices"))
-    lines = scipy.sparse.csr_array(
-        (data, indices, pointers - pointers[0]), (len(pointers) - 1, shape[by_rows])
-    )
-    lines.check_format()  # SciPy would follow an index out of bounds
+    lines = from_lines(data, indices, pointers, shape[by_rows])
     return lines[:, minor] if by_rows else lines[:, minor].T
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from daskrp.engine.distributed import ClusterError
 from daskrp.engine.plan import Memory
+from daskrp.labels.annotated import is_annotated
 from daskrp.labels.tables import is_table
 from daskrp.sketches import overlap as overlaps
 from daskrp.sketches.base import Sketch
@@ -130,7 +131,8 @@ class SketchStore:
 
     def _like(self, x: Any) -> Sketch:
         """Return the sketch that x must fit. A table takes the order of the columns that are there."""
-        example = self._settled(self._any_part) if is_table(x) and not self._start._labels.table else None
+        named = is_table(x) or is_annotated(x)
+        example = self._settled(self._any_part) if named and not self._start._labels.table else None
         return example if example is not None and example._labels.table else self._start
 
     def _any_part(self) -> Sketch | None:
@@ -140,7 +142,7 @@ class SketchStore:
         return self._example
 
     def _check_placed(self, x: Any, offset: Sequence[int] | None) -> None:
-        if offset is None and self._start.shape[0] is None and np.ndim(x) < len(self._start.shape):
+        if offset is None and self._start.shape[0] is None and len(np.shape(x)) < len(self._start.shape):
             raise ValueError("a store cannot know where a step belongs; give its offset, such as (17, 0)")
 
     def _add(self, key: str, part: Sketch) -> bool:

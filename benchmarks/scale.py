@@ -7,6 +7,7 @@ that Linux keeps for each worker, less what the worker held when idle.
 import gc
 import math
 import re
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple
 import dask
 import dask.array as da
 import numpy as np
+import xarray as xr
 
 import daskrp as rp
 from benchmarks.harness import target
@@ -32,6 +34,10 @@ class Case(NamedTuple):
     grows: int  # the axis that is a tenth as long in the smaller run
     rank: int = 10
     memory: str | None = None
+    encoding: dict[str, Any] | None = None  # of yearly netCDF files, for `xarray.open_mfdataset`
+
+
+PACKED = {"dtype": "i2", "scale_factor": 0.5, "_FillValue": -999}
 
 
 CASES = {
@@ -44,6 +50,8 @@ CASES = {
     "single steps, more steps": Case(rp.svd, (2000, 400, 500), (1, 400, 500), 0),
     "single steps, more cells": Case(rp.svd, (400, 1000, 1000), (1, -1, -1), 1),
     "boxes": Case(rp.svd, (4000, 200_000), (1000, 1000), 1, memory="100MB"),
+    "netCDF, compressed": Case(rp.pca, (7300, 180, 360), (1, 180, 360), 0, encoding={"zlib": True}),
+    "netCDF, packed": Case(rp.pca, (7300, 90, 360), (365, 90, 360), 0, encoding=PACKED),
 }
 
 
@@ -74,6 +82,16 @@ def noise(shape: tuple[int, ...], chunks: tuple[int, ...]) -> da.Array:
     return x
 
 
+def _archive(folder: str, shape: tuple[int, ...], case: Case) -> xr.DataArray:
+    """Write noise as yearly netCDF files with the case's chunks, and open them as one."""
+    years = noise(shape, (365, *shape[1:]))
+    for year, values in enumerate(years.blocks):
+        x = xr.DataArray(values.compute(scheduler="sync"), dims=("time", "y", "x"), name="x")
+        x.encoding = {**(case.encoding or {}), "chunksizes": case.chunks, "complevel": 1}
+        x.assign_coords(time=365 * year + np.arange(365)).to_netcdf(f"{folder}/{year}.nc")
+    return xr.open_mfdataset(f"{folder}/*.nc")["x"]
+
+
 def _usage(reset: bool = False) -> tuple[float, int]:
     """Return this process's seconds so far, and its peak resident bytes since the last reset."""
     if reset:
@@ -85,14 +103,20 @@ def _usage(reset: bool = False) -> tuple[float, int]:
 
 def measure(client: Any, case: Case, shrink: int) -> Cost:
     shape = tuple(n // shrink if axis == case.grows else n for axis, n in enumerate(case.shape))
-    x = noise(shape, case.chunks)
+    with tempfile.TemporaryDirectory() as folder:
+        return _cost(
+            client, case, _archive(folder, shape, case) if case.encoding else noise(shape, case.chunks)
+        )
+
+
+def _cost(client: Any, case: Case, x: Any) -> Cost:
     while client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)):
         time.sleep(0.1)  # until the last result is freed
     before, start = client.run(_usage, reset=True), time.process_time()
     plan = case.function(x, case.rank, passes=PASSES, memory=case.memory).plan
     here, after = time.process_time() - start, client.run(_usage)
     seconds, peaks = zip(*(np.subtract(after[worker], before[worker]) for worker in before), strict=True)
-    return Cost(shape, sum(seconds), here, int(max(peaks)), plan)
+    return Cost(x.shape, sum(seconds), here, int(max(peaks)), plan)
 
 
 def run(names: tuple[str, ...] = tuple(CASES)) -> bool:
@@ -101,6 +125,7 @@ def run(names: tuple[str, ...] = tuple(CASES)) -> bool:
     with dask.config.set({"daskrp.cache": False}), local_cluster(2, "4GB") as client:
         for function in (rp.svd, rp.pca, rp.tucker):  # imports and BLAS buffers are not the plan's
             function(noise((4000, 50, 50), (500, 50, 50)), 10, passes=2)
+        measure(client, CASES["netCDF, compressed"]._replace(shape=(730, 9, 9), chunks=(365, 9, 9)), 1)
         for name in names:
             case = CASES[name]
             small, large = (measure(client, case, shrink) for shrink in (10, 1))

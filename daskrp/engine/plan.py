@@ -16,6 +16,7 @@ from daskrp._core.checks import byte_size
 from daskrp._core.display import Card, Displayed
 from daskrp._core.warn import warn
 from daskrp.engine import batches
+from daskrp.engine.read.graph_cost import GraphCost
 from daskrp.engine.scheduler import Scheduler
 from daskrp.engine.source import Chunks, Side, Source, count, largest
 from daskrp.labels.annotated import Backed
@@ -109,7 +110,7 @@ def needed_bytes(source: Source, route: Route[Any]) -> int:
     return max(task_bytes(source, route), route.memory.client)
 
 
-def _worker_bytes(source: Source, route: Route[Any]) -> tuple[int, int]:
+def _worker_bytes(source: Source, route: Route[Any], graph: GraphCost) -> tuple[int, int]:
     """Return the peak of a worker's tasks, and of what it holds between them and could spill."""
     capacity, number = source.capacity, batches.number(source, route.tiles)
     threads, box = min(capacity.worker_threads, number), batches.extent(source, route.tiles, number)
@@ -117,7 +118,7 @@ def _worker_bytes(source: Source, route: Route[Any]) -> tuple[int, int]:
         sum(side.bytes_of(each) for side in route.memory.sides) for each in (box, largest(route.tiles))
     )
     # A task has the operands of its whole batch from the start, and the sums by the end.
-    working = threads * (task_bytes(source, route) + 2 * (batch - tile))
+    working = threads * (task_bytes(source, route) + graph.reading + 2 * (batch - tile))
     share = min(1, _UNEVEN * threads / min(capacity.threads, number))
     # Finished sums wait for their neighbours', which may come from another worker: what batches share
     # waits at each level of the tree, and the rest only until it is handed on.
@@ -127,7 +128,8 @@ def _worker_bytes(source: Source, route: Route[Any]) -> tuple[int, int]:
         # These go by blocks, and may double in precision. Those of running tasks are counted already.
         levels = min(2 * levels, math.ceil(share * number) - threads)
         share = max(share, _UNEVEN / batches.CUT_BLOCKS)
-    return working, min(levels, 2) * own + levels * (batch - own) + int(share * route.memory.kept)
+    kept = int(share * (route.memory.kept + graph.pinned))
+    return working, min(levels, 2) * own + levels * (batch - own) + kept
 
 
 def is_at_hand(source: Source, budget: Budget) -> bool:
@@ -200,7 +202,8 @@ class Plan(Displayed):
         Whether the array fits in memory easily, and is kept between passes.
     memory_per_task, memory_per_worker, client_memory : int
         Estimated peaks in bytes, beyond the interpreter and the cache. A worker runs one task per thread,
-        and also holds sums that wait to be added, and its share of the factors that are too long to gather.
+        and also holds sums that wait to be added, and its share of the factors that are too long to gather
+        and of the chunks that the input's own graph keeps.
     """
 
     # Saved results hold these fields by name, so none may be renamed, and a new one needs a default.
@@ -218,10 +221,10 @@ class Plan(Displayed):
     @classmethod
     def _of(cls, title: str, source: Source, route: Route[Any], max_passes: int) -> "Plan":
         """Complete a route with what depends on the scheduler, and warn if its workers are too small."""
-        capacity = source.capacity
-        per_task = task_bytes(source, route)
-        per_worker, held = _worker_bytes(source, route)
-        working = per_task * min(capacity.threads, count(route.tiles)) + route.memory.kept
+        capacity, graph = source.capacity, GraphCost.of(source, route.tiles)
+        per_task = task_bytes(source, route) + graph.reading
+        per_worker, held = _worker_bytes(source, route, graph)
+        working = per_task * min(capacity.threads, count(route.tiles)) + route.memory.kept + graph.pinned
         margin = _GUESS_MARGIN if source.sparse and source.lazy else 2
         fits = route.same_tiles and margin * source.nbytes + working <= capacity.free
         cached = fits and min(route.passes, max_passes) > 1 and _may_cache(source)
@@ -238,6 +241,8 @@ class Plan(Displayed):
             "route": route.summary,
             "tiles": f"{count(route.tiles)} of up to {_times(largest(route.tiles))}",
         }
+        if graph.warn(source):
+            notes["input's graph"] = f"keeps {byte_size(graph.pinned)} in memory, in all"
         if route.memory.kept:
             notes["kept on workers"] = f"{byte_size(route.memory.kept)} of factors, in all"
         read = source.nbytes * (1 if cached else passes)

@@ -11,6 +11,7 @@ from daskrp._core import checks
 from daskrp._core.arrays import Array, Axes, Offset, floating, pick
 from daskrp._core.signals import uninterrupted
 from daskrp.engine.passes import Passes
+from daskrp.engine.read.graph_cost import GraphCost
 from daskrp.engine.reduction import Output
 from daskrp.engine.source import Chunks, Source
 from daskrp.labels import View
@@ -83,6 +84,7 @@ class Sketch(SketchState):
         shared = self._shared(region)
         if warn:
             overlaps.warn_of_sum("the block and earlier ones", shared)
+        GraphCost.of(source, tiles).warn(source)
         terms = self._terms(source, tiles, start)
         with uninterrupted():
             self._add_terms(terms, start)

@@ -1,6 +1,7 @@
 """Finding the Zarr arrays behind an input, so that they are read with checks, and directly where possible.
 
 The user's objects are never changed. Whatever leads to a Zarr array is copied, and leads to a `CheckedArray`.
+Likewise xarray's netCDF arrays become a `OneCacheArray`.
 """
 
 import copy
@@ -33,12 +34,31 @@ def checked(array: Any) -> Any:
                 "chunks that are missing or cut short; upgrade both",
                 RuntimeWarning,
             )
-    elif type(array).__module__.startswith(("xarray.", "daskrp.labels.")):
-        name = next((name for name in _INNER if hasattr(array, name)), None)
-        if name and (inner := checked(getattr(array, name))) is not getattr(array, name):
-            array = copy.copy(array)
-            setattr(array, name, inner)
+    elif type(array).__name__ == "NetCDF4ArrayWrapper":
+        from daskrp.labels.netcdf_cache import OneCacheArray  # needs netCDF4, which is an extra
+
+        return OneCacheArray.of(array)
+    elif (name := _inner(array)) and (inner := checked(getattr(array, name))) is not getattr(array, name):
+        array = copy.copy(array)
+        setattr(array, name, inner)
     return array
+
+
+def cache_bytes(array: Any) -> int:
+    """Return the most that the netCDF library keeps for a thread that reads a `checked` array."""
+    caches: dict[str, int] = {}
+    layers = getattr(array.dask, "layers", {}).values() if isinstance(array, da.Array) else None
+    for each in [array] if layers is None else (x for layer in layers for x in _originals(layer).values()):
+        while name := _inner(each):
+            each = getattr(each, name)
+        if type(each).__name__ == "OneCacheArray":
+            caches[each.variable_name] = max(caches.get(each.variable_name, 0), each.cache_bytes)
+    return sum(caches.values())
+
+
+def _inner(array: Any) -> str | None:
+    is_wrapper = type(array).__module__.startswith(("xarray.", "daskrp.labels."))
+    return next((name for name in _INNER if hasattr(array, name)), None) if is_wrapper else None
 
 
 def is_original(key: Any) -> bool:
@@ -57,17 +77,23 @@ def _checked_graph(array: da.Array) -> da.Array:
     return da.Array(HighLevelGraph(layers, graph.dependencies), array.name, array.chunks, meta=array._meta)
 
 
+def _originals(layer: Layer) -> dict[Any, Any]:
+    """Return the objects that a layer may slice, by key; with `inline_array`, by their place as arguments."""
+    if isinstance(layer, Blockwise):
+        return {place: x for place, (x, axes) in enumerate(layer.indices) if axes is None}
+    nodes = (
+        {key: layer[key] for key in layer if is_original(key)} if isinstance(layer, MaterializedLayer) else {}
+    )
+    return {key: node.value if isinstance(node, DataNode) else node for key, node in nodes.items()}
+
+
 def _checked_layer(layer: Layer) -> Layer:
-    if isinstance(layer, MaterializedLayer):
-        nodes = {key: layer[key] for key in layer if is_original(key)}
-        originals = {key: node.value if isinstance(node, DataNode) else node for key, node in nodes.items()}
-        new = {key: DataNode(key, x) for key, old in originals.items() if (x := checked(old)) is not old}
-        if new:
-            return MaterializedLayer({**layer, **new}, layer.annotations, layer.collection_annotations)
-    elif isinstance(layer, Blockwise):  # with `inline_array`, the object is a literal argument
-        indices = tuple((checked(x) if axes is None else x, axes) for x, axes in layer.indices)
-        if any(x is not old for (x, _), (old, _) in zip(indices, layer.indices, strict=True)):
-            layer = copy.copy(layer)
-            layer.indices = indices
-            vars(layer).pop("_cached_dict", None)
+    new = {key: x for key, old in _originals(layer).items() if (x := checked(old)) is not old}
+    if new and isinstance(layer, Blockwise):
+        layer = copy.copy(layer)
+        layer.indices = tuple((new.get(place, x), axes) for place, (x, axes) in enumerate(layer.indices))
+        vars(layer).pop("_cached_dict", None)
+    elif new:
+        nodes = {key: DataNode(key, x) for key, x in new.items()}
+        return MaterializedLayer({**layer, **nodes}, layer.annotations, layer.collection_annotations)
     return layer

@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from daskrp.cli.commands.apply import regress, transform
 from daskrp.cli.commands.check import check
 from daskrp.cli.commands.decompose import merge, pca, svd, tucker
 from daskrp.cli.commands.demo import demo
@@ -29,7 +30,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[info, project, svd, pca, tucker, spectrum, sketch, merge, check, demo],
+    commands=[info, project, svd, pca, transform, regress, tucker, spectrum, sketch, merge, check, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="daskrp", prog_name="daskrp")
@@ -42,6 +43,6 @@ def main() -> None:
     \b
     Examples:
       daskrp info sst.nc
-      daskrp pca 'sst/*.nc' --rank 5 --weights coslat -o eofs.nc
+      daskrp pca 'sst/*.nc' --seasonal month --detrend --weights coslat -r 5 -o eofs.nc
       daskrp pca --help
     """

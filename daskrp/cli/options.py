@@ -24,6 +24,10 @@ def split(texts: Sequence[str]) -> list[str]:
     return [item.strip() for text in texts for item in text.split(",")]
 
 
+def dimensions(context: click.Context, option: click.Parameter, texts: Sequence[str]) -> Any:
+    return tuple(map(dimension, split(texts))) or None
+
+
 class Integers(click.ParamType):  # type: ignore[type-arg]  # generic only in recent releases
     """Integers in the order of the axes, as 10,8,8 or, if `named`, also by dimension, as time=10,lat=8."""
 
@@ -145,7 +149,7 @@ sample_dims = click.option(
     "--sample-dims",
     metavar="DIMS",
     multiple=True,
-    callback=lambda context, option, texts: tuple(map(dimension, split(texts))) or None,
+    callback=dimensions,
     help="The dimensions that count samples, by name or number, as in member,time.  [default: the first]",
 )
 overlap = click.option(

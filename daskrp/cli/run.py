@@ -2,8 +2,9 @@
 
 import functools
 import inspect
+import itertools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -11,6 +12,7 @@ import click
 import xarray as xr
 from click.core import ParameterSource
 
+from daskrp._core.extras import require
 from daskrp.cli import options
 from daskrp.cli.cluster import computing_on
 from daskrp.cli.messages import reporting
@@ -25,7 +27,7 @@ from daskrp.writers.output import Output, provenance
 # Options that say where and how to run, and have no effect on the numbers.
 _SURROUNDINGS = (
     *("inputs", "output", "overwrite", "scheduler", "plan", "json", "quiet"),
-    *("top", "edges", "picture", "matrices"),
+    *("top", "edges", "picture", "matrices", "regression", "correlation"),
 )
 _READING = (
     "select",
@@ -48,11 +50,12 @@ class Run:
             self.output.check_name(locations)
             if given.get("key") is None and not self.planning:  # with a key, the output is a store to add to
                 self.output.check()
+        self.files: dict[str, Output] = {}  # the further outputs, by their options
         self.summary: Summary = {"command": command, "inputs": list(map(str, locations))}
         self.inputs = Inputs(locations, **{name: given[name] for name in _READING if name in given})
 
-    def arrays(self, besides: str | None = None) -> dict[str, xr.DataArray]:
-        """Return the chosen variables by their paths. One `besides` may serve another purpose."""
+    def arrays(self, besides: Sequence[str] = ()) -> dict[str, xr.DataArray]:
+        """Return the chosen variables by their paths. Those `besides` serve another purpose."""
         arrays = self.inputs.arrays(self.options["variables"], besides)
         dims = {dim: length for x in arrays.values() for dim, length in x.sizes.items()}
         self.summary |= {"variables": list(arrays), "dims": dims}
@@ -61,9 +64,31 @@ class Run:
     def array(self) -> xr.DataArray:
         """Return the one chosen variable."""
         if len(set(self.options["variables"])) > 1:
-            raise click.UsageError(f"{self.command} takes one --var; only pca takes several")
+            raise click.UsageError(
+                f"{self.command} takes one --var; only pca and the commands that apply one take several"
+            )
         (x,) = self.arrays().values()
         return x
+
+    def further_outputs(self, suffixes: Mapping[str, tuple[str, ...]]) -> dict[str, Output]:
+        """Return the files that these options name, having checked them as the output was."""
+        self.files = {
+            name: Output(Location.named(self.options[name]), self.options["overwrite"], allowed)
+            for name, allowed in suffixes.items()
+            if self.options.get(name) is not None
+        }
+        for a, b in itertools.permutations([*self.files.values(), *filter(None, [self.output])], 2):
+            if a.location.holds(b.location):
+                raise ValueError(
+                    f"the output {b.location} is, or lies in, the output {a.location}; part them"
+                )
+        for output in self.files.values():
+            output.check_name([file.location for file in self.inputs.files])
+            if not self.planning:
+                output.check()
+        if "picture" in self.files:
+            require("matplotlib", "plot")
+        return self.files
 
     def needs_output(self) -> None:
         if self.output is None and not self.planning:

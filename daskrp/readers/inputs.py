@@ -72,9 +72,9 @@ class Inputs:
             )
         return bool(sketches)
 
-    def arrays(self, names: Sequence[str] = (), besides: str | None = None) -> dict[str, xr.DataArray]:
-        """Return by their paths the variables `names`, or else the only one there is `besides` another."""
-        aside = [self._find(besides)] if besides else []
+    def arrays(self, names: Sequence[str] = (), besides: Sequence[str] = ()) -> dict[str, xr.DataArray]:
+        """Return by their paths the variables `names`, or else the only one there is `besides` others."""
+        aside = list(map(self._find, besides))
         paths = list(dict.fromkeys(map(self._find, names))) or [p for p in self._choices if p not in aside]
         if sketch := next((file for file in self.files if file.is_sketch), None):
             raise ValueError(f"{sketch.location} is a sketch, not data; give it to merge, svd, pca or tucker")
@@ -101,6 +101,14 @@ class Inputs:
         self._warn_of_pitfalls(paths)
         return {path: self._lazy(each, self._selections[path], self._chunks) for path, each in series.items()}
 
+    def has(self, name: str) -> bool:
+        return any(name.lstrip("/") in file for file in self.files)
+
+    def beside(self, name: str) -> xr.DataArray:
+        """Return a variable that goes with the `arrays`, under as much of the selection as concerns it."""
+        series = self._series(self._find(name))
+        return self._lazy(series, Selection.of(self._select, series.sizes, series.coords), {})
+
     def weights(self, name: str) -> xr.DataArray:
         """Read the variable `name` as weights of the first of the `arrays`. All files must agree on it."""
         path, of_data = self._find(name), next(iter(self._selections.values()))
@@ -124,7 +132,7 @@ class Inputs:
         return list(dict.fromkeys(path for file in self.files for path in file.data))
 
     def _find(self, name: str) -> str:
-        if not any(name.lstrip("/") in file for file in self.files):
+        if not self.has(name):
             fields = (path for path, each in self.files[0].contents.arrays.items() if len(each.shape) > 1)
             choices = fields if self.files[0].contents.records else self._choices
             raise ValueError(f"{self._where} has no variable {name!r}; the choices are: {', '.join(choices)}")

@@ -24,11 +24,15 @@ _Write = Callable[[tuple[slice, ...], Any], None]
 
 
 def stream(
-    y: xr.DataArray, target: Location, attrs: Mapping[str, Any], batch_bytes: int = BATCH_BYTES
+    y: xr.DataArray,
+    target: Location,
+    attrs: Mapping[str, Any],
+    batch_bytes: int = BATCH_BYTES,
+    long_name: str = "",
 ) -> None:
     """Write y with its labels and the global `attrs`, as netCDF if the name ends in .nc and else as Zarr."""
     labels = as_cf(y.coords.to_dataset().compute().reset_coords().assign_attrs(attrs))
-    own = plain_attrs(y.attrs) | {"long_name": f"random projection of {y.name}"}
+    own = plain_attrs(y.attrs) | {"long_name": long_name or f"random projection of {y.name}"}
     if auxiliary := [str(name) for name in y.coords if name not in y.dims]:
         own["coordinates"] = " ".join(auxiliary)
     edges = [
@@ -43,6 +47,18 @@ def stream(
             values = scheduler.compute(y.data[box], label)
             with uninterrupted():  # Zarr's own threads would go on writing, after the cleaning up
                 write(box, values)
+
+
+def write_dataset(dataset: xr.Dataset, target: Location) -> None:
+    """Write a dataset that fits in memory, as netCDF if the name ends in .nc and else as Zarr."""
+    stacked = [dim for dim in dataset.dims if dataset.get_index(dim).nlevels > 1]
+    dataset = as_cf(dataset.reset_index(stacked))
+    if target.is_named_netcdf:
+        with draft(target) as path:
+            dataset.to_netcdf(path, engine="netcdf4", auto_complex=True)
+    else:  # text coordinates and consolidated metadata are extensions of Zarr 3
+        with warnings.catch_warnings(action="ignore"), uninterrupted():
+            dataset.to_zarr(target.url, mode="w-", zarr_format=3)
 
 
 def as_cf(dataset: xr.Dataset) -> xr.Dataset:

@@ -1,10 +1,8 @@
 """A spectral density's edges, picture and matrices, as files for other programs."""
 
 import csv
-import io
 import numbers
 import re
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,11 +11,10 @@ import xarray as xr
 
 from daskrp._core.display import printable
 from daskrp._core.extras import require
-from daskrp._core.signals import uninterrupted
 from daskrp.readers.location import Location
 from daskrp.spectral import SpectralResult
-from daskrp.storage import netcdf
-from daskrp.writers.arrays import as_cf
+from daskrp.writers.arrays import write_dataset
+from daskrp.writers.pictures import write_figure
 
 _PAIRS_DRAWN = 5
 
@@ -60,8 +57,7 @@ def write_picture(result: SpectralResult, edges: Any, target: Location) -> None:
     plot.coherence(result, ax=matrix.subplots())
     for panel in lines:
         plot.coherence(result, pairs=pairs, ax=panel.subplots())
-    figure.savefig(drawn := io.BytesIO(), format=target.name.lower().rpartition(".")[2], dpi=150)
-    target.fs.pipe_file(target.path, drawn.getvalue())
+    write_figure(figure, target)
 
 
 def write_matrices(result: SpectralResult, psd: bool, attrs: Mapping[str, str], target: Location) -> None:
@@ -81,11 +77,4 @@ def write_matrices(result: SpectralResult, psd: bool, attrs: Mapping[str, str], 
         "density_imag": density.imag.assign_attrs(long_name="imaginary part of the spectral density"),
         "coherence": (density.dims, coherence, {"long_name": "squared coherence"}),
     }
-    stacked = [dim for dim in density.dims if density.get_index(dim).nlevels > 1]
-    dataset = as_cf(xr.Dataset(variables, attrs=attrs).reset_index(stacked))
-    if target.is_named_netcdf:
-        with netcdf.draft(target) as path:
-            dataset.to_netcdf(path, engine="netcdf4")
-    else:  # text coordinates and consolidated metadata are extensions of Zarr 3
-        with warnings.catch_warnings(action="ignore"), uninterrupted():
-            dataset.to_zarr(target.url, mode="w-", zarr_format=3)
+    write_dataset(xr.Dataset(variables, attrs=attrs), target)

@@ -6,11 +6,22 @@ from typing import Any
 import click
 
 import daskrp as rp
-from daskrp.cli import options, summaries
+from daskrp._core.arrays import pick
+from daskrp.cli import modes, options, summaries
 from daskrp.cli.run import Run, command
 from daskrp.cli.terminal import Summary
+from daskrp.labels.design import SEASONS
+from daskrp.labels.variables import variables_of
 from daskrp.methods.merge import merge_saved
 from daskrp.readers.inputs import as_dataset
+
+
+def _seasonal(context: click.Context, option: click.Parameter, text: str | None) -> str | int | None:
+    if text is None or text in SEASONS:
+        return text
+    if not text.isdecimal():
+        raise click.BadParameter(f"expected {', '.join(SEASONS)} or a number of harmonics, not {text!r}")
+    return int(text)
 
 
 @command
@@ -50,6 +61,20 @@ def svd(run: Run, rank: int | None, tol: float | None) -> Summary:
 @options.variable
 @options.sample_dims
 @click.option(
+    "--seasonal",
+    metavar=f"{'|'.join(SEASONS)}|N",
+    callback=_seasonal,
+    help="Remove each cell's mean for every such group of dates, or N annual harmonics.",
+)
+@click.option("--detrend", is_flag=True, default=None, help="Remove a straight line in time from each cell.")
+@click.option(
+    "--detrend-degree",
+    type=click.IntRange(1),
+    metavar="N",
+    help="Remove a polynomial of this degree instead.",
+)
+@modes.covariate_options
+@click.option(
     "--weights",
     metavar="coslat|NAME",
     help="Multiply the anomalies by the square root of the cosine of latitude, or by a variable of the "
@@ -64,26 +89,50 @@ def svd(run: Run, rank: int | None, tol: float | None) -> Summary:
     help="mask leaves out the cells missing in every sample, and refuses other gaps; drop "
     "leaves out each cell with any gap; mean fills gaps with the cell's mean.",
 )
+@modes.regression
+@modes.correlation
+@modes.plot
 @options.passes
 @options.computing
-def pca(run: Run, rank: int | None, variance: float | None, weights: str | None) -> Summary:
+def pca(
+    run: Run, rank: int | None, variance: float | None, weights: str | None, passes: int | None
+) -> Summary:
     """Find principal components, also known as EOFs.
 
-    Give --var several times for a joint analysis. INPUT is data files, or saved sketches to finish.
+    The seasonal cycle, the trend and the covariates are fitted together, in the same reads. Maps and
+    --plot take one read more, which counts towards --passes. Give --var several times for a joint
+    analysis. INPUT is data files, or saved sketches to finish.
 
     \b
     Examples:
-      daskrp pca sst.nc --rank 5 --weights coslat -o eofs.nc
+      daskrp pca 'sst/*.nc' --select lat=-30:30 --seasonal month --detrend --weights coslat \\
+          -r 10 -o eofs.nc --plot eofs.png
+      daskrp pca sst.nc --seasonal 3 --covariates-from co2.csv -r 5 --regression maps.nc
       daskrp pca 'era/*.nc' --var u --var v --standardize --variance 0.9 -o eofs.nc
     """
     if run.inputs.are_sketches():
+        run.refuse("regression", "correlation", why="to a saved sketch; give its PCA and the data to regress")
+        run.further_outputs(modes.FILES)
         return _finish(run, "pca", rank, weights)
     if rank is None and variance is None:
         raise click.UsageError("Give --rank, --variance or both")
+    if run.further_outputs(modes.FILES) and passes == 1:
+        raise click.UsageError("Maps and --plot take a read of their own; give --passes 2 or more")
     stored = None if weights == "coslat" else weights
-    first, *others = (arrays := run.arrays(besides=stored)).values()
+    first, *others = (arrays := modes.arrays(run, *filter(None, [stored]))).values()
     x = as_dataset(arrays, run.options["sample_dims"]) if others else first
-    return _decompose(run, rp.pca, x, weights=run.inputs.weights(stored) if stored else weights)
+    view, rows, _ = variables_of(x, run.options["sample_dims"])[0]
+    dims = pick(view.labels.dims or (), rows)
+    modes.check_drawable(run, arrays, dims)
+    return _decompose(
+        run,
+        rp.pca,
+        x,
+        weights=run.inputs.weights(stored) if stored else weights,
+        detrend=run.options["detrend_degree"] or bool(run.options["detrend"]),
+        covariates=modes.covariates_of(run, first, dims),
+        passes=passes and passes - bool(run.files),
+    )
 
 
 @command
@@ -148,10 +197,10 @@ def _decompose(run: Run, function: Callable[..., Any], x: Any, **instead: Any) -
     """Plan `function` on x with the run's settings, or call it and save its result."""
     arguments = run.arguments(function, **instead)
     if run.planning:
-        return {"plan": rp.plan(function, x, **arguments)}
+        return {"plan": rp.plan(function, x, **arguments)} | ({"passes_for_maps": 1} if run.files else {})
     result = function(x, **arguments)
     run.save(result)
-    return summaries.of_result(result)
+    return summaries.of_result(result) | modes.write_files(run, run.files, result, x)
 
 
 def _finish(run: Run, method: str, rank: Any, weights: str | None = None) -> Summary:
@@ -174,4 +223,4 @@ def _finish(run: Run, method: str, rank: Any, weights: str | None = None) -> Sum
         return {"plan": {"route": f"{method} of the merged sketch", "passes": 0}}
     result = sketch.pca(rank, weights=weights) if weights else getattr(sketch, method)(rank)
     run.save(result)
-    return summaries.of_result(result)
+    return summaries.of_result(result) | modes.write_files(run, run.files, result, None)

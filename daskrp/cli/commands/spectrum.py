@@ -1,13 +1,11 @@
 """`daskrp spectrum`."""
 
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import click
 
 import daskrp as rp
-from daskrp._core.extras import require
 from daskrp.cli import options, summaries
 from daskrp.cli.options import Numbers, dimension
 from daskrp.cli.run import Run, command
@@ -15,17 +13,17 @@ from daskrp.cli.terminal import Rows, Summary
 from daskrp.labels import View, steps, times
 from daskrp.methods.merge import merge_saved
 from daskrp.methods.spectral_density import spectral_density
-from daskrp.readers.location import Location
 from daskrp.readers.table.columns import positions
 from daskrp.results import PCAResult, SVDResult
 from daskrp.spectral import SpectralResult, levels
 from daskrp.spectral.grid import Grid
 from daskrp.spectral.thresholds import RULES
+from daskrp.writers import pictures
 from daskrp.writers.output import Output
 from daskrp.writers.spectra import name_of, write_edges, write_matrices, write_picture
 
 _PRINTED = 10
-_FILES = {"edges": (".csv", ".tsv"), "picture": (".png", ".pdf", ".svg"), "matrices": ()}
+_FILES = {"edges": (".csv", ".tsv"), "picture": pictures.SUFFIXES, "matrices": ()}
 
 
 @command
@@ -59,7 +57,9 @@ _FILES = {"edges": (".csv", ".tsv"), "picture": (".png", ".pdf", ".svg"), "matri
     help=f"List only the N strongest edges.  [default: print {_PRINTED}, write all]",
 )
 @click.option("--edges", metavar="PATH", help="Write the edges as .csv or .tsv.")
-@click.option("--picture", metavar="PATH", help="Draw the coherence as .png, .pdf or .svg.")
+@click.option(
+    "--picture", "--plot", "picture", metavar="PATH", help="Draw the coherence as .png, .pdf or .svg."
+)
 @click.option("--matrices", metavar="PATH", help="Write the density and coherence in full, as .nc or .zarr.")
 @click.option("--psd", is_flag=True, help="Make the --matrices the nearest positive semi-definite ones.")
 @options.variable
@@ -88,7 +88,7 @@ def spectrum(
         raise click.UsageError("Give --band or --frequencies, not both")
     if psd and run.options["matrices"] is None:
         raise click.UsageError("--psd needs --matrices")
-    files = _outputs(run)
+    files = run.further_outputs(_FILES)
 
     of_data = not any(file.kind for file in run.inputs.files)
     x, length, dtype = _series(run, columns, drop_columns) if of_data else _saved_series(run)
@@ -108,25 +108,6 @@ def spectrum(
         return summaries.of_spectrum(result) | {"plan": {"route": "from the saved spectrum", "passes": 0}}
     run.save(result)
     return summaries.of_spectrum(result) | _report(run, result, files, top, psd)
-
-
-def _outputs(run: Run) -> dict[str, Output]:
-    """Return the files to write besides the result, having checked them as its own was."""
-    files = {
-        name: Output(Location.named(run.options[name]), run.options["overwrite"], suffixes)
-        for name, suffixes in _FILES.items()
-        if run.options[name] is not None
-    }
-    for a, b in itertools.permutations([*files.values(), *filter(None, [run.output])], 2):
-        if a.location.holds(b.location):
-            raise ValueError(f"the output {b.location} is, or lies in, the output {a.location}; part them")
-    for output in files.values():
-        output.check_name([file.location for file in run.inputs.files])
-        if not run.planning:
-            output.check()
-    if "picture" in files:
-        require("matplotlib", "plot")
-    return files
 
 
 def _report(

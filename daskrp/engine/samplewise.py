@@ -36,7 +36,8 @@ from daskrp.maps import RandomMap, entries
 
 SAMPLES_PER_TILE = 256  # this many share each slice of a map, which hides the cost of making it
 ROW_BLOCK_BYTES = 2**27  # the most for a tile of several whole samples
-_TERM_BYTES = 2**23
+_TERM_BYTES = 2**23  # the most for a term that is to stay in the cache
+_SHARED_WORK = 2**26  # multiply-adds that are worth a second thread
 
 
 def check_size(source: Source, rows: Axes, omega: RandomMap, each: int) -> None:
@@ -133,16 +134,20 @@ class Terms:
             return source.tiles(first=self.columns, nbytes=max(least, source.tile_bytes))
         short = self.omega and sample * SAMPLES_PER_TILE <= 2**25
         grid = source.tiles(first=self.columns if short else self.rows)
-        if count(pick(grid, self.columns)) > 1:
-            return grid
-        # A tile's term may be far larger than the tile, and is best copied to the result from the cache.
+        return self._row_blocks(source) if count(pick(grid, self.columns)) == 1 else grid
+
+    def _row_blocks(self, source: Source) -> Chunks:
+        """Return an even number of equal tiles of whole samples, or one if there is little to do.
+
+        A term may be far larger than its tile, and is best copied to the result from the cache. But a map
+        may make its rows once for all sparse samples of a tile, and then that counts for more.
+        """
         samples = math.prod(pick(source.shape, self.rows))
-        tall = source.sparse and self.omega and self.omega._shares_rows
-        terms = (
-            samples * self.width * double(source.dtype).itemsize / (ROW_BLOCK_BYTES if tall else _TERM_BYTES)
-        )
-        number = max(source.nbytes / source.tile_bytes, min(terms, samples / SAMPLES_PER_TILE))
-        height = -(-samples // (1 if number <= 1 else 2 * round(number / 2)))  # an even number of equal tiles
+        most = ROW_BLOCK_BYTES if source.sparse and self.omega and self.omega._shares_rows else _TERM_BYTES
+        terms = samples * self.width * double(source.dtype).itemsize / most
+        wanted = max(terms, 2 * (source.stored * self.width > _SHARED_WORK))
+        number = max(source.nbytes / source.tile_bytes, min(wanted, samples // SAMPLES_PER_TILE))
+        height = -(-samples // (1 if number <= 1 else 2 * round(number / 2)))
         return source.tiles(self.columns, nbytes=-(-height * source.nbytes // samples))
 
 

@@ -4,12 +4,12 @@
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array
 
 from daskrp._core import checks
 from daskrp._core.arrays import STRIP, Array, Offset, double, spans
@@ -22,7 +22,7 @@ from daskrp.maps.factors import KINDS, factor_rows, factor_times_core, stays_cac
 from daskrp.maps.folding import Box, Piece
 
 _ELEMENTWISE = 24  # one elementwise step costs about as much as this many multiply-adds in a GEMM
-_WASTE = 16  # entries of Ω that a GEMM makes in the time of one in a row of its own
+_WASTE = 32  # entries of Ω that a GEMM makes in the time of one in a row of its own
 _LARGEST_FACTOR = 2**24  # entries that a task holds at once
 
 
@@ -126,22 +126,18 @@ class KhatriRaoMap(RandomMap):
         """
         if len(self.modes) != 2:
             return super()._times_sparse(matrix, box)
-        (first, i), (second, j) = map(
-            distinct, np.divmod(box.flat(matrix.indices), self.modes[1]), self.modes
-        )
-        cells, waste = len(first) * len(second), _WASTE if stays_cached(self._table(1)) else 64 * _WASTE
+        positions = np.divmod(box.flat(matrix.indices), self.modes[1])
+        (first, i), (second, j) = map(distinct, positions, self.modes)
+        cells, waste = len(first) * len(second), _WASTE if stays_cached(self._table(1)) else 32 * _WASTE
         if not 0 < cells <= waste * matrix.nnz or len(second) * self._width > _LARGEST_FACTOR:
             return super()._times_sparse(matrix, box)
-        small = np.int32 if max(cells, matrix.nnz, matrix.shape[0]) < 2**31 else np.int64
-        index, starts = (i * len(second) + j).astype(small), matrix.indptr.astype(small)
-        by_cells = csr_array((matrix.data, index, starts), (matrix.shape[0], cells)).T.tocsr()
         # A sparse product is faster with many columns at once, but those must be interleaved first.
-        together = 16 if matrix.nnz > 4 * cells else 1
+        together, height = 16 if matrix.nnz > 4 * cells else 1, max(1, STRIP // 4 // len(second))
         total = np.zeros((matrix.shape[0], self.k), matrix.dtype, "C" if together > 1 else "F")
         right = self._by_component(1, second)
-        for span in spans(len(first), STRIP // 4 // len(second)):
+        strips = _strips(matrix, i, j, (len(first), len(second)), height)
+        for span, strip in zip(spans(len(first), height), strips, strict=True):
             left = self._by_component(0, first[span]).mT / math.sqrt(self._width)
-            strip = by_cells[span.start * len(second) : span.stop * len(second)].tocoo().T
             for some in spans(self.k, together):
                 total[:, some] += strip @ (left[some] @ right[some]).reshape(-1, strip.shape[1]).T
         return total
@@ -211,3 +207,17 @@ class KhatriRaoMap(RandomMap):
             omega = buffer[: self.k * (span.stop - span.start) * inner].reshape(self.k, -1, inner)
             (np.matmul if self.replicates > 1 else np.multiply)(left[:, span], right, out=omega)
             total += times(part[:, span].reshape(samples, -1), omega.reshape(self.k, -1).T, right.dtype)
+
+
+def _strips(matrix: Any, i: Array, j: Array, grid: tuple[int, int], height: int) -> Iterator[Any]:
+    """Yield the entries of a CSR array, which lie at (i, j) in a grid, for `height` of its rows at a time.
+
+    In the order of i, a product reads its dense operand from start to end, and mispredicts no short loops.
+    """
+    order = np.argsort(i.astype(np.min_scalar_type(grid[0])), kind="stable")  # a radix sort, up to 16 bits
+    small = np.int32 if max(matrix.shape[0], height * grid[1]) < 2**31 else np.int64
+    samples = np.repeat(np.arange(matrix.shape[0], dtype=small), np.diff(matrix.indptr))
+    cells, starts = (i % height * grid[1] + j).astype(small), np.append(0, np.cumsum(np.bincount(i)))
+    for span in spans(grid[0], height):
+        inside, width = order[starts[span.start] : starts[span.stop]], (span.stop - span.start) * grid[1]
+        yield coo_array((matrix.data[inside], (samples[inside], cells[inside])), (matrix.shape[0], width))

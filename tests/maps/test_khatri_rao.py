@@ -6,8 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.sparse import random_array
 
 import daskrp as rp
+from daskrp.linalg.formats import to_sparse
 from daskrp.maps import default_map
 from tests.support import chunkings, gaussian
 
@@ -71,3 +73,18 @@ def test_the_map_for_an_integer_keeps_norms_on_smooth_data(shape):
     assert default_map(shape, k, 0).replicates > 1
     y = rp.project(np.ones((1, *shape)) / math.sqrt(math.prod(shape)), k)
     assert np.var(k * y**2) < 3.7  # where a plain Khatri-Rao map has 6 or more
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+@pytest.mark.parametrize(
+    ("samples", "density"),
+    [(3, 1e-5), (40, 0.01), (20, 0.25)],
+    ids=["by rows", "by columns", "by several columns"],
+)
+def test_sparse_samples_of_any_density(samples, density, dtype):
+    omega = rp.KhatriRaoMap(140_001, 17, replicates=2)  # with two strips, and a surplus in its modes
+    x = random_array((samples, 140_001), density=density, dtype=dtype, format="csr", rng=0)
+    expected = x @ omega.matrix()
+    np.testing.assert_allclose(rp.project(x, omega), expected, atol=1e-9)
+    halves = [omega._apply(to_sparse(x[:, a:b]), (a,)) for a, b in ((0, 70_003), (70_003, None))]
+    np.testing.assert_allclose(sum(halves), expected, atol=1e-9)

@@ -7,8 +7,10 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.sparse import csr_array
 
 import daskrp as rp
+from daskrp.engine.progress import listening
 from daskrp.maps import RandomMap
 from tests.support import Counted, chunked_arrays, exact, gaussian, rounding
 
@@ -119,3 +121,13 @@ def test_what_is_too_large_is_refused_at_the_call(way):
     for x, advice in [(np.ones((1000, 3)), "pass a Dask array"), (da.ones((1000, 3)), "chunk the samples")]:
         with pytest.raises(ValueError, match=f"TB.*lower k, or {advice}"):
             way(x, rp.DenseMap(3, 10**10, entries="gaussian"))
+
+
+@pytest.mark.parametrize("kind", [np.asarray, csr_array])
+def test_row_blocks_land_in_their_places(kind, monkeypatch):
+    monkeypatch.setattr("daskrp.engine.samplewise._TERM_BYTES", 2**10)
+    x, omega, seen = gaussian((1501, 12)).astype("f4"), rp.SparseSignMap(12, 30), []
+    with listening(seen.append):
+        y = rp.project(kind(x), omega)
+    assert (y.dtype, seen[-1].total > 1) == ("f4", True)
+    np.testing.assert_allclose(y, x @ omega.matrix(), atol=1e-5)

@@ -16,7 +16,7 @@ from daskrp._core.warn import AccuracyWarning, warn
 from daskrp.engine.source import Source
 from daskrp.labels.labels import Dims
 from daskrp.labels.view import View
-from daskrp.maps import RandomMap
+from daskrp.maps import RandomMap, SparseSignMap
 from daskrp.maps.choice import MapChoice, kernel_map
 from daskrp.maps.structured import StructuredMap
 from daskrp.maps.trains import NO_ARRAY, are_trains, is_train
@@ -128,7 +128,8 @@ def _bias(omega: RandomMap, kernel: Any, real: bool) -> str | None:
     """Say why the components of `omega` are too far from Gaussian for `kernel`, if they are."""
     if isinstance(omega, StructuredMap):
         return None
-    entries, modes = getattr(omega, "entries", "unknown"), getattr(omega, "modes", (math.prod(omega.shape),))
+    entries = "sparse sign" if isinstance(omega, SparseSignMap) else getattr(omega, "entries", "unknown")
+    modes = getattr(omega, "modes", (math.prod(omega.shape),))
     if len(modes) > 1:
         return f"a product of {len(modes)} random factors has heavier tails, above all on smooth samples"
     if entries == "spherical":

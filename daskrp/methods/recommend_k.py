@@ -14,6 +14,7 @@ import numpy as np
 
 from daskrp._core import checks
 from daskrp._core.arrays import Array, Axes, as_matrix, double, pick
+from daskrp._core.warn import warn
 from daskrp.engine.distributed import computed
 from daskrp.engine.read.values import Place, as_block, refuse_bad_values
 from daskrp.engine.source import Source
@@ -30,6 +31,7 @@ _FAILURES = 20  # there are maps enough for this many to fail, at the probabilit
 _PAIRS = 16  # for each map
 _MOST_PROBABLE = 0.999
 _MOST_BYTES = 2**30
+_LARGE_K = 512  # where a GEMM takes four times as long as a sparse sign map
 
 
 def recommend_k(
@@ -60,8 +62,9 @@ def recommend_k(
         The relative error allowed in a distance, between 0 and 1.
     probability : float
         How often it must be met, up to 0.999.
-    map : {"dense", "khatri-rao", "structured", "tensor-train"} or a map's class, optional
-        The kind of map. By default, the one that an integer stands for in `project`.
+    map : {"auto", "dense", "khatri-rao", "sparse-sign", "structured", "tensor-train"} or class, optional
+        The kind of map. "auto" is the default, the one that an integer stands for in `project`. For sparse
+        samples, or a k of several hundred, "sparse-sign" is many times as fast.
     sample_dims : name, number or a sequence of them, optional
         The axes that count samples. By default, the first.
     seed : int or None
@@ -69,12 +72,17 @@ def recommend_k(
     missing : {"raise", "mask"}
         As in `project`.
     **options
-        Arguments of the map, such as `entries`, `modes`, `rank` or `kind`.
+        Arguments of the map, such as `entries`, `modes`, `rank` or `nonzeros`.
 
     Returns
     -------
     int
         The number of components.
+
+    Warns
+    -----
+    UserWarning
+        If `map` is left out, and a `SparseSignMap` would be much faster than the default.
 
     Raises
     ------
@@ -110,11 +118,19 @@ def recommend_k(
         seeds = (derive_seed(seed, f"advice {trial}") for trial in trials)
         return _upper_bound(np.array([_errors(samples, make(shape, k, seed=s)) for s in seeds]), probability)
 
-    return _search(measure, distortion, math.prod(shape))
+    k = _search(measure, distortion, math.prod(shape))
+    if map is None and (k >= _LARGE_K or (is_sparse(samples) and len(default_map(shape, k, 0).modes) > 1)):
+        case = "sparse samples" if is_sparse(samples) else "so large a k"
+        warn(
+            f"k={k} is for the map that an integer stands for, but for {case} a SparseSignMap is several "
+            'times as fast, and as accurate as a dense map. Give map="sparse-sign" to find its k, or '
+            'map="auto" to keep this one'
+        )
+    return k
 
 
 def _maker(kind: str | Maker | None, options: dict[str, Any]) -> Maker:
-    if kind is None:
+    if kind in (None, "auto"):
         if options:
             raise TypeError(f"the default map has no options, but got {list(options)}; name one with map=")
         return default_map
@@ -122,7 +138,7 @@ def _maker(kind: str | Maker | None, options: dict[str, Any]) -> Maker:
         raise TypeError(f"map is a kind of map, whose k is still open; give map={type(kind).__name__}")
     if callable(kind):
         return partial(kind, **options)
-    known = options_of(checks.choice("map", kind, MAPS))
+    known = options_of(checks.choice("map", kind, ("auto", *MAPS)))
     if unknown := sorted(options.keys() - known):
         raise TypeError(f"a {kind} map has the options {sorted(known)}, and not {unknown}")
     return partial(MAPS[kind], **options)

@@ -140,7 +140,9 @@ def test_singular_moments_give_the_same_maps_on_any_chunking(kind, small_tiles):
 
 
 @both_kinds
-@pytest.mark.parametrize("base", ["DenseMap", "KhatriRaoMap", "TensorTrainMap", "StructuredMap"])
+@pytest.mark.parametrize(
+    "base", ["DenseMap", "KhatriRaoMap", "TensorTrainMap", "StructuredMap", "SparseSignMap"]
+)
 def test_any_map_on_features_of_several_axes(kind, base):
     x, w, omega = gaussian((4, 30, 5)), gaussian((4, 25, 5), 1), getattr(rp, base)((4, 5), 6)
     pair = rp.balance(x, w, omega, kind=kind, sample_dims=1)

@@ -71,6 +71,12 @@ def test_which_differences_matter():
     assert not any(map(_is_local, ["tcp://192.0.2.1:1", "tcp://localhost.example:1"]))
 
 
+def test_a_process_without_the_sparse_sign_map_makes_other_maps(monkeypatch):
+    here = json.loads(facts.facts())
+    monkeypatch.delattr("daskrp.maps.SparseSignMap")
+    assert "other random maps than this process (SparseSignMap)" in _fault(json.loads(facts.facts()), here)
+
+
 def test_text_from_other_machines_stays_text():
     text = "<script>[bold]\x1b[2J\nok"
     shown = repr(Report(text, True, (Worker(text, text, 1, 1, 1, text, True),), (text,), (text,)))

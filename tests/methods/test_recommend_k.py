@@ -34,6 +34,7 @@ def share_kept(x, make, k, **options):
     [
         (NOISE, default_map, {}, True),
         (SMOOTH, rp.StructuredMap, {"kind": "toeplitz"}, True),
+        (SMOOTH, rp.SparseSignMap, {"nonzeros": 4}, True),
         (SMOOTH, rp.KhatriRaoMap, {"entries": "gaussian"}, False),
         (SMOOTH, rp.TensorTrainMap, {"rank": 2}, False),
         (SPIKES, rp.DenseMap, {"entries": "very-sparse"}, False),
@@ -73,6 +74,20 @@ def test_every_kind_of_array_gets_the_same_advice():
         advice(np.vstack([land, np.full(40, np.nan)]), missing="mask"),
     } == {advice(x)}
     assert counted.most == 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_sparse_samples_and_a_large_k_are_sent_to_the_sparse_sign_map(monkeypatch):
+    def advice(x, k, **options):
+        monkeypatch.setattr("daskrp.methods.recommend_k._search", lambda *_: k)  # which is tested above
+        return rp.recommend_k(x, **options)
+
+    long = csr_array(np.eye(2, 10**5))
+    for x, k, case in ((long, 100, "sparse samples"), (long.toarray(), 600, "so large a k")):
+        with pytest.warns(UserWarning, match=f'k={k} .*{case} a SparseSignMap.*map="sparse-sign"'):
+            assert advice(x, k) == k
+        assert advice(x, k, map="auto") == advice(x, k, map="sparse-sign") == k
+    assert advice(long.toarray(), 100) == advice(long[:, :200], 100) == 100
 
 
 def test_equal_samples_do_not_count_as_kept():

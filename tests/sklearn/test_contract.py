@@ -62,6 +62,7 @@ class Counting:
     [
         *(kind() for kind in KINDS),
         RandomProjection(map="tensor-train", rank=2),
+        RandomProjection(3, map="sparse-sign"),
         KernelFeatures(map="structured", gamma="scale"),
     ],
     ids=repr,

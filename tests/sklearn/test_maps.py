@@ -34,6 +34,8 @@ X = gaussian((9, 48)) / 7
             {"map": "structured", "kind": "low-displacement", "rank": 2},
             rp.StructuredMap(48, 6, seed=3, kind="low-displacement", rank=2),
         ),
+        ({"map": "sparse-sign", "modes": (6, 8)}, rp.SparseSignMap(48, 6, seed=3)),
+        ({"nonzeros": 2}, rp.SparseSignMap(48, 6, seed=3, nonzeros=2)),
         ({"map": rp.DenseMap(48, 4, seed=8)}, rp.DenseMap(48, 4, seed=8)),
     ],
 )
@@ -60,7 +62,7 @@ def test_the_defaults_are_those_of_the_functions(n):
 def test_one_grid_ranges_over_all_maps():
     x, y = (each[:300] for each in load_digits(return_X_y=True))
     pipeline = make_pipeline(RandomProjection(36, modes=(8, 8), random_state=0), RidgeClassifier())
-    maps = ["khatri-rao", "dense", "tensor-train", "structured"]
+    maps = ["khatri-rao", "dense", "tensor-train", "structured", "sparse-sign"]
     grid = {"randomprojection__map": maps, "randomprojection__rank": [1, 2]}
     search = GridSearchCV(pipeline, grid, cv=2, error_score="raise").fit(x, y)
     assert search.cv_results_["mean_test_score"].min() > 0.7

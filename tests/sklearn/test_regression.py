@@ -112,7 +112,7 @@ def test_every_kind_of_input_gives_the_same_model():
         np.testing.assert_allclose(model.predict(same), expected.predict(x), atol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["khatri-rao", "dense", "tensor-train", "structured"])
+@pytest.mark.parametrize("name", ["khatri-rao", "dense", "tensor-train", "structured", "sparse-sign"])
 def test_every_map(name):
     model = Linear(12, map=name, exponent=0.5).fit(X, SCORES)
     z = explicit(X, model.map_, 0.5)

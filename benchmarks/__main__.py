@@ -21,6 +21,7 @@ from benchmarks import (
     pca,
     planner,
     project,
+    projection_jobs,
     scale,
     spectral,
     stream,
@@ -32,6 +33,7 @@ from benchmarks.pages import section
 
 BENCHMARKS = {
     "project": project.run,
+    "projection-jobs": projection_jobs.run,
     "svd": svd.large,
     "small-svd": svd.small,
     "sparse-svd": svd.sparse,

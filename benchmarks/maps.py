@@ -21,6 +21,7 @@ MAPS: dict[str, Callable[..., RandomMap]] = {
     "dense": rp.DenseMap,
     "dense, Gaussian": partial(rp.DenseMap, entries="gaussian"),
     "dense, very sparse": partial(rp.DenseMap, entries="very-sparse"),
+    "sparse sign": rp.SparseSignMap,
     "tensor train": rp.TensorTrainMap,
     "tensor train, rank 4": partial(rp.TensorTrainMap, rank=4),
     "tensor train, four modes": partial(rp.TensorTrainMap, modes=(16,) * 4),

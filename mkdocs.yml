@@ -44,6 +44,7 @@ nav:
   - Project:
       - maps.md
       - choosing.md
+      - text.md
       - structured.md
       - kernels.md
       - asymmetric.md

@@ -111,8 +111,10 @@ def test_eofs(sst, coslat):
     close(scores, solver.pcs(npcs=RANK))
     close(scores / spread, solver.pcs(pcscaling=1, npcs=RANK))
     close(p.transform(sst[:5] + 1) * signs, solver.projectField(sst[:5] + 1 - p.mean, neofs=RANK))
-    close(xr.corr(scores, sst, "time"), solver.eofsAsCorrelation(RANK))
-    close(xr.cov(scores / spread, sst, "time"), solver.eofsAsCovariance(RANK))
+    close(p.correlation(sst) * signs, solver.eofsAsCorrelation(RANK))
+    close(p.regression(sst) * signs, solver.eofsAsCovariance(RANK))
+    close(p.regression(sst**2), xr.cov(p.scores / spread, sst**2, "time"))
+    close(p.correlation(sst**2), xr.corr(p.scores, sst**2, "time"))
 
 
 def test_scikit_learn(table):

@@ -138,26 +138,32 @@ def test_sigterm_removes_a_half_written_projection():
     assert os.listdir() == ["x.zarr"]
 
 
-def shares_by_numpy():
+def by_numpy():
+    """Return the demo's shares of the variance, and the peak of its first regression map."""
     with xr.open_dataset(f"{iris_sample_data.path}/ostia_monthly.nc") as dataset:
         sst = dataset["surface_temperature"].load()
-    x, months = sst.values.astype(float), sst["time"].dt.month.values
-    for month in range(1, 13):
-        x[months == month] -= x[months == month].mean(axis=0)
-    x *= np.sqrt(np.cos(np.radians(sst["latitude"].values)))[:, None]
-    squares = np.linalg.svd(x[:, ~np.isnan(x[0])], compute_uv=False) ** 2
-    return [f"{share:.1%}" for share in squares[:3] / squares.sum()]
+    sea, time = sst[0].notnull().values, sst["time"]
+    days = (time - time[0]).values / np.timedelta64(1, "D")
+    x = sst.values[:, sea].astype(float)
+    z = np.column_stack([time.dt.month.values[:, None] == np.arange(1, 13), days])
+    x -= z @ np.linalg.lstsq(z, x)[0]
+    u, s, _ = np.linalg.svd(
+        x * (np.cos(np.radians(sst["latitude"].values))[:, None] * sea)[sea] ** 0.5, False
+    )
+    peak = abs(u[:, 0] @ x).max() / np.sqrt(len(x) - 1)
+    return [f"{share:.1%}" for share in s[:3] ** 2 / np.sum(s**2)], f"{peak:.1f}"
 
 
 def test_the_demo_runs_from_any_folder(daskrp, tmp_path):
-    assert shares_by_numpy() == ["65.9%", "13.9%", "4.6%"]
+    assert by_numpy() == (["67.6%", "14.5%", "3.0%"], "1.2")
     with started("demo") as process:
         out, errors = process.communicate()
     assert (process.returncode, errors) == (0, "")
     for text in (
         "Met Office",
         "Open Government Licence",
-        "hold 65.9%, 13.9% and 4.6% of the variance",
+        "hold 67.6%, 14.5% and 3.0% of the variance",
+        "by up to 1.2 K",
         "peaks in December 2009",
         "ranks",
         "passes",

@@ -16,7 +16,7 @@ from tests.service.deployments import ROOT, environment, local
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 # What each story rests on. It runs as one more cell.
 CLAIMS = {
-    "1": "xr.corr(box, first) > 0.98 and 0.6 < p.explained_variance_ratio[0] < 0.7",
+    "1": "box.to_series().corr(first.to_series()) > 0.98 and 0.6 < p.explained_variance_ratio[0] < 0.7",
     "2": "height.nbytes > 1.4 * memory and abs((last - rebuilt).std() * 48**0.5 - 1) < 0.05",
     "3": "len(store.keys()) == 32 and t.error < 0.01 and error < 0.03",
     "4": "all(np.mean(found == scene) > 0.98 for found in rows.values())",

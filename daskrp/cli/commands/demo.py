@@ -9,7 +9,6 @@ from typing import Any
 
 import click
 import numpy as np
-import xarray as xr
 from scipy.spatial.distance import pdist
 
 import daskrp as rp
@@ -49,15 +48,12 @@ def demo(output: Path, overwrite: bool) -> None:
         raise click.ClickException(str(error)) from error
     _check(output, overwrite)
 
-    with (
-        local_cluster(workers=2),
-        xr.open_dataset(folder / "ostia_monthly.nc") as sea,
-        xr.open_dataset(folder / "A1B_north_america.nc") as air,
-    ):
+    with local_cluster(workers=2):
         click.echo(f"Running on a local cluster of two workers.\n{CREDIT}")
-        _save(rp.plot.modes(_find_el_nino(sea["surface_temperature"])), output)
+        _save(_find_el_nino(rp.open(folder / "ostia_monthly.nc", chunks={"longitude": 108})), output)
         click.echo(f"The maps and their time series are in {click.format_filename(output)}")
-        _compare_methods(air["air_temperature"])
+        chunks = {"time": 60, "latitude": 19, "longitude": 25}
+        _compare_methods(rp.open(folder / "A1B_north_america.nc", chunks=chunks))
 
 
 def _check(output: Path, overwrite: bool) -> None:
@@ -77,27 +73,29 @@ def _check(output: Path, overwrite: bool) -> None:
     )
 
 
-def _find_el_nino(sst: Any) -> Any:
-    x = sst.chunk(longitude=108)
+def _find_el_nino(x: Any) -> Any:
+    """Tell the story, and return its picture."""
     first, last = x["time"].dt.strftime("%B %Y").values[[0, -1]]
     click.echo(
         f"\n1. El Niño, in the temperature of the sea along the equator from {first} to {last}\n\n"
         f"{_sizes(x)}\n"
-        "Take away each month's mean, and ask for the patterns that vary most. Land is left out.\n\n"
-        '    months = x.groupby("time.month")\n'
-        '    p = rp.pca(months - months.mean(), 3, weights="coslat")\n'
+        "Remove each month's mean and a trend, and find the patterns that vary most. Land is left out.\n\n"
+        '    x = rp.open("ostia_monthly.nc")\n'
+        '    p = rp.pca(x, 3, seasonal="month", detrend=True, weights="coslat")\n'
+        "    rp.plot.modes(p.regression(x), scores=p.scores)\n"
     )
-    months = x.groupby("time.month")
-    p = rp.pca(months - months.mean(), 3, weights="coslat")
+    p = rp.pca(x, 3, seasonal="month", detrend=True, weights="coslat")
+    maps = p.regression(x)
 
     shares = [f"{share:.1%}" for share in p.explained_variance_ratio.values]
     series = p.scores.sel(mode=0).to_series()
     click.echo(
         f"The three leading modes hold {shares[0]}, {shares[1]} and {shares[2]} of the variance.\n"
         "The first is El Niño, a warming of the Pacific from the date line to South America.\n"
+        f"One standard deviation of it warms the sea by up to {float(maps[0].max()):.1f} {maps.units}.\n"
         f"It peaks in {series.idxmax():%B %Y}, and its cold opposite, La Niña, in {series.idxmin():%B %Y}."
     )
-    return p
+    return rp.plot.modes(maps, scores=p.scores)
 
 
 def _save(figure: Any, output: Path) -> None:
@@ -111,8 +109,7 @@ def _save(figure: Any, output: Path) -> None:
         ) from error
 
 
-def _compare_methods(air: Any) -> None:
-    x = air.chunk(time=60, latitude=19, longitude=25)
+def _compare_methods(x: Any) -> None:
     click.echo(f"\n2. The other methods, on 240 years of air temperature over North America\n\n{_sizes(x)}\n")
     rp.project(x, 1).compute()  # so that no timing includes the workers' imports
     click.echo(_ROW.format("call", "ranks", "passes", "error", "compression", "time"))

@@ -1,7 +1,7 @@
 """Ten times the rows, the columns or the chunks: the workers' time, and their memory beside the plan's.
 
 Times are processor time, which other load on the machine changes little. Peak memory is the high-water mark
-that Linux keeps for each worker, less what the worker held when idle.
+that Linux keeps for each process, less what that held when idle.
 """
 
 import gc
@@ -34,6 +34,7 @@ class Case(NamedTuple):
     grows: int  # the axis that is a tenth as long in the smaller run
     rank: int = 10
     memory: str | None = None
+    passes: int | None = PASSES  # without a limit, `rank` of the steps stand out, so that the iteration ends
     encoding: dict[str, Any] | None = None  # of yearly netCDF files, for `xarray.open_mfdataset`
 
 
@@ -49,6 +50,8 @@ CASES = {
     "long in time": Case(rp.pca, (4000, 640, 256), (4000, 8, 16), 1),
     "single steps, more steps": Case(rp.svd, (2000, 400, 500), (1, 400, 500), 0),
     "single steps, more cells": Case(rp.svd, (400, 1000, 1000), (1, -1, -1), 1),
+    "in pieces": Case(rp.svd, (200, 1000, 1000), (1, -1, -1), 0, memory="250MB", passes=None),
+    "in pieces, pca": Case(rp.pca, (200, 1000, 1000), (1, -1, -1), 0, memory="250MB", passes=None),
     "boxes": Case(rp.svd, (4000, 200_000), (1000, 1000), 1, memory="100MB"),
     "netCDF, compressed": Case(rp.pca, (7300, 180, 360), (1, 180, 360), 0, encoding={"zlib": True}),
     "netCDF, packed": Case(rp.pca, (7300, 90, 360), (365, 90, 360), 0, encoding=PACKED),
@@ -60,11 +63,13 @@ class Cost(NamedTuple):
     workers: float  # seconds of both
     client: float  # seconds, with the scheduler's
     peak: int  # bytes of the fuller worker
+    client_peak: int
     plan: Any
 
     def row(self, title: str, growth: str) -> str:
         times = f"{self.workers:.1f} | {self.client:.1f} | {growth}"
-        memory = f"{byte_size(self.peak)} | {byte_size(self.plan.memory_per_worker)}"
+        sizes = self.peak, self.plan.memory_per_worker, self.client_peak, self.plan.client_memory
+        memory = " | ".join(map(byte_size, sizes))
         return f"| {title} | {_times(self.shape)} | {self.plan.route} | {times} | {memory} |"
 
 
@@ -110,17 +115,20 @@ def measure(client: Any, case: Case, shrink: int) -> Cost:
 
 
 def _cost(client: Any, case: Case, x: Any) -> Cost:
+    if case.passes is None:
+        x *= np.where(np.arange(len(x)) < case.rank, 20, 1).astype(x.dtype)[:, None, None]
     while client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)):
         time.sleep(0.1)  # until the last result is freed
-    before, start = client.run(_usage, reset=True), time.process_time()
-    plan = case.function(x, case.rank, passes=PASSES, memory=case.memory).plan
-    here, after = time.process_time() - start, client.run(_usage)
+    before, start = client.run(_usage, reset=True), _usage(reset=True)
+    plan = case.function(x, case.rank, passes=case.passes, memory=case.memory).plan
+    here, after = np.subtract(_usage(), start), client.run(_usage)
     seconds, peaks = zip(*(np.subtract(after[worker], before[worker]) for worker in before), strict=True)
-    return Cost(x.shape, sum(seconds), here, int(max(peaks)), plan)
+    return Cost(x.shape, sum(seconds), here[0], int(max(peaks)), int(here[1]), plan)
 
 
 def run(names: tuple[str, ...] = tuple(CASES)) -> bool:
-    print("| Case | Shape | Route | Workers, s | Client, s | Growth | Peak | Plan |\n" + "|---" * 8 + "|")
+    print("| Case | Shape | Route | Workers, s | Client, s | Growth | Worker | Plan | Client | Plan |")
+    print("|---" * 10 + "|")
     linear, within = [], []
     with dask.config.set({"daskrp.cache": False}), local_cluster(2, "4GB") as client:
         for function in (rp.svd, rp.pca, rp.tucker):  # imports and BLAS buffers are not the plan's
@@ -136,7 +144,7 @@ def run(names: tuple[str, ...] = tuple(CASES)) -> bool:
             within += [cost.peak <= cost.plan.memory_per_worker for cost in (small, large)]
     print()
     met = target(f"ten times the data takes at most {10 * SLACK:g} times as long", all(linear))
-    return target("every peak is within its plan", all(within)) and met
+    return target("every worker's peak is within its plan", all(within)) and met
 
 
 def _times(shape: tuple[int, ...]) -> str:

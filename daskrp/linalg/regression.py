@@ -38,6 +38,12 @@ class Regressors:
         return int(self.groups + self.values.shape[-1] - 1)
 
     @property
+    def gram_width(self) -> int:
+        """How many sums `gram` has."""
+        c = self.width - self.groups
+        return self.groups * (1 + c) + c * c
+
+    @property
     def columns(self) -> Array:
         return self.values.reshape(-1, self.values.shape[-1])[:, 1:]
 

@@ -137,6 +137,5 @@ def settle_peaks(x: Array) -> None:
     matrix = rows_of(x)
     largest = np.abs(matrix).max(axis=0, keepdims=True)
     # Rounding has moved the edge of the tie, so the peak is known by its phase as well as by its size.
-    distance = np.abs(matrix - largest)
-    np.maximum(distance, 2 * _tie(largest) * largest, out=distance)
+    distance = np.maximum(np.abs(matrix - largest), 2 * _tie(largest) * largest)
     np.put_along_axis(matrix, distance.argmin(axis=0, keepdims=True), largest, axis=0)

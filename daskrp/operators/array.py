@@ -18,6 +18,7 @@ from daskrp.engine.reduction import Operand, Output, Reduction, Term
 from daskrp.linalg.moments import Moments, counts, moments
 from daskrp.linalg.regression import Regressors
 from daskrp.linalg.sparse import Block, SparseBlock
+from daskrp.linalg.tall import Tall
 from daskrp.operators import precision
 from daskrp.operators.preprocessing import Preprocessing
 from daskrp.operators.statistics import Statistics, refuse_gaps
@@ -29,16 +30,24 @@ _NORM = "squared norm"  # with the numbers of tiles that took single and double 
 
 
 class ChunkedArray:
-    """Each of `reduce` and `fit` is one pass. If it is only `a_part` of an array, it may have no values."""
+    """Each of `reduce` and `fit` is one pass. If it is only `a_part` of an array, it may have no values.
+
+    The statistics of its cells may stay `on_workers`.
+    """
 
     def __init__(
-        self, passes: Passes, preprocessing: Preprocessing | None = None, *, a_part: bool = False
+        self,
+        passes: Passes,
+        preprocessing: Preprocessing | None = None,
+        *,
+        a_part: bool = False,
+        on_workers: bool = False,
     ) -> None:
         self.passes, self.source, self.preprocessing = passes, passes.source, preprocessing
         self.squared_norm = 0.0  # known after the first pass
         self.was_precise = False  # whether that and the last products are wholly in double precision
         self.statistics: Statistics | None = None  # once the preprocessing is fitted
-        self._a_part, self._checked = a_part, False
+        self._a_part, self._on_workers, self._checked = a_part, on_workers, False
         self._needs_double = floating(self.source.dtype) == double(self.source.dtype)
 
     @property
@@ -77,9 +86,11 @@ class ChunkedArray:
         dtype = self.dtype(precise)
         checks = not self._checked or (dtype == double(dtype) and not self.was_precise)
         terms = _Terms(kernel, dtype, checks, bool(self.statistics and self.statistics.scattered))
-        if self.statistics:
-            fitted = self.statistics.for_products(dtype)
-            operands |= _as_operands(fitted)
+        if self.statistics and self.statistics.stack is not None:
+            terms = replace(terms, stacked=self.statistics.preprocessing.without_arrays)
+            operands |= _as_operands(self.statistics.preprocessing, self.statistics.stack)
+        elif self.statistics:
+            operands |= _as_operands(self.statistics.for_products(dtype))
         # Until the values are checked, any other piece of a row may turn out to need double precision.
         second = then and replace(terms, kernel=then, dtype=double(dtype) if checks else dtype, checks=False)
         return self._run(Reduction(label, terms, outputs, second), checks, operands)
@@ -106,14 +117,19 @@ class ChunkedArray:
         terms = kernel and _Terms(kernel, dtype if checks else double(dtype), checks)
         whole = asked.spans_samples(self.passes.pieces)
         first = partial(_first_terms, terms, centre, whole, amend)
-        own = {"gaps": Output(asked.rows)} | dict.fromkeys(("moments", *_REGRESSION), Output(asked.columns))
+        widths = _widths(asked) if self._on_workers else {}
+        own = {name: Output(asked.columns, widths.get(name)) for name in ("moments", *_REGRESSION)}
+        own |= {"gaps": Output(asked.rows)}
         sums = self._run(Reduction(label, first, {**(outputs or {}), **own}), checks, _as_operands(asked))
 
-        found, gaps = Moments.of_stack(sums.pop("moments")), sums.pop("gaps")
+        stack, gaps, regression = sums.pop("moments"), sums.pop("gaps"), list(map(sums.pop, _REGRESSION))
         gaps = np.zeros(pick(source.shape, asked.rows), np.int8) if gaps is None else gaps
         if asked.missing == "mask":
-            refuse_gaps(asked, source, found, gaps)
-        self.statistics = Statistics.of(asked, found, gaps, source.dtype, *map(sums.pop, _REGRESSION))
+            refuse_gaps(asked, source, Moments.of_stack(stack).count, gaps)
+        if self._on_workers:
+            self.statistics = Statistics.on_workers(asked, stack, gaps, source.dtype, *regression)
+        else:
+            self.statistics = Statistics.of(asked, Moments.of_stack(stack), gaps, source.dtype, *regression)
         fitted = self.statistics.preprocessing
         if not fitted.kept.any() and not self._a_part:
             raise ValueError(
@@ -143,8 +159,15 @@ class ChunkedArray:
         return sums
 
 
-def _as_operands(whole: Preprocessing) -> dict[str, Operand]:
-    by_cell = {"preprocessing": Operand(whole, whole.columns)}
+def _widths(asked: Preprocessing) -> dict[str, int]:
+    """Return how many sums of each kind a cell has."""
+    z = asked.regressors
+    regression = () if z is None else (z.width, z.gram_width)[: 1 + asked.fills]
+    return {"moments": 3} | dict(zip(_REGRESSION, regression, strict=False))
+
+
+def _as_operands(whole: Preprocessing, stack: Tall | None = None) -> dict[str, Operand]:
+    by_cell = {"preprocessing": Operand(whole if stack is None else stack, whole.columns)}
     return by_cell | ({"regressors": Operand(whole.regressors, whole.rows)} if whole.regressors else {})
 
 
@@ -156,16 +179,19 @@ class _Terms:
     dtype: np.dtype[Any]
     checks: bool
     scattered: bool = False
+    stacked: Preprocessing | None = None  # without arrays, if a tile gets those as their stack
 
     def __call__(
         self,
         block: Block,
         where: Tile,
-        preprocessing: Preprocessing | None = None,
+        preprocessing: Any = None,
         regressors: Regressors | None = None,
         **operands: Array,
     ) -> dict[str, Term]:
         dtype, terms = self.dtype, dict[str, Term]()
+        if self.stacked:
+            preprocessing = self.stacked.with_stack(preprocessing)
         if preprocessing:
             block = replace(preprocessing, regressors=regressors).apply(block, dtype, self.scattered)
         if self.checks:

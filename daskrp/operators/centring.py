@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskrp._core.arrays import Array, Axes, double, squared_norm
+from daskrp._core.arrays import Array, Axes, double
 from daskrp._core.warn import AccuracyWarning, warn
 from daskrp.engine.reduction import Output
 from daskrp.linalg import tall
@@ -81,7 +81,7 @@ def sketch_anomalies(
         return sums | {name: tall.scale(sums[name], 0.0, sums[name].dtype) for name in sketch.outputs}, 0.0
 
     # Nothing cancels with the mean in a Gram matrix.
-    mean = math.sqrt(found.samples * squared_norm(fitted.mean * fitted.scale) / total) * (
+    mean = math.sqrt(found.samples * tall.sum_of_squares((fitted.mean * fitted.scale)[..., None]) / total) * (
         sketch.square != "g"
     )
     cycle = (found.explained / total) ** (1 if sketch.square else 0.5)

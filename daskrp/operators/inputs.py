@@ -85,10 +85,12 @@ class Joint:
 
     def split(self, fitted: Preprocessing, w: Tall) -> Iterator[tuple[Source, Labels, Preprocessing, Tall]]:
         """Yield each variable, with its own cells of the preprocessing and of a tall matrix."""
-        w = np.asarray(w) if self._places else w
+        if self._places:
+            w, fitted = np.asarray(w), fitted[...]
         places: list[Any] = self._places or [...]
         for (source, rows, columns), labels, place in zip(self._members, self._labels, places, strict=True):
-            yield source, labels, replace(fitted[place], rows=rows, columns=columns), w[place]
+            own = fitted[place] if self._places else fitted
+            yield source, labels, replace(own, rows=rows, columns=columns, regressors=None), w[place]
 
     def _locate(self, index: tuple[int, ...]) -> str:
         """Say where an entry of the joint array lies in the user's."""

@@ -126,7 +126,7 @@ class Matrix:
     def place(self, x: Tall, axes: Axes) -> Tall:
         """Return a tall matrix in the kind that its side has: on the workers, or here."""
         chunks = (*pick(self.array.passes.grid, axes), (x.shape[-1],))
-        return lazy.hold(x, chunks if axes in self._distributed else None)
+        return lazy.hold(x, chunks).rechunk(chunks) if axes in self._distributed else x
 
     def _output(self, axes: Axes, width: int, dtype: Any = None) -> Output:
         return Output(axes, width if axes in self._distributed else None, dtype)

@@ -11,6 +11,7 @@ from daskrp.linalg.anomalies import anomalies, without_nan
 from daskrp.linalg.moments import Moments
 from daskrp.linalg.regression import Regressors
 from daskrp.linalg.sparse import Block
+from daskrp.linalg.tall import Tall
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,25 @@ class Preprocessing:
         """Return it with one chunk of each of its arrays, and with `z` as the values of its regressors."""
         groups = 0 if z is None else arrays["coefficients"].shape[-1] - z.shape[-1] + 1
         return replace(self, regressors=None if z is None else Regressors(z, groups), **arrays)
+
+    def stack(self) -> Array:
+        """Return its arrays as one tall matrix: the mean or else NaN, the scale and any coefficients."""
+        mean, scale = (self.mean, self.scale) if self.centre else (0.0, np.ones(self.kept.shape))
+        both = np.stack([np.where(self.kept, mean, np.nan), scale], axis=-1)
+        return both if self.coefficients is None else np.concatenate([both, self.coefficients], axis=-1)
+
+    def with_stack(self, stack: Tall) -> "Preprocessing":
+        """Undo `stack`; lazily, if that is on the workers."""
+        fitted = replace(self, weights=None, kept=~np.isnan(stack[..., 0]))
+        if not self.centre:
+            return fitted
+        mean, coefficients = np.where(fitted.kept, stack[..., 0], 0), stack[..., 2:]
+        return replace(
+            fitted,
+            mean=mean,
+            scale=stack[..., 1].real,
+            coefficients=coefficients if coefficients.size else None,
+        )
 
     def __getitem__(self, cells: Any) -> "Preprocessing":
         """Return that of some of the cells, for any samples."""

@@ -1,5 +1,7 @@
 """What the pass that fits the preprocessing finds out about an array as a whole."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -7,10 +9,13 @@ import numpy as np
 
 from daskrp._core.arrays import Array, double, first_true, inverse, other_axes, pick
 from daskrp.engine.distributed import computed
+from daskrp.engine.lazy import hold
 from daskrp.engine.read.values import GapError
 from daskrp.engine.source import Source
+from daskrp.linalg import tall
 from daskrp.linalg.moments import Moments
 from daskrp.linalg.regression import regress
+from daskrp.linalg.tall import Tall
 from daskrp.operators.preprocessing import Preprocessing
 
 
@@ -23,6 +28,7 @@ class Statistics(NamedTuple):
     mean_is_small: bool
     squared_norm: float = 0.0  # of the anomalies, if it centres
     explained: float = 0.0  # that of the fit, about the mean
+    stack: Tall | None = None  # of the preprocessing, if that stays on the workers; only `kept` is then here
 
     @classmethod
     def of(
@@ -52,6 +58,42 @@ class Statistics(NamedTuple):
         )
         return cls(fitted, present, scattered, found.mean_is_small, rest, whole - rest)
 
+    @classmethod
+    def on_workers(
+        cls,
+        asked: Preprocessing,
+        moments: Tall,
+        gaps: Array,
+        dtype: np.dtype[Any],
+        sums: Tall | None = None,
+        gram: Tall | None = None,
+    ) -> "Statistics":
+        """Return the same as `of`, from tall matrices that are too long to gather."""
+        present, z = gaps < math.prod(moments.shape[:-1]), asked.regressors
+        weights = (
+            None if asked.weights is None else hold(asked.weights[..., None], (*moments.chunks[:-1], (1,)))
+        )
+        given = {"moments": moments, "weights": weights, "sums": sums, "gram": gram}
+        given = {name: each for name, each in given.items() if each is not None}
+        shared = z.gram(present.reshape(-1, 1)).finish() if z and gram is None else None
+        cells = _Cells(replace(asked, weights=None), present, dtype, tuple(given), shared)
+        stack = tall.rowwise(
+            *given.values(), apply=cells.stack, width=2 + (z.width if z else 0), dtype=double(dtype)
+        )
+        scattered, rest, explained = tall.summarize(
+            *given.values(), apply=cells.totals, merge=np.add
+        ).tolist()
+        fitted = asked.with_stack(stack)
+        return cls(
+            replace(fitted, kept=computed(fitted.kept)), present, scattered > 0, False, rest, explained, stack
+        )
+
+    def fetched(self, most: int) -> "Statistics":
+        """Return them with their arrays here, unless those have more than `most` bytes."""
+        if self.stack is None or self.stack.nbytes > most:
+            return self
+        return self._replace(preprocessing=self.preprocessing.with_stack(computed(self.stack)), stack=None)
+
     @property
     def samples(self) -> int:
         """How many are present."""
@@ -69,10 +111,33 @@ class Statistics(NamedTuple):
         )
 
 
-def refuse_gaps(asked: Preprocessing, source: Source, found: Moments, gaps: Array) -> None:
-    """Raise unless each NaN lies in a sample or a cell that is missing throughout."""
-    used, present = found.count > 0, gaps < found.count.size
-    if not (number := int(used.sum()) * int(present.sum()) - int(found.count.sum())):
+class _Cells(NamedTuple):
+    """The statistics of some of the cells, from their rows of the tall matrices `names`."""
+
+    asked: Preprocessing
+    present: Array
+    dtype: np.dtype[Any]
+    names: tuple[str, ...]
+    gram: Array | None  # of the regressors, if all cells share one
+
+    def stack(self, *rows: Array) -> Array:
+        return self._statistics(rows).preprocessing.stack()
+
+    def totals(self, *rows: Array) -> Array:
+        found = self._statistics(rows)
+        return np.array([found.scattered, found.squared_norm, found.explained])
+
+    def _statistics(self, rows: Sequence[Array]) -> Statistics:
+        own = dict(zip(self.names, rows, strict=True))
+        asked, found = replace(self.asked, weights=own.get("weights")), Moments.of_stack(own["moments"])
+        gaps = np.where(self.present, 0, found.count.size)
+        return Statistics.of(asked, found, gaps, self.dtype, own.get("sums"), own.get("gram", self.gram))
+
+
+def refuse_gaps(asked: Preprocessing, source: Source, count: Any, gaps: Array) -> None:
+    """Raise unless each NaN lies in a sample or a cell that is missing throughout; cells have a `count`."""
+    used, present = computed(count > 0), gaps < count.size
+    if not (number := int(used.sum()) * int(present.sum()) - int(computed(count.sum()))):
         return
     sample = first_true(present & (gaps > used.size - used.sum()))
     # The sums do not say which cell it is, so that one sample is read again.

@@ -127,7 +127,7 @@ class Field:
         mean, scale = unpacker.array(state["mean"]), unpacker.array(state["scale"])
         asked = Preprocessing(tuple(state["rows"]), tuple(state["columns"]), True, standardize, missing)
         if "fit" in state:
-            asked = replace(asked, coefficients=np.moveaxis(unpacker.array(state["fit"]), 0, -1))
+            asked = replace(asked, coefficients=np.moveaxis(layout.factor(state["fit"], unpacker), 0, -1))
         kept = np.asarray(~np.isnan(mean))
         w = np.moveaxis(layout.factor(state["components"], unpacker), 0, -1)
         return cls(layout, replace(asked, kept=kept, mean=np.where(kept, mean, 0), scale=scale), w)
@@ -142,7 +142,9 @@ def by_blocks(
     label: str = "reconstruct",
 ) -> Any:
     """Return function(fitted, *parts, dtype); with `chunks`, lazily and block by block."""
-    own = {name: (array, fitted.columns) for name, array in fitted.arrays.items()}
+    own = {
+        name: (array if chunks else computed(array), fitted.columns) for name, array in fitted.arrays.items()
+    }
     own |= {"z": (fitted.regressors.values, fitted.rows)} if fitted.regressors else {}
     call = partial(_with_arrays, function, fitted.without_arrays, tuple(own), dtype)
     return rebuild(call, [*own.values(), *parts], chunks, dtype, label)

@@ -66,7 +66,7 @@ def truncated_svd(
     source, settings = replace(x.source, sides=route.memory.sides), route.settings
     plan = Plan._of(title, source, route, max_passes(route, options))
     with Passes(source, route.tiles, plan) as passes:
-        array = ChunkedArray(passes, preprocessing)
+        array = ChunkedArray(passes, preprocessing, on_workers=settings.statistics_stay)
         if settings.lead:
             array.fit()
         a = Matrix(array, settings.unfolding, settings.distributed, settings.double_columns)
@@ -76,8 +76,10 @@ def truncated_svd(
             raise ValueError(f"the singular values are too large for {goal.dtype}; use x.astype(float)")
 
         # A small factor is fetched, so that it outlives the cluster.
-        u, w = (np.asarray(f) if f.nbytes <= options.budget.nbytes // 4 else f for f in (found.u, found.w))
-        order, fit = 1 if a.unfolding.rows == x.rows else -1, array.statistics  # A may be the transpose
+        small = options.budget.nbytes // 4
+        u, w = (np.asarray(f) if f.nbytes <= small else f for f in (found.u, found.w))
+        fit = array.statistics and array.statistics.fetched(small)
+        order = 1 if a.unfolding.rows == x.rows else -1  # A may be the transpose
         present, kept = (fit.present, fit.preprocessing.kept) if fit else (None, None)
         u, w = finish_factors(*(u, w)[::order], present=present, kept=kept)
         s, squared_error, estimated = found.s.astype(np.finfo(u.dtype).dtype), found.squared_error, False

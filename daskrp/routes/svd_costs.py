@@ -51,6 +51,7 @@ _SMALL = 2**18  # entries; a sparse matrix of this size takes less room dense th
 
 # The peak bytes of the statistics, with all that is needed to make them, for a cell and for a sample.
 _CELL_BYTES, _SAMPLE_BYTES = 200, 24
+_MASK_BYTES = 4  # of a cell on the client, if only the mask is there
 _SENT_BYTES = 32  # of a finished cell; those of all cells pass through one worker on their way to the client
 
 
@@ -67,6 +68,7 @@ class Settings(NamedTuple):
     widest: float = math.inf  # a block that `tol` may call for, before the Gram matrix takes over
     most_passes: int = MOST_PASSES  # where the user sets no limit
     lead: int = 0  # how many of its passes fit the preprocessing, before any product
+    statistics_stay: bool = False  # whether those of the cells stay on the workers
     double_columns: float = math.inf  # of a product in double precision; a wider one is taken in halves
 
 
@@ -128,15 +130,13 @@ def _with_preprocessing(x: Samples, asked: Preprocessing, goal: Goal, options: O
                     and route.settings.unfolding.rows == x.rows
                     and not route.settings.truncation
                 )
-                offered.append(
-                    replace(
-                        route,
-                        passes=route.passes + lead + for_scores,
-                        least_passes=route.least_passes + lead,
-                        memory=_with_statistics(route, x.unfolding, asked, pieces),
-                        settings=route.settings._replace(lead=lead),
-                    )
+                counted = replace(
+                    route,
+                    passes=route.passes + lead + for_scores,
+                    least_passes=route.least_passes + lead,
+                    settings=route.settings._replace(lead=lead),
                 )
+                offered.append(_with_statistics(counted, x, asked, options.budget))
     small = [route for route in offered if route.memory.client <= options.budget.nbytes]
     plain = asked.missing == "mask" and not asked.standardize
     if (
@@ -153,15 +153,30 @@ def _with_preprocessing(x: Samples, asked: Preprocessing, goal: Goal, options: O
     return offered
 
 
-def _with_statistics(route: SVDRoute, a: Unfolding, asked: Preprocessing, pieces: Chunks) -> Footprint:
-    tile, memory, z = replace(a, shape=largest(pieces)), route.memory, asked.regressors
+def _with_statistics(route: SVDRoute, x: Samples, asked: Preprocessing, budget: Budget) -> SVDRoute:
+    """Count the statistics. Those of the cells stay on the workers with their side, if they are large."""
+    a, memory, z = x.unfolding, route.memory, asked.regressors
+    tile, piece = (replace(a, shape=largest(grid)) for grid in (route.tiles, pieces_of(x.source, route)))
     terms = z.width if z else 0
     sums = terms * (1 + z.values.shape[-1] * asked.fills) if z else 0  # for each cell
-    client = (_CELL_BYTES + 8 * (2 * sums + 2 * terms)) * a.n + (_SAMPLE_BYTES + 16 * terms) * a.m
-    task = (_CELL_BYTES + 24 * sums) * tile.n + _SAMPLE_BYTES * (1 + terms) * tile.m
-    return memory._replace(
-        client=memory.client + client, task=memory.task + task + (_SENT_BYTES + 8 * sums) * a.n
+    cells, samples = (_CELL_BYTES + 8 * (2 * sums + 2 * terms)) * a.n, (_SAMPLE_BYTES + 16 * terms) * a.m
+    task = memory.task + (_CELL_BYTES + 24 * sums) * piece.n + _SAMPLE_BYTES * (1 + terms) * tile.m
+    if a.columns not in route.settings.distributed or cells <= budget.nbytes // 4:
+        sent = (_SENT_BYTES + 8 * sums) * a.n
+        return replace(
+            route, memory=memory._replace(client=memory.client + cells + samples, task=task + sent)
+        )
+
+    # A task of the first pass holds the sums of its cells, and a later one what was fitted from them.
+    summed, fitted = (width * double(x.source.dtype).itemsize for width in (3 + sums, 2 + terms))
+    held = sum(side.bytes_of(largest(route.tiles)) for side in memory.sides if side.cut)
+    masks = (_MASK_BYTES + 24 * (asked.weights is not None)) * a.n
+    memory = memory._replace(
+        task=task + max(summed * tile.n - held, fitted * tile.n),
+        client=max(memory.client + masks + samples, _fetching(fitted * a.n, budget, memory.client)),
+        kept=memory.kept + (summed + fitted) * a.n,
     )
+    return replace(route, memory=memory, settings=route.settings._replace(statistics_stay=True))
 
 
 def _routes(
@@ -190,10 +205,15 @@ def _routes(
 
 
 def _with_factors(route: SVDRoute, source: Source, rank: int, budget: Budget) -> SVDRoute:
-    """A factor of up to a quarter of the budget leaves the workers, and is copied as its signs are fixed."""
+    """Count the factors that leave the workers in the end."""
     sides = (Side(axes, rank * floating(source.dtype).itemsize) for axes in route.settings.distributed)
-    fetched = (nbytes for side in sides if (nbytes := 4 * side.bytes_of(source.shape)) <= budget.nbytes)
+    fetched = (_fetching(side.bytes_of(source.shape), budget) for side in sides)
     return replace(route, memory=route.memory._replace(client=max([route.memory.client, *fetched])))
+
+
+def _fetching(nbytes: int, budget: Budget, beside: int = 0) -> int:
+    """Return the client's peak from an array that is fetched if it is small, and copied as it is finished."""
+    return min(beside + 5 * nbytes, budget.nbytes) if nbytes <= budget.nbytes // 4 else 0
 
 
 def _falling_back(source: Source, routes: list[SVDRoute], budget: Budget) -> list[SVDRoute]:
@@ -468,7 +488,7 @@ class _Costs:
             seconds=route.seconds * parts,
             last_resort=route.last_resort + 1.5,  # after any iteration on whole tiles
             memory=route.memory._replace(
-                task=route.memory.task + held * column + 2 * columns.bytes_of(largest(pieces)),
+                task=route.memory.task + held * column + 2 * sides[1].bytes_of(largest(pieces)),
                 kept=route.memory.kept + columns.bytes_of(source.shape),  # with the rounded operand
                 sides=sides,
             ),

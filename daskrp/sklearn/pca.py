@@ -97,7 +97,7 @@ class PCA(Decomposition):
         squares, s, vt = p.total_variance * (m - 1), p.singular_values, np.asarray(computed(p.components))
         rest = max(squares - squared_norm(s.astype(float)), 0)
         lost = rest if p.error_is_estimate else p.error**2 * squares
-        self._adopt(Scatter(m, cells.mean, squares, lost, s, vt), p.rank, vt.dtype)
+        self._adopt(Scatter(m, computed(cells.mean), squares, lost, s, vt), p.rank, vt.dtype)
         return p
 
     def _begin(self, X: Any) -> Any:

@@ -50,7 +50,7 @@ class Factors(NamedTuple):
                 raise ValueError("the PCA is of several variables; join them along one axis before the PCA")
             field = result._fields[0]
             series, w, rows = result._scores, computed(field.w), field.rows
-            basis, scale, sizes = rows_of(w), field.preprocessing.scale, s
+            basis, scale, sizes = rows_of(w), computed(field.preprocessing.scale), s
             # A cell of scale 0 is constant if the PCA was standardised. Otherwise it had no weight, and
             # nothing is known of it.
             scale = np.where(scale != 0, scale, np.inf if result._fit.standardize else np.nan)

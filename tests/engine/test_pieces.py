@@ -6,6 +6,8 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import xarray as xr
+from distributed import futures_of
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -16,7 +18,15 @@ from daskrp.engine.reduction import Operand, Output, Reduction
 from daskrp.engine.source import Side, Source, count, starts
 from daskrp.engine.task import Pass
 from daskrp.routes import svd_costs
-from tests.support import Counted, gaussian, relative_error, singular_values, svd_error, with_spectrum
+from tests.support import (
+    Counted,
+    gaussian,
+    reference_pca,
+    relative_error,
+    singular_values,
+    svd_error,
+    with_spectrum,
+)
 
 SHAPE = (60, 40, 50)
 STEPS = (1, -1, -1)
@@ -34,14 +44,14 @@ def in_pieces(monkeypatch):
     monkeypatch.setattr(batches, "CUT_BLOCKS", 3)
     monkeypatch.setattr(batches, "_PIECE_BYTES", 2**16)
 
-    def restrict(halves=False):
+    def restrict(halves=False, memory=600_000):
         def among(source, routes, passes, budget, advice):
             cut = [route for route in routes if "pieces" in route.summary]
             cut = [route for route in cut if halves == np.isfinite(route.settings.double_columns)]
             return choose(source, cut, passes, type(budget).of(None), advice)
 
         monkeypatch.setattr(svd_costs, "choose", among)
-        return {"memory": 600_000}
+        return {"memory": memory}
 
     with dask.config.set(scheduler="sync"):
         yield restrict
@@ -150,13 +160,14 @@ def test_a_task_stays_within_the_plan_in_either_precision(monkeypatch, memory, r
     assert 0.5 * plan.memory_per_task < max(peaks) <= plan.memory_per_task
 
 
-def test_a_million_steps_of_a_huge_grid_need_under_4_gb():
+@pytest.mark.parametrize("function", [rp.svd, rp.pca])
+def test_a_million_steps_of_a_huge_grid_need_under_4_gb(function):
     x = da.empty((10**6, 5000, 5000), chunks=STEPS, dtype="f4")
     with dask.config.set(scheduler="threads", num_workers=4000), pytest.MonkeyPatch.context() as patch:
         patch.setattr("daskrp._core.checks.fits_machine", lambda *_: None)  # it is meant for a cluster
-        plan = rp.plan(rp.svd, x, 20)
+        plan = rp.plan(function, x, 20)
     graph = 5000 * 10**6
-    assert (plan.route, plan.passes) == ("alternating", 14)
+    assert plan.route == "alternating"
     assert plan.memory_per_task < 4e9
     assert plan.client_memory - graph < 1e9
 
@@ -165,3 +176,91 @@ def test_a_pass_limit_costs_no_accuracy_unless_memory_is_given():
     x = da.empty((1000, 1000, 1000), chunks=STEPS, dtype="f4")
     assert rp.plan(rp.svd, x, 20, passes=4).route == "krylov"
     assert rp.plan(rp.svd, x, 20, passes=4, memory="400MB").route == "alternating"
+
+
+def with_land(values):
+    values = values.copy()
+    values[:, :14], values[:, 20, 30:], values[11] = np.nan, np.nan, np.nan  # the first is a whole block
+    return values
+
+
+def with_gaps(values):
+    values = with_land(values)
+    values[5:9, 25, 3], values[30, 39, 49] = np.nan, np.nan
+    return values
+
+
+@pytest.mark.parametrize("route", ["krylov", "alternating"])
+@pytest.mark.parametrize(
+    ("values", "options"),
+    [
+        (1000 * field() + 288, {}),
+        (field("c8") + 1j, {}),
+        (with_land(field() + 1), {"weights": np.linspace(1, 2, 50)}),
+        (with_land(field()), {"standardize": True}),
+        (with_gaps(field()), {"missing": "drop"}),
+        (with_gaps(field() + 1), {"missing": "mean"}),
+    ],
+    ids=["kelvins", "complex", "land", "standardize", "drop", "mean"],
+)
+def test_pca_is_right_with_its_statistics_on_the_workers(in_pieces, values, options, route):
+    x = Counted(values, STEPS)
+    p = rp.pca(x.lazy, 3, route=route, **options, **in_pieces(halves=True, memory=100_000))
+    assert isinstance(p._fields[0].preprocessing.scale, da.Array)
+    assert x.most == p.passes
+    variances, _, _, mean, total = reference_pca(values, 3, **options)
+    np.testing.assert_allclose(p.explained_variance, variances, rtol=2e-3)
+    np.testing.assert_allclose(p.mean, mean, rtol=1e-6, atol=1e-8)
+    assert p.total_variance == pytest.approx(total, rel=1e-5)
+    for new in (values, x.lazy):
+        np.testing.assert_allclose(p.transform(new), p.scores, atol=1e-4 * p.singular_values[0])
+
+
+@pytest.mark.parametrize("missing", ["mask", "mean"])
+@pytest.mark.parametrize("route", ["krylov", "alternating"])
+def test_a_fit_on_the_workers_is_that_on_the_client(in_pieces, tmp_path, route, missing):
+    values = (with_gaps if missing == "mean" else with_land)(
+        field() + np.arange(60, dtype="f4")[:, None, None] / 99
+    )
+    months = {"time": np.arange("2000-01", "2005-01", dtype="M8[M]").astype("M8[ns]")}
+    x = xr.DataArray(values, months, ("time", "y", "x"))
+    options = {"seasonal": "month", "detrend": 1, "missing": missing}
+    expected = rp.pca(x, 3, **options)
+    p = rp.pca(x.chunk(time=1), 3, route=route, **options, **in_pieces(memory=100_000))
+    assert isinstance(p._fields[0].preprocessing.coefficients, da.Array)
+    np.testing.assert_allclose(p.singular_values, expected.singular_values, rtol=1e-3)
+    p.save(tmp_path / "pca.zarr")
+    for each in (p, rp.load(tmp_path / "pca.zarr")):
+        for new in (x, x.chunk(time=30)):
+            np.testing.assert_allclose(each.anomalies(new), expected.anomalies(x), atol=1e-6)
+        for rebuilt in (each.reconstruct(), each.inverse_transform(each.scores.compute())):
+            np.testing.assert_allclose(rebuilt, expected.reconstruct(), atol=1e-3)
+
+
+@pytest.mark.parametrize("route", ["krylov", "alternating"])
+def test_a_mask_on_the_workers_leaves_land_out_and_refuses_gaps(in_pieces, route):
+    options = {"missing": "mask", "route": route, **in_pieces(memory=100_000)}
+    values = with_land(field())
+    result = rp.svd(da.from_array(values, STEPS), 3, **options)
+    np.testing.assert_allclose(result.s, singular_values(np.nan_to_num(values))[:3], rtol=1e-3)
+    np.testing.assert_array_equal(np.isnan(result.reconstruct()), np.isnan(values))
+    with pytest.raises(ValueError, match=r"5 gaps.*index \(5, 25, 3\)"):
+        rp.svd(da.from_array(with_gaps(field()), STEPS), 3, **options)
+
+
+def test_statistics_that_are_small_enough_are_fetched_in_the_end(in_pieces):
+    values = 1000 * field() + 288
+    p = rp.pca(da.from_array(values, STEPS), 3, **in_pieces(memory=200_000))
+    mean = p._fields[0].preprocessing.mean
+    assert isinstance(mean, np.ndarray)
+    np.testing.assert_allclose(mean, values.mean(0, dtype=float), rtol=1e-8)
+
+
+def test_on_a_cluster_the_mean_stays_with_the_components(in_pieces, client):
+    values = 1000 * field(power=2) + 288
+    with dask.config.set(scheduler=client):
+        p = rp.pca(da.from_array(values, (20, -1, -1)), 4, route="krylov", **in_pieces(memory=100_000))
+        assert futures_of(p.mean)
+        assert futures_of(p.components)
+        np.testing.assert_allclose(p.mean, values.mean(0, dtype=float), rtol=1e-6)
+    np.testing.assert_allclose(p.explained_variance, reference_pca(values, 4)[0], rtol=2e-3)

@@ -130,12 +130,12 @@ def test_raw_and_no_x():
 
 @pytest.mark.parametrize("kind", FORMATS)
 def test_a_backed_one_is_never_whole_in_memory(kind, tmp_path, monkeypatch):
-    x = np.tile(X + (RNG.random(X.shape) < 0.5), (12, 12)).astype(float)
+    x = np.tile(X + (RNG.random(X.shape) < 0.5), (12, 20)).astype(float)
     adata = backed(annotated(FORMATS[kind](x)), tmp_path / "x.h5ad")
     monkeypatch.setattr("daskrp.engine.source._TILE_BYTES", 2**20)
     with dask.config.set(num_workers=1):
         tracemalloc.start()
-        p, y = rp.pca(adata[1:], 2, passes=3, memory="12MB"), rp.project(adata, 4)
+        p, y = rp.pca(adata[1:], 2, passes=2, memory="20MB", route="alternating"), rp.project(adata, 4)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     assert (p.passes > 1, len(y)) == (True, len(x))

@@ -19,6 +19,7 @@ from daskrp.cli.messages import reporting
 from daskrp.cli.table_options import Command, for_tables
 from daskrp.cli.terminal import Summary, show_json, show_text
 from daskrp.engine.bar import progress_bar
+from daskrp.readers.formats import parquet
 from daskrp.readers.inputs import Inputs
 from daskrp.readers.location import Location, expand
 from daskrp.readers.table.text import Settings
@@ -46,7 +47,9 @@ class Run:
         self.command, self.options, self.planning = command, given, bool(given["plan"])
         locations, self.output = expand(given["inputs"]), None
         if given["output"] is not None:
-            self.output = Output(Location.named(given["output"]), given["overwrite"])
+            place = Location.named(given["output"])
+            as_table = command == "project" and place.name.lower().endswith(parquet.SUFFIXES)
+            self.output = Output(place, given["overwrite"], parquet.SUFFIXES if as_table else ())
             self.output.check_name(locations)
             if given.get("key") is None and not self.planning:  # with a key, the output is a store to add to
                 self.output.check()

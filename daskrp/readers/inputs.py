@@ -17,6 +17,7 @@ from daskrp.readers.chunking import lazy_array
 from daskrp.readers.datafile import DataFile, Field
 from daskrp.readers.formats import parquet
 from daskrp.readers.location import Location, expand
+from daskrp.readers.rows import Rows
 from daskrp.readers.selection import Selection, refuse_unused
 from daskrp.readers.series import Series, join
 from daskrp.readers.times import is_named_time, is_time, with_dates
@@ -51,6 +52,7 @@ class Inputs:
         self._select, self._stack, self._chunks = select or {}, stack, _checked(chunks)
         self._memory, self._mask_invalid = memory, bool(mask_invalid)
         self._selections: dict[str, Selection] = {}
+        self._joined: dict[str, Series] = {}
         self.files: list[DataFile] = []
         locations = expand(source)
         tally = Tally.start(OPENING, "files", range(len(locations))) if len(locations) >= _MANY else None
@@ -92,6 +94,7 @@ class Inputs:
                     f"{file.location} has no variable {' or '.join(map(repr, paths))}; leave that file out"
                 )
         series = {path: self._series(path) for path in paths}
+        self._joined = series
         self._selections = {path: Selection.of(self._select, s.sizes, s.coords) for path, s in series.items()}
         refuse_unused(self._select, self._selections.values())
         known = dict.fromkeys(key for s in series.values() for key in (*s.sizes, *range(len(s.sizes))))
@@ -100,6 +103,18 @@ class Inputs:
             raise ValueError(f"chunks= names the dimension {key!r}, but the dimensions are {dims}")
         self._warn_of_pitfalls(paths)
         return {path: self._lazy(each, self._selections[path], self._chunks) for path, each in series.items()}
+
+    def parquet_rows(self, dims: Sequence[Hashable]) -> Rows | None:
+        """Return the rows of Parquet that the first of the `arrays` has along `dims`, if it has."""
+        path, series = next(iter(self._joined.items()))
+        tables = all(file.contents.format == parquet.FORMAT for file in self.files)
+        if not tables or len(series.sizes) != 2 or list(dims) != list(series.sizes)[:1]:
+            return None
+        files = {file.location: file for file in self.files}
+        positions, used = self._selections[path].positions, [path]
+        if "column" in series.sizes:
+            used = series.coords["column"].values[positions.get("column", ...)].tolist()
+        return Rows([files[part.location] for part in series.parts], used, positions.get(dims[0]))
 
     def has(self, name: str) -> bool:
         return any(name.lstrip("/") in file for file in self.files)

@@ -35,18 +35,22 @@ def stream(
     own = plain_attrs(y.attrs) | {"long_name": long_name or f"random projection of {y.name}"}
     if auxiliary := [str(name) for name in y.coords if name not in y.dims]:
         own["coordinates"] = " ".join(auxiliary)
-    edges = [
-        itertools.starmap(slice, itertools.pairwise(starts(n)))
-        for n in Source(y.data).tiles(nbytes=batch_bytes)
-    ]
-    boxes = list(itertools.product(*edges))
-    scheduler = Scheduler(lazy=True)
     with (_netcdf if target.is_named_netcdf else _zarr)(y, labels, own, target) as write:
-        for i, box in enumerate(boxes, 1):
-            label = "project" if len(boxes) == 1 else f"project, batch {i} of {len(boxes)}"
-            values = scheduler.compute(y.data[box], label)
+        for box, values in batches(y, batch_bytes):
             with uninterrupted():  # Zarr's own threads would go on writing, after the cleaning up
                 write(box, values)
+
+
+def batches(
+    y: xr.DataArray, nbytes: int, whole_rows: bool = False
+) -> Iterator[tuple[tuple[slice, ...], Any]]:
+    """Compute y a box at a time. With `whole_rows`, the boxes follow each other along the first axis."""
+    tiles = Source(y.data).tiles(whole=tuple(range(1, y.ndim)) * whole_rows, nbytes=nbytes)
+    edges = [itertools.starmap(slice, itertools.pairwise(starts(lengths))) for lengths in tiles]
+    boxes, scheduler = list(itertools.product(*edges)), Scheduler(lazy=True)
+    for i, box in enumerate(boxes, 1):
+        label = "project" if len(boxes) == 1 else f"project, batch {i} of {len(boxes)}"
+        yield box, scheduler.compute(y.data[box], label)
 
 
 def write_dataset(dataset: xr.Dataset, target: Location) -> None:

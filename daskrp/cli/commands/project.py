@@ -12,6 +12,7 @@ from daskrp.maps import RandomMap, default_map, factors, toeplitz
 from daskrp.maps.choice import MAPS, OPTIONS, options_of
 from daskrp.readers.location import Location
 from daskrp.writers.arrays import stream
+from daskrp.writers.parquet import write_table
 
 _NAMES = ("auto", *MAPS)
 
@@ -80,12 +81,14 @@ def project(run: Run, map: str) -> Summary:
     Norms and distances are kept on average. The result is written as it is computed, so it may be
     larger than memory. Runs with the same options and grid use the same map, and can be compared.
     A saved map brings its own size and seed, and by default takes the last dimensions.
+    An output named .parquet gets a column of vectors, beside the other columns of the input.
 
     \b
     Examples:
       daskrp project air.nc -k 64 -o projected.nc
       daskrp project images.npy -k 256 --map dense --seed 7 -o projected.zarr
       daskrp project images.npy -k 8,8 --map tensor-train --modes 28,28 -o y.zarr
+      daskrp project embeddings.parquet --var embedding -k 128 -o small.parquet
       daskrp project air.nc --map saved-map.zarr -o projected.nc
     """
     run.needs_output()
@@ -103,7 +106,11 @@ def project(run: Run, map: str) -> Summary:
     if run.planning or not run.output:
         return summary | {"plan": summaries.one_pass(x) | {"bytes_written": y.nbytes}}
     with run.output.staged() as target:
-        stream(y, target, run.attrs | {"map": repr(omega), "seed": y.attrs["seed"]})
+        attrs = run.attrs | {"map": repr(omega), "seed": y.attrs["seed"]}
+        if run.output.suffixes:
+            write_table(y, run.inputs.parquet_rows(y.dims[:-1]), target, attrs)
+        else:
+            stream(y, target, attrs)
     return summary
 
 

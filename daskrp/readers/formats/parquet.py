@@ -21,7 +21,7 @@ from daskrp.readers.stored import BadFile, Box, Contents, Stored, held, streamed
 
 FORMAT = "Parquet"
 
-_SUFFIXES = (".parquet", ".parq", ".pq")
+SUFFIXES = (".parquet", ".parq", ".pq")
 _IDENTIFIER = re.compile(r"(?i:(?:.*[_ ])?(?:id|index)|__\w+__)")
 _BATCH_BYTES = 2**22
 
@@ -43,8 +43,8 @@ def files_in(folder: Location) -> list[Location]:
     """Return the parts of a table. Names that start with . or _ are the writer's own notes."""
     below = (path.removeprefix(folder.path).lstrip("/") for path in folder.fs.find(folder.path))
     names = [name for name in below if not re.search(r"(?:^|/)[._]", name)]
-    named = folder.name.lower().endswith(_SUFFIXES)
-    return sorted((folder / n for n in names if named or n.lower().endswith(_SUFFIXES)), key=natural_order)
+    named = folder.name.lower().endswith(SUFFIXES)
+    return sorted((folder / n for n in names if named or n.lower().endswith(SUFFIXES)), key=natural_order)
 
 
 def read(location: Location, files: Sequence[Location] = ()) -> Contents:
@@ -52,7 +52,7 @@ def read(location: Location, files: Sequence[Location] = ()) -> Contents:
     pa, groups, schemas = require("pyarrow", "parquet"), [], {}
     for file in files or [location]:
         with file.open() as source:
-            opened = _parquet_file(file, source)
+            opened = parquet_file(file, source)
             schemas[file], metadata = opened.schema_arrow, opened.metadata
         rows = [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
         starts = itertools.accumulate(rows, initial=0)
@@ -110,7 +110,7 @@ def read(location: Location, files: Sequence[Location] = ()) -> Contents:
     return Contents(FORMAT, attrs, arrays, data=data, records=True)
 
 
-def _parquet_file(file: Location, source: Any) -> Any:
+def parquet_file(file: Location, source: Any) -> Any:
     try:  # with a buffer, a row group is not fetched whole
         return require("pyarrow.parquet", "parquet").ParquetFile(source, buffer_size=2**20, pre_buffer=False)
     except ValueError as error:
@@ -196,7 +196,7 @@ class _Table:
 
 def _batches(group: _Group, names: list[str], step: int) -> Iterator[Any]:
     with group.file.open() as source:
-        yield from _parquet_file(group.file, source).iter_batches(
+        yield from parquet_file(group.file, source).iter_batches(
             step, [group.number], names, use_threads=False
         )
 

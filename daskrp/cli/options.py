@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import click
 
 from daskrp.cli import cluster
-from daskrp.readers.dates import DATE
+from daskrp.readers.selection.dates import DATE
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 

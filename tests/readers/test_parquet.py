@@ -39,6 +39,14 @@ def test_ids_and_times_are_labels_and_text_is_left_out(daskrp):
     assert daskrp.json("info", "t")["variables"]["data"]["chunks"] == [7, 6]
 
 
+def test_a_lone_column_of_dates_is_the_time(daskrp):
+    days = pd.date_range("2024-01-20", periods=30)
+    FRAME.rename(columns={"a": "uv_index"}).assign(date=days.date).to_parquet("t")
+    x = rp.open("t", select={"month": 2})
+    np.testing.assert_array_equal(x, VALUES[12:])
+    np.testing.assert_array_equal(x.indexes["date"], days[12:])
+
+
 def test_nulls_are_missing_values(daskrp):
     table = {"a": [1, None, 3], "b": [True, False, None], "c": pa.array([1, 2, None], pa.decimal128(5, 2))}
     pq.write_table(pa.table(table), "t.parquet")

@@ -82,6 +82,25 @@ def test_every_calendar(daskrp, calendar):
         xr.testing.assert_identical(rp.open("x.nc", select=select).compute(), wanted)
 
 
+@pytest.mark.parametrize("way", [1, -1])
+def test_a_range_within_a_regional_grid_does_not_go_round_the_globe(daskrp, field, way):
+    (field := field.assign_coords(lon=200 + 10.0 * np.arange(8))[..., ::way]).to_netcdf("x.nc")
+    for lon in (slice(250, 220), slice(220, 250), slice(-140, -110)):
+        xr.testing.assert_equal(rp.open("x.nc", select={"lon": lon}).compute(), field[..., 2:6])
+
+
+def test_the_coordinates_of_another_array_select(series):
+    other = series.assign_coords(height=2.0)
+    other.to_netcdf("x.nc")
+    select = {
+        "time": other.time[3::5],
+        "lat": slice(other.lat[4], other.lat[1]),
+        "lon": other.lon[2],
+        "height": 2,
+    }
+    xr.testing.assert_identical(rp.open("x.nc", select=select).compute(), other[3::5, 1:5, 2])
+
+
 def test_single_precision_does_not_lose_an_end(daskrp, field):
     field.assign_coords(lat=np.float32([0.1, 0.2, 0.3, 0.4, 0.7, 0.8])).to_netcdf("x.nc")
     assert rp.open("x.nc", select={"lat": slice(np.float64(0.7), np.float64(0.3))}).sizes["lat"] == 3
@@ -189,10 +208,11 @@ def test_any_positions_in_any_chunks(uneven, data):
     ("select", "text"),
     [
         ({"latitude": 0}, "no 'latitude' to select by; the choices are: time, lat, lon, year, season"),
-        ({"lat": 10}, "no value 10; the nearest is 15.0"),
+        ({"lat": 10}, "no value 10; the nearest is 15,"),
         ({"lat": slice(80, 90)}, "80 to 90 of 'lat' is empty; the values run from -75.0 to 75.0"),
         ({"lat": (-15, 15)}, r"slice\(-15, 15\) for a range"),
         ({"lat": "north"}, "by numbers"),
+        ({"lon": [True, False]}, "by numbers"),
         ({"lat": []}, "no value for 'lat'"),
         ({"lat": slice(0, 90, -1)}, "step"),
         ({"time": "1999"}, "from 2000-01-01 to 2001-12-01"),

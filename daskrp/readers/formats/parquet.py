@@ -22,7 +22,7 @@ from daskrp.readers.stored import BadFile, Box, Contents, Stored, held, streamed
 FORMAT = "Parquet"
 
 SUFFIXES = (".parquet", ".parq", ".pq")
-_IDENTIFIER = re.compile(r"(?i:(?:.*[_ ])?(?:id|index)|__\w+__)")
+_IDENTIFIER = re.compile(r"(?:.*[_ ])?id|index|__\w+__", re.IGNORECASE)
 _BATCH_BYTES = 2**22
 
 
@@ -63,7 +63,9 @@ def read(location: Location, files: Sequence[Location] = ()) -> Contents:
     stated = (next(iter(schemas.values())).pandas_metadata or {}).get("index_columns", [])
     index = [name for name in stated if isinstance(name, str) and name in types]
     times = [name for name, kind in types.items() if pa.types.is_timestamp(kind) or pa.types.is_date(kind)]
-    dim = next((name for name in index[:1] if not name.startswith("__") and len(index) == 1), "row")
+    if not index and len(times) == 1 and not any(_is_list(pa, kind) for kind in types.values()):
+        index = times
+    dim = index[0] if len(index) == 1 and not index[0].startswith("__") else "row"
     table, arrays = _Table(tuple(groups)), {}
 
     numbers, vectors, labels = {}, [], {}
@@ -81,7 +83,11 @@ def read(location: Location, files: Sequence[Location] = ()) -> Contents:
                 arrays[path] = table.stored([name], convert, dtype, (dim, f"{path}_dim"), width)
                 vectors.append(path)
         elif not pa.types.is_nested(kind):
-            if name in index or name in times or _IDENTIFIER.fullmatch(name):
+            if (
+                name in index
+                or name in times
+                or (_IDENTIFIER.fullmatch(name) and not pa.types.is_floating(kind))
+            ):
                 path = labels[name] = dim if [name] == index else path
                 dtype = np.dtype(kind.to_pandas_dtype()) if pa.types.is_integer(kind) else dtype
             elif dtype.kind == "f":

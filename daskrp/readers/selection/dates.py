@@ -1,6 +1,7 @@
 """Choosing among dates by their year, month, day and so on, which every calendar has."""
 
 import re
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from daskrp._core.arrays import Array
+from daskrp.readers.selection.values import extent
 
 PARTS = ("year", "season", "month", "day", "dayofyear", "hour")
 # As in ISO 8601, with any number of its parts.
@@ -25,7 +27,21 @@ def holds_dates(x: xr.Variable) -> bool:
     return x.dtype.kind == "M" or (x.dtype.kind == "O" and x.size > 0 and hasattr(x.values.flat[0], "year"))
 
 
-def between(x: xr.Variable, start: Any, stop: Any) -> Array:
+def among(name: Hashable, x: xr.Variable, wanted: Sequence[Any]) -> Array:
+    """Return where x lies in one of some periods, or of some seasons. A period that it misses is an error."""
+    seasons = [each for each in wanted if str(each).isalpha()]
+    periods = {_parse(each): each for each in wanted if not str(each).isalpha()}
+    mask = in_part(x, "month", seasons).ravel()
+    parts = [_part(x, field).ravel().tolist() for field in _FIELDS[: max(map(len, periods), default=0)]]
+    for length in set(map(len, periods)):
+        own = list(zip(*parts[:length], strict=True))
+        for absent in sorted({period for period in periods if len(period) == length} - set(own)):
+            raise ValueError(f"{name!r} has no date in {periods[absent]}; its values run {extent(x)}")
+        mask |= [date in periods for date in own]
+    return mask.reshape(x.shape)
+
+
+def between(name: Hashable, x: xr.Variable, start: Any, stop: Any) -> Array:
     """Return where x lies from the start of one period, such as "1990", to the end of another."""
     first, last = (() if end is None else _parse(end) for end in (start, stop))
     if first[: len(last)] > last[: len(first)]:
@@ -38,7 +54,7 @@ def in_part(x: xr.Variable, part: str, wanted: Any) -> Array:
     part = "month" if part == "season" else part
     values = _part(x, part)
     if not isinstance(wanted, slice):
-        items = list(wanted) if isinstance(wanted, set | range) else np.ravel(wanted).tolist()
+        items = wanted if isinstance(wanted, list) else [wanted]
         return np.isin(values, [number for item in items for number in _numbers(part, item)])
     if wanted.step is not None:
         raise ValueError(f"a range of {part}s takes no step; give a list")

@@ -50,6 +50,7 @@ nav:
       - asymmetric.md
       - sklearn.md
   - Use:
+      - files.md
       - cli.md
       - tables.md
       - anndata.md

@@ -7,6 +7,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.graph_manipulation import bind
 
 from daskrp._core.arrays import Array, Axes, pick
 from daskrp.engine.distributed import computed
@@ -69,6 +70,11 @@ def rebuild(
 def _rebuild_block(function: Callable[..., Array], shared: bool, *parts: Array) -> Array:
     with sharing_cores(shared):
         return function(*parts)
+
+
+def read_after(array: da.Array, first: Any) -> Any:
+    """Return the array with tasks of its own that wait for `first`, so that it is read again, not held."""
+    return bind(array, first)
 
 
 def detach(array: Any) -> Any:

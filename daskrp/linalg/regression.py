@@ -135,13 +135,13 @@ class Normal(NamedTuple):
     vectors: Array
 
     @classmethod
-    def of(cls, gram: Array, groups: int, c: int) -> "Normal":
-        """Take rows of the finished sums of `Regressors.gram`."""
+    def of(cls, gram: Array, groups: int, c: int, least: float = 0) -> "Normal":
+        """Take rows of the finished sums of `Regressors.gram`. Eigenvalues up to `least` count as 0."""
         counts, sums, squares = np.split(gram.real, [groups, groups * (1 + c)], axis=1)
         sums, squares = sums.reshape(len(gram), c, groups), squares.reshape(len(gram), c, c)
         means = sums / np.maximum(counts, 1)[:, None]
         values, vectors = np.linalg.eigh(squares - means @ sums.mT)
-        floor = DEPENDENT * np.maximum(squares.trace(axis1=1, axis2=2), 1)
+        floor = np.maximum(DEPENDENT * np.maximum(squares.trace(axis1=1, axis2=2), 1), least)
         return cls(counts, means, np.where(values > floor[:, None], values, 0), vectors)
 
     def solve(self, sums: Array, mean: Array) -> tuple[Array, Array]:
@@ -156,17 +156,17 @@ class Normal(NamedTuple):
         return np.hstack([levels - np.einsum("...cg,...c->...g", self.means, slopes), slopes]), explained
 
 
-def regress(z: Regressors, found: Moments, sums: Array, gram: Array) -> tuple[Array, Array]:
+def regress(z: Regressors, found: Moments, sums: Array, gram: Array, least: float = 0) -> tuple[Array, Array]:
     """Return each column's coefficients about its mean, and the sum of squares of its residuals.
 
-    `sums` and `gram` are finished, and the latter is that of each column, or of all.
+    `sums` and `gram` are finished, and the latter is that of each column, or of all. `Normal` takes `least`.
     """
     sums, gram = (each.reshape(-1, each.shape[-1]) for each in (sums, gram))
     mean, c = found.mean.ravel(), z.columns.shape[1]
-    shared = Normal.of(gram, z.groups, c) if len(gram) == 1 else None
+    shared = Normal.of(gram, z.groups, c, least) if len(gram) == 1 else None
     coefficients, explained = np.empty(sums.shape, sums.dtype), np.empty(len(sums))
     for span in spans(len(sums), max(1, STRIP // gram.shape[1])):
-        normal = shared or Normal.of(gram[span], z.groups, c)
+        normal = shared or Normal.of(gram[span], z.groups, c, least)
         coefficients[span], explained[span] = normal.solve(sums[span], mean[span])
     squares = found.squares - explained.reshape(found.squares.shape)
     rounding = 1e-14 * (found.squares + np.abs(found.mean) * np.sqrt(found.count * found.squares))

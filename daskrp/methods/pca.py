@@ -13,8 +13,10 @@ from daskrp.operators.inputs import Joint
 from daskrp.operators.preprocessing import Preprocessing
 from daskrp.results import Layout, PCAResult
 from daskrp.results.design import FittedDesign
+from daskrp.results.gaps import GapFit
 from daskrp.results.modes import Field
 from daskrp.results.pca import Fit, warn_if_inflated
+from daskrp.routes.gaps import pca_with_gaps
 from daskrp.routes.request import Options, checked_goal
 from daskrp.routes.svd import truncated_svd
 from daskrp.routes.svd_costs import choose_route
@@ -59,13 +61,14 @@ def pca(
         of the cosine of the latitude.
     standardize : bool
         Divide each cell by its standard deviation, before the weights. A constant cell counts as zero.
-    missing : {"mask", "drop", "mean"}
+    missing : {"mask", "drop", "mean", "fit"}
         Samples that are missing everywhere are left out. Then "mask" leaves out the cells that are missing
         in every sample and refuses other gaps, "drop" leaves out each cell that has a gap, and "mean" fills
-        gaps with the cell's mean.
+        gaps with the cell's mean. "fit" estimates the modes from the values that are there, as DINEOF does;
+        the result can `fill` the gaps, and has a `held_out_error`.
     passes : int, optional
         A hard limit on the passes over the chunks, those for statistics included. Left out, passes go on
-        until every explained variance has converged to 1e-3.
+        until every explained variance has converged to 1e-3; "fit" takes up to 12 if the chunks allow.
     sample_dims : name, number or a sequence of them, optional
         The axes that count samples; by default the first.
     seed, memory, route
@@ -93,7 +96,9 @@ def pca(
         raise ValueError("give a rank, or the share of the variance to explain, such as variance=0.9")
     if variance is not None and not 0 < checks.real("variance", variance) <= 1:
         raise ValueError(f"variance is a share, above 0 and at most 1, such as 0.9; not {variance}")
-    missing = checks.choice("missing", missing, ("mask", "drop", "mean"))
+    missing = checks.choice("missing", missing, ("mask", "drop", "mean", "fit"))
+    if missing == "fit" and variance is not None:
+        raise ValueError('missing="fit" takes a rank, not a variance; choose the rank by held_out_error')
     standardize, options = checks.flag("standardize", standardize), Options.of(passes, seed, memory, route)
 
     # All variables side by side make one matrix, with a row for each sample.
@@ -114,16 +119,23 @@ def pca(
     title = "pca " + (f"at rank {rank}" if variance is None else f"to variance {variance:g}")
 
     # The SVD of the anomalies, which fits the preprocessing on its way.
-    cheapest = choose_route(samples, preprocessing, goal, options)
-    u, s, w, report, total, found = truncated_svd(title, samples, preprocessing, goal, cheapest, options)
+    ridge = held = None
+    if missing == "fit":
+        solution, ridge, held = pca_with_gaps(title, samples, preprocessing, goal.rank, options)
+    else:
+        cheapest = choose_route(samples, preprocessing, goal, options)
+        solution = truncated_svd(title, samples, preprocessing, goal, cheapest, options)
+    u, s, w, report, total, found = solution
     assert found
     fit = Fit.of(found.samples, total, standardize, missing, is_dataset(x))
-    options.warn_if_short(report, tol, u.dtype, f"rank {len(s)}", len(s) == rank, variance)
-    if cheapest.name == "sketch":
+    if not ridge:
+        options.warn_if_short(report, tol, u.dtype, f"rank {len(s)}", len(s) == rank, variance)
+    if not ridge and cheapest.name == "sketch":
         warn_if_inflated(squared_norm(s.astype(float)), report.error, total)
 
     # The scores are u diag(s), and each variable gets its own cells of the components.
     parts = joint.split(found.preprocessing, w)
     fields = [Field(Layout.of(own, labels), fitted, patterns) for own, labels, fitted, patterns in parts]
     fitted_design = FittedDesign.of(design, regressors, found.present) if design and regressors else None
-    return PCAResult(tall.scale(u, s, u.dtype), s, fields, fit, report, fitted_design)
+    gaps = ridge and GapFit.of(ridge, [part[2:] for part in joint.split(found.preprocessing, held)])
+    return PCAResult(tall.scale(u, s, u.dtype), s, fields, fit, report, fitted_design, gaps)

@@ -133,7 +133,7 @@ class ChunkedArray:
         fitted = self.statistics.preprocessing
         if not fitted.kept.any() and not self._a_part:
             raise ValueError(
-                'every cell has a gap, so missing="drop" leaves none; use missing="mean"'
+                'every cell has a gap, so missing="drop" leaves none; use missing="mean" or "fit"'
                 if self.statistics.samples
                 else "all values are missing (NaN or masked), or have a weight of NaN; check the selection"
             )

@@ -69,7 +69,7 @@ def same_mask(*blocks: list[Mask]) -> list[Mask]:
             raise ValueError(
                 f"the missing values (NaN) move between samples: sample {mask.sample} lacks {mask.cells:.0f} "
                 f"cells, and not the same {first.cells:.0f} as sample {first.sample}. Fill the gaps first "
-                '(fillna), or use pca with missing="drop" or missing="mean"'
+                '(fillna), or use pca with missing="drop", missing="mean" or missing="fit"'
             )
     return masks[:1]
 

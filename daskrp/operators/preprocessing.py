@@ -77,7 +77,7 @@ class Preprocessing:
     @property
     def fills(self) -> bool:
         """Whether a cell that is kept may have gaps."""
-        return self.missing == "mean"
+        return self.missing in ("mean", "fit")
 
     def spans_samples(self, tiles: Chunks) -> bool:
         return count(pick(tiles, self.rows)) == 1
@@ -103,7 +103,8 @@ class Preprocessing:
             return replace(self, kept=kept)
         scale = np.where(kept, 1.0 if self.weights is None else self.weights.reshape(kept.shape), 0.0)
         if self.standardize:
-            spread, whole = (np.sqrt(each / max(samples - 1, 1)) for each in (squares, found.squares))
+            freedom = np.maximum((found.count if self.missing == "fit" else samples) - 1, 1)
+            spread, whole = (np.sqrt(each / freedom) for each in (squares, found.squares))
             varies = spread > np.finfo(floating(dtype)).eps * np.hypot(
                 np.abs(found.mean), whole
             )  # not by rounding

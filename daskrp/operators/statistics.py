@@ -24,6 +24,7 @@ class Statistics(NamedTuple):
 
     preprocessing: Preprocessing
     present: Array  # which samples are not missing everywhere
+    gaps: Array  # how many NaN each has
     scattered: bool  # whether any cell that is kept has a NaN
     mean_is_small: bool
     squared_norm: float = 0.0  # of the anomalies, if it centres
@@ -44,19 +45,20 @@ class Statistics(NamedTuple):
         present, squares, z = gaps < found.count.size, found.squares, asked.regressors
         if z and sums is not None:
             shared = z.gram(present.reshape(-1, 1)).finish() if gram is None else gram
-            coefficients, squares = regress(z, found, sums, shared)
+            # A slope that is to be carried into the gaps must rest on one sample's worth of variation.
+            coefficients, squares = regress(z, found, sums, shared, least=asked.missing == "fit")
             asked = replace(asked, coefficients=coefficients)
         fitted = asked.fitted(found, squares, int(present.sum()), dtype)
         if z:
             fitted.coefficients[~fitted.kept] = 0
         scattered = bool(np.any(found.count[fitted.kept] < gaps.size))
         if not asked.centre:
-            return cls(fitted, present, scattered, found.mean_is_small)
+            return cls(fitted, present, gaps, scattered, found.mean_is_small)
         rest, whole = (
             float(np.sum(np.square(np.sqrt(np.where(fitted.kept, each, 0)) * fitted.scale)))
             for each in (squares, found.squares)
         )
-        return cls(fitted, present, scattered, found.mean_is_small, rest, whole - rest)
+        return cls(fitted, present, gaps, scattered, found.mean_is_small, rest, whole - rest)
 
     @classmethod
     def on_workers(
@@ -85,7 +87,14 @@ class Statistics(NamedTuple):
         ).tolist()
         fitted = asked.with_stack(stack)
         return cls(
-            replace(fitted, kept=computed(fitted.kept)), present, scattered > 0, False, rest, explained, stack
+            replace(fitted, kept=computed(fitted.kept)),
+            present,
+            gaps,
+            scattered > 0,
+            False,
+            rest,
+            explained,
+            stack,
         )
 
     def fetched(self, most: int) -> "Statistics":
@@ -147,9 +156,10 @@ def refuse_gaps(asked: Preprocessing, source: Source, count: Any, gaps: Array) -
     values = np.ma.masked_invalid(computed(source.array[tuple(box)]).astype(double(source.dtype)))
     cell = first_true(np.ma.getmaskarray(values).reshape(used.shape) & used)
     advice = (
-        'Use missing="drop" to leave out each cell that has a gap, or missing="mean" to fill in its mean'
+        'Use missing="drop" to leave out each cell that has a gap, missing="mean" to fill in its mean, '
+        'or missing="fit" to fill it from the modes'
         if asked.centre
-        else 'Fill them first (fillna), or use pca with missing="drop" or missing="mean"'
+        else 'Fill them first (fillna), or use pca with missing="drop", missing="mean" or missing="fit"'
     )
     there = ~np.ma.getmaskarray(values).reshape(used.shape)
     for n, axis in enumerate(asked.columns):

@@ -94,7 +94,7 @@ class Result(Saveable, Displayed):
 
     @property
     def error_is_estimate(self) -> bool:
-        """Whether `error` comes from a random error sketch, because no pass was left to find it exactly."""
+        """Whether `error` is from an error sketch, as no pass was left to find it, or stands for gaps too."""
         return self._report.error_is_estimate
 
     @property

@@ -20,6 +20,7 @@ from daskrp.labels.features import match, modes_last, with_samples
 from daskrp.labels.labels import Dims
 from daskrp.labels.samples import on_samples
 from daskrp.labels.variables import as_dataset, is_dataset
+from daskrp.linalg.gaps import Ridge
 from daskrp.linalg.regression import Regressors
 from daskrp.linalg.sparse import dense
 from daskrp.linalg.tall import Tall
@@ -189,7 +190,9 @@ class Modes(Result):
         """How many components there are."""
         return len(self._s)
 
-    def transform(self, new: Any, anomalies: bool = False, *, covariates: Any = None) -> Any:
+    def transform(
+        self, new: Any, anomalies: bool = False, *, covariates: Any = None, missing: str | None = None
+    ) -> Any:
         """Return the scores of new data on the same grid, with its own samples; lazy if it is.
 
         Parameters
@@ -198,19 +201,23 @@ class Modes(Result):
             It is centred and scaled as the fitted data was, and loses the fit at its own dates.
             A table's columns are matched by name.
             A sample that is missing everywhere gets NaN.
-            Other gaps in cells that the PCA uses are refused, unless it was fitted with ``missing="mean"``.
         anomalies : bool
             Whether the mean and the fit are already removed, as from a forecast of anomalies.
         covariates : optional
             Those of the new samples, as for `pca`. They are not needed for labelled samples that were
             fitted, or if they are coordinates.
+        missing : {"mask", "mean", "fit"}, optional
+            Other gaps in cells that the PCA uses are refused, or count as the mean, or the scores are fitted
+            to the rest of the sample. By default it is as the PCA was fitted, where "drop" refuses too.
         """
-        terms = []
+        missing = self._fields[0].preprocessing.missing if missing is None else missing
+        missing, terms = checks.choice("missing", missing, ("mask", "drop", "mean", "fit")), []
         for field, source, labels, fitted in self._found(
             new, checks.flag("anomalies", anomalies), covariates
         ):
             dtype = np.result_type(floating(source.dtype), field.w.dtype)
-            terms.append((Scores(fitted, double(dtype)).of(source, field.w), labels, fitted.rows, dtype))
+            term = Scores(fitted, double(dtype), grams=missing == "fit").of(source, field.w)
+            terms.append((term, labels, fitted.rows, dtype))
         total, labels, rows, _ = terms[0]
         dims = labels.dims and pick(labels.dims, rows)
         for other, theirs, their_rows, _ in terms[1:]:
@@ -222,7 +229,8 @@ class Modes(Result):
         cells = sum(int(field.preprocessing.kept.sum()) for field in self._fields)
         dtype = np.result_type(*(term[-1] for term in terms))
         names = labels.names and pick(labels.names, rows)
-        scores = finish_scores(total, names, cells, self._fields[0].preprocessing.fills, dtype)
+        fills = self._ridge(cells) if missing == "fit" else missing == "mean"
+        scores = finish_scores(total, names, cells, fills, dtype)
         return labels.attach(scores, (*rows, "mode"), "scores", **self._units)
 
     def inverse_transform(self, scores: Any, anomalies: bool = False, *, covariates: Any = None) -> Any:
@@ -320,6 +328,10 @@ class Modes(Result):
         variables = on_samples(field, sample_dims, first.labels, first.rows, ndim, present)
         z = self._design.regressors if self._design else None
         return maps_of(variables, is_dataset(field), scores, z, self._mode_coords)
+
+    def _ridge(self, cells: int) -> Ridge:
+        """Return that for the scores of a sample with gaps. The patterns must be orthonormal."""
+        return Ridge.guessed(self._s, self.error, min(cells, math.prod(self._scores.shape[:-1])))
 
     def _found(
         self, x: Any, anomalies: bool, covariates: Any

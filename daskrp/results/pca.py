@@ -1,17 +1,20 @@
 """The result of a principal component analysis."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from daskrp._core import checks, display
-from daskrp._core.arrays import Array, squares_as
+from daskrp._core.arrays import Array, pick, squares_as
 from daskrp._core.warn import AccuracyWarning, warn
 from daskrp.labels.labels import squared
+from daskrp.labels.variables import is_dataset
+from daskrp.linalg.gaps import Ridge
 from daskrp.linalg.tall import Tall
 from daskrp.results.base import Report
 from daskrp.results.design import FittedDesign
+from daskrp.results.gaps import GapFit, filled
 from daskrp.results.modes import Field, Modes
 from daskrp.storage import Packer, Unpacker
 
@@ -51,6 +54,8 @@ class PCAResult(Modes):
         They are always in memory.
     """
 
+    _gaps: GapFit | None = None
+
     def __init__(
         self,
         scores: Tall,
@@ -59,9 +64,10 @@ class PCAResult(Modes):
         fit: Fit,
         report: Report,
         design: FittedDesign | None = None,
+        gaps: GapFit | None = None,
     ) -> None:
         super().__init__(scores, s, fields, fit.dataset, report, design)
-        self._fit = fit
+        self._fit, self._gaps = fit, gaps
         self.singular_values = self._per_mode(s, "singular_values", **self._units)
         self.explained_variance = self._per_mode(self._variance, "explained_variance", **self._squared_units)
         self.explained_variance_ratio = self._per_mode(self._ratio, "explained_variance_ratio")
@@ -75,6 +81,34 @@ class PCAResult(Modes):
     def total_variance(self) -> float:
         """The sum of the variances of all cells, after weights and standardising."""
         return self._fit.total_variance
+
+    @property
+    def held_out_error(self) -> float | None:
+        """With ``missing="fit"``, the error of filling values that were hidden, over that of mean and fit."""
+        return self._gaps.error if self._gaps else None
+
+    @property
+    def held_out_rms(self) -> Any:
+        """The RMS error of those fills in the units of x; for a Dataset, a dict by variable."""
+        if not self._gaps:
+            return None
+        return dict(zip(self._names, self._gaps.rms, strict=True)) if self._dataset else self._gaps.rms[0]
+
+    def fill(self, x: Any, *, covariates: Any = None) -> Any:
+        """Return x with its gaps filled from the modes; lazy if x is. Its values stay exactly as they are.
+
+        Cells that were left out, such as land, and samples that are missing everywhere stay NaN.
+
+        Parameters
+        ----------
+        x, covariates
+            As for `transform`, whose scores with ``missing="fit"`` are used, however the PCA was fitted.
+        """
+        scores, arrays = self.transform(x, covariates=covariates, missing="fit"), []
+        for field, source, labels, fitted in self._found(x, False, covariates):
+            own = scores.transpose(*pick(labels.dims, fitted.rows), "mode").data if labels.dims else scores
+            arrays.append(labels.restore(filled(source, fitted, own, field.w)))
+        return x.assign({each.name: each for each in arrays}) if is_dataset(x) else arrays[0]
 
     def north_errors(self, samples: Any = None) -> Any:
         """Return the sampling error λ √(2/n) of each explained variance λ (North et al., 1982).
@@ -92,15 +126,25 @@ class PCAResult(Modes):
         return self._per_mode(errors, "north_errors", **self._squared_units)
 
     def __repr__(self) -> str:
-        return self._describe(f"rank={self.rank}, explained={float(self._ratio.sum()):.1%}")
+        held = "" if self.held_out_error is None else f", held_out_error={self.held_out_error:.3g}"
+        return self._describe(f"rank={self.rank}, explained={float(self._ratio.sum()):.1%}{held}")
 
     def _card(self) -> display.Card:
         facts = {name: display.array(getattr(self, name)) for name in ("components", "scores", "mean")}
         facts |= {"explained variance": f"{float(self._ratio.sum()):.1%}"}
         facts |= {"removed": f"the mean, {self._design.design}"} if self._design else {}
+        units = [field.labels.units.get("units", "") for field in self._fields]
+        facts |= {"held-out error": self._gaps.describe(self._names, units)} if self._gaps else {}
         size = f"rank {self.rank}"
         subtitle, bars = size if self._fit.dataset else self._of(size), (100 * self._ratio).tolist()
         return display.Card("PCA", subtitle, facts | self._facts(), "% of the variance", bars)
+
+    def _ridge(self, cells: int) -> Ridge:
+        return self._gaps.ridge if self._gaps else super()._ridge(cells)
+
+    @property
+    def _names(self) -> list[Hashable]:
+        return [field.labels.name for field in self._fields]
 
     @property
     def _variance(self) -> Array:
@@ -132,7 +176,7 @@ class PCAResult(Modes):
             packer.add(name, ["mode"], values, units, long_name=long_name)
         packer.attrs |= {name: value for name, value in self._fit._asdict().items() if name != "dataset"}
         dims = self._layout.labels.stored_dims((*self._fields[0].rows, "mode"))
-        return {
+        state = {
             "report": self._report.pack(packer),
             "fit": self._fit._asdict(),
             "scores": packer.add("scores", dims, self._scores, self._units, long_name="principal components"),
@@ -142,6 +186,7 @@ class PCAResult(Modes):
                 for field, layout in zip(self._fields, layouts, strict=True)
             ],
         } | ({"design": self._design.pack(packer, dims[:-1])} if self._design else {})
+        return state | ({"gaps": self._gaps.pack(packer)} if self._gaps else {})
 
     @classmethod
     def _unpack(cls, state: Mapping[str, Any], unpacker: Unpacker) -> Self:
@@ -149,7 +194,8 @@ class PCAResult(Modes):
         fields = [Field.unpack(field, unpacker, fit.standardize, fit.missing) for field in state["fields"]]
         scores, s = fields[0].layout.factor(state["scores"], unpacker), unpacker.array(state["s"])
         design = FittedDesign.unpack(state["design"], unpacker) if "design" in state else None
-        return cls(scores, s, fields, fit, Report.unpack(state["report"]), design)
+        gaps = GapFit.unpack(state["gaps"], unpacker) if "gaps" in state else None
+        return cls(scores, s, fields, fit, Report.unpack(state["report"]), design, gaps)
 
 
 def _effective(samples: Any, rank: int) -> Array:

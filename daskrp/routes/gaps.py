@@ -1,0 +1,280 @@
+"""The PCA of an array with gaps: fill them from the modes, find the modes of that, and again.
+
+This is DINEOF (Beckers and Rixen), with the ridge of Josse and Husson's regularised iterative PCA. But a
+step takes no SVD of the filled matrix F. It solves each sample's scores on the cells that it has, and makes
+one step of subspace iteration on F, so it is one read. The mean and the fit are found anew from F as well.
+
+A cell with long gaps would hardly move in such a step, since its gaps hold the old modes. So its mean and its
+leading modes come from least squares on the samples that it has, as in alternating least squares.
+
+The first steps also hide some values, in the shape of other samples' gaps, since single values would be far
+easier to fill than real gaps (Beckers, Barth and Alvera-Azcárate). The last steps use all of them.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from daskrp._core.arrays import STRIP, Array, adjoint, double, floating, spans, squared_norm
+from daskrp.engine.passes import Passes
+from daskrp.engine.plan import DOUBLE_FLOPS, Footprint, Plan, Route, choose, needed_bytes
+from daskrp.engine.source import Samples, Side, largest
+from daskrp.linalg import accuracy, tall
+from daskrp.linalg.gaps import Ridge
+from daskrp.linalg.regression import Normal, Regressors
+from daskrp.linalg.tall import rows_of
+from daskrp.maps import DenseMap, derive_seed
+from daskrp.maps.entries import split_mix
+from daskrp.operators.array import ChunkedArray
+from daskrp.operators.gaps import LEADING, Filled, HeldOut, Model, leading
+from daskrp.operators.preprocessing import Preprocessing
+from daskrp.operators.statistics import Statistics
+from daskrp.results import Report
+from daskrp.results.factors import mark_missing
+from daskrp.routes.request import Options
+from daskrp.routes.svd import Solution
+
+_STEPS, _LEAST_STEPS = 9, 3  # after the start, where `passes` is left out; and at least
+_EXTRA = 8  # columns beyond the rank, which speed the subspace iteration and show the next variances
+_NOISE = 0.5  # σ² over the mean variance of those; half or twice this fills real fields about as well
+_DAMPING = 0.003  # the least ridge on a cell's step, which keeps one with few values from fitting their noise
+_LENDERS = 48  # samples whose gaps are copied, one for each bit of a sum in double precision
+_BORROWERS = 0.2  # the share of the samples that get such a copy
+
+
+def pca_with_gaps(
+    title: str, x: Samples, asked: Preprocessing, rank: int, options: Options
+) -> tuple[Solution, Ridge, Array]:
+    """Return the modes, the ridge that gives their scores, and each cell's sums over the values held out."""
+    route = _choose_route(x, asked, rank, options)
+    source, reads = replace(x.source, sides=route.memory.sides), route.settings
+    steps = (route.passes - 2) // reads - 1
+    plan = Plan._of(title, source, route, route.passes)
+    with Passes(source, route.tiles, plan) as passes:
+        array = ChunkedArray(passes, asked)
+        array.fit()
+        found = array.statistics
+        assert found
+        z = asked.regressors or Regressors(np.zeros((*found.present.shape, 1)), 1)
+        f, model = Filled(passes, z, reads == 1), _random_start(found, rank, options.seed)
+
+        # The start fills with zeros, and brings the gaps of some samples, for others to borrow.
+        lenders, borrowers = _draw(found, options.seed)
+        sums = f.products(model, lend=lenders)
+        iteration = _Iteration(found, z, rank, source.dtype)
+        model, _ = iteration.step(model, sums)
+
+        held = HeldOut(borrowers, sums["lent"].astype(np.int64)) if lenders.any() else None
+        errors = np.zeros((*x.shape, 3))
+        for left in reversed(range(steps)):
+            sums = f.products(model, held)
+            model, converged = iteration.step(model, sums)
+            if held:
+                errors = sums["held"]
+                held, converged = None if converged or left <= max(1, steps // 4) else held, False
+            elif converged:
+                break
+        sums = f.scores(model := model._replace(w=model.w[..., :rank]))
+
+    # The misfit in the gaps is taken to be like that beside them.
+    values = math.prod(source.shape) - found.gaps.sum(dtype=float)
+    rest = max(0.0, float(sums["misfit"].sum() * found.samples * found.preprocessing.kept.sum() / values))
+    u, s, model = _principal_axes(model, sums["scores"], found.present)
+    total, dtype = squared_norm(s) + rest, floating(source.dtype)
+    w = model.w.astype(dtype)
+    tall.settle_peaks(w)
+    report = Report(
+        accuracy.relative(rest, total), bool(lenders.any()), passes.count, converged, options.seed, plan
+    )
+    u, w = mark_missing(u.astype(dtype), found.present), mark_missing(w, found.preprocessing.kept)
+    found = found._replace(preprocessing=model.preprocessing)
+    return Solution(u, s.astype(np.finfo(dtype).dtype), w, report, total, found), model.ridge, errors
+
+
+def _random_start(found: Statistics, rank: int, seed: int) -> Model:
+    kept = found.preprocessing.kept
+    room, what = min((found.samples, "samples"), (int(kept.sum()), "cells"))
+    if rank > room:
+        raise ValueError(f"rank {rank} is more than the {room} {what} that are not missing; lower it")
+    omega = DenseMap(kept.size, min(rank + _EXTRA, room), seed=derive_seed(seed, "range"), entries="gaussian")
+    return Model(
+        found.preprocessing, omega.matrix().reshape(*kept.shape, -1), Ridge.of(np.zeros(0), 0, float)
+    )
+
+
+def _draw(found: Statistics, seed: int) -> tuple[Array, Array]:
+    """Return a bit for each of some samples with gaps, and one of those bits for each of some others.
+
+    Those are from the more complete half, so that with two samples' gaps they are not far emptier than most.
+    """
+    gaps, present = found.gaps.ravel() - np.count_nonzero(~found.preprocessing.kept), found.present.ravel()
+    order = np.argsort(split_mix(derive_seed(seed, "held out"), np.arange(len(gaps))))
+    order = order[present[order]]
+    lenders = order[gaps[order] > 0][:_LENDERS]
+    borrowers = order[gaps[order] <= np.median(gaps[order])][::-1][: math.ceil(_BORROWERS * len(order))]
+    bits = np.zeros((2, len(gaps)), np.int64)
+    bits[0, lenders] = 1 << np.arange(len(lenders))
+    bits[1, borrowers] = np.resize(bits[0, lenders], len(borrowers))
+    return bits[0].reshape(found.present.shape), bits[1].reshape(found.present.shape)
+
+
+class _Iteration:
+    """From a model and the products of its F to a better one. Its matrices have rows for the cells kept."""
+
+    def __init__(self, found: Statistics, z: Regressors, rank: int, dtype: Any) -> None:
+        self._present, self._samples = found.present.reshape(-1, 1), found.samples
+        self._z, self._rank, self._dtype = z, rank, floating(dtype)
+        self._normal = Normal.of(z.gram(self._present).finish(), z.groups, z.columns.shape[1])
+
+    def step(self, model: Model, sums: dict[str, Any]) -> tuple[Model, bool]:
+        """Return the next model, and whether it is as good as the same."""
+        fitted, k, root = model.preprocessing, model.ridge.rank, math.sqrt(self._samples)
+        w, y = model.w[..., :k][fitted.kept], rows_of(sums["y"])
+        fy, fz, xx = (sums.pop(name)[fitted.kept] for name in ("fy", "fz", "xx"))
+        x = leading(y, k) * self._present
+
+        # Take the fit out of Y = F w̄ and out of F.
+        fit_of_y, fit = self._fit(self._z.sums(y).finish()), self._fit(fz)
+        y = (y - self._z.times(fit_of_y).reshape(y.shape)) * self._present
+        fy -= fz @ adjoint(fit_of_y)
+
+        # The model has F = Y wᵀ. What F has beyond that is the step: along a constant, and along Y = Q T⁻¹.
+        q, t = _basis(y[:, :k])
+        fit_step = fit - w @ fit_of_y[:k]
+        step = np.column_stack(
+            [root * fit_step @ self._mean_regressors, fy[:, :k] @ t.conj() - w @ y[:, :k].T @ q.conj()]
+        )
+        moved = squared_norm(step[:, 1:]) + squared_norm(fit_step) * self._samples / self._z.groups
+
+        # Its leading part goes on as far as the cell's own samples ask.
+        basis = np.column_stack([self._present / root, q])[:, : x.shape[1]]
+        xx[:, 0] -= len(x) - self._samples  # those that are missing everywhere are no gaps
+        more = _further(step[:, : x.shape[1]], xx, np.linalg.lstsq(x, basis)[0], model.ridge)
+        fit[:, : self._z.groups] += more[:, :1] / root
+        fy += more[:, 1:] @ (basis[:, 1:].T @ y.conj())
+
+        # The new patterns are the right singular vectors of F within the range of Y.
+        vectors, s, _ = np.linalg.svd(fy @ _basis(y)[1].conj(), full_matrices=False)
+        squares, beyond = np.split(s**2, [self._rank])
+        noise, rounding = (
+            _NOISE * beyond.sum() / max(len(beyond), 1),
+            (10 * accuracy.resolution(self._dtype) * s[0]) ** 2,
+        )
+        model = Model(
+            _refitted(fitted, _spread(fit, fitted.kept), self._mean_regressors),
+            _spread(vectors, fitted.kept),
+            Ridge.of(squares, noise + rounding, self._dtype),
+        )
+        return model, bool(moved + squared_norm(more) <= 1e-3 * noise + rounding)
+
+    def _fit(self, sums: Array) -> Array:
+        return self._normal.solve(sums, np.zeros(len(sums)))[0]
+
+    @property
+    def _mean_regressors(self) -> Array:
+        counts, means = self._normal.counts[0], self._normal.means[0]
+        return np.asarray(np.r_[counts, means @ counts] / counts.sum())
+
+
+def _further(step: Array, xx: Array, t: Array, ridge: Ridge) -> Array:
+    """Return what least squares adds to each cell's `step` along the orthonormal X T, given its gaps' Xᴴ X.
+
+    These are the equations of a sample's scores, with cells and samples swapped.
+    """
+    size, more = len(t), np.empty_like(step)
+    shares = np.r_[0, ridge.matrix.diagonal()[: size - 1]].clip(min=_DAMPING)
+    damping, (first, second) = Ridge(np.diag(shares), np.zeros(size)), np.triu_indices(size)
+    for cells in spans(len(step), STRIP // 4 // size**2):
+        h = np.empty((cells.stop - cells.start, size, size), xx.dtype)
+        h[:, second, first], h[:, first, second] = xx[cells].conj(), xx[cells]
+        more[cells] = damping.scores(step[cells], adjoint(t) @ h @ t) - step[cells]
+    return more
+
+
+def _basis(y: Array) -> tuple[Array, Array]:
+    """Return an orthonormal Q = Y T, and T. For what is only rounding, they have zeros."""
+    _, s, vh = np.linalg.svd(y, full_matrices=False)
+    t = adjoint(vh) * np.divide(1, s, out=np.zeros_like(s), where=s > 1e-10 * s.max(initial=0))
+    return y @ t, t
+
+
+def _spread(rows: Array, kept: Array) -> Array:
+    whole = np.zeros((*kept.shape, rows.shape[1]), rows.dtype)
+    whole[kept] = rows
+    return whole
+
+
+def _refitted(fitted: Preprocessing, change: Array, mean_regressors: Array) -> Preprocessing:
+    """Add a fit of the anomalies to that of the data. The coefficients stay about the mean."""
+    scale = fitted.scale[..., None]
+    change = np.divide(change, scale, out=np.zeros_like(change), where=scale > 0)
+    if fitted.regressors is None:
+        return replace(fitted, mean=fitted.mean + change[..., 0])
+    coefficients = fitted.coefficients + change
+    shift = coefficients @ mean_regressors
+    coefficients[..., : fitted.regressors.groups] -= shift[..., None]
+    return replace(fitted, mean=fitted.mean + shift, coefficients=coefficients)
+
+
+def _principal_axes(model: Model, scores: Array, present: Array) -> tuple[Array, Array, Model]:
+    """Return u, s and the model for scores that are centred and uncorrelated. This changes no fill."""
+    fitted, shift = model.preprocessing, scores[present].mean(axis=0)
+    u, s, vh = np.linalg.svd(scores[present] - shift, full_matrices=False)
+    phases = tall.phases(model.w @ vh.T)
+    turn = adjoint(vh) * phases.conj()
+    offset = np.divide(model.w @ shift, fitted.scale, out=np.zeros_like(fitted.mean), where=fitted.scale > 0)
+    model = Model(
+        replace(fitted, mean=fitted.mean + offset), model.w @ turn.conj(), model.ridge.moved(shift, turn)
+    )
+    return _spread(u * phases.conj(), present), s, model
+
+
+def _choose_route(x: Samples, asked: Preprocessing, rank: int, options: Options) -> Route[int]:
+    """Return a route whose `settings` are the passes for a step: one if a tile can hold whole samples."""
+    if x.source.sparse:
+        raise ValueError('a sparse array has no gaps, so missing="fit" has nothing to do; leave it out')
+    if options.route != "auto":
+        raise ValueError(f'missing="fit" has routes of its own, not {options.route!r}; leave route out')
+    whole, cut = (_route(x, asked, rank, reads, options.passes) for reads in (1, 2))
+    fits = needed_bytes(x.source, whole) <= max(options.budget.nbytes, needed_bytes(x.source, cut))
+    route = whole if fits else cut
+    if route.passes < route.least_passes:
+        why = "" if fits else ", as no block of whole samples fits in memory"
+        raise ValueError(
+            f'missing="fit" needs at least {route.least_passes} passes{why}, but passes={options.passes}; '
+            "allow more, " + ('or use missing="mean"' if fits else "raise memory, or chunk by samples")
+        )
+    return choose(x.source, [route], options.passes, options.budget, "lower rank")
+
+
+def _route(x: Samples, asked: Preprocessing, rank: int, reads: int, passes: int | None) -> Route[int]:
+    source, a, item = x.source, x.unfolding, double(x.source.dtype).itemsize
+    width, terms = (
+        rank + _EXTRA,
+        asked.regressors.width + asked.regressors.gram_width // 2 if asked.regressors else 1,
+    )
+    tiles = source.tiles(whole=x.columns) if reads == 1 else source.tiles(first=x.rows)
+    tile = replace(a, shape=largest(tiles))
+    cell, sample = (
+        item * (width + terms + 4 + math.comb(min(rank, LEADING) + 2, 2)),
+        item * width * (3 + (reads - 1) * rank),
+    )  # the bytes of their sums
+    memory = Footprint(
+        task=6 * tile.m * tile.n + 5 * cell * tile.n + 2 * sample * tile.m + 4 * item * STRIP,
+        client=9 * cell * a.n + 4 * sample * a.m,
+        sides=(Side(x.columns, cell), Side(x.rows, sample)),
+    )
+    steps = _STEPS if passes is None else (passes - 2) // reads - 1
+    return Route(
+        name="gaps",
+        summary="the gaps are filled from the modes, and the modes found again"
+        + ("" if reads == 1 else "; two passes a step, as no block of whole samples fits"),
+        tiles=tiles,
+        passes=2 + reads * (1 + steps),  # with the statistics, the start and the scores
+        least_passes=2 + reads * (1 + _LEAST_STEPS),
+        seconds=steps * a.m * a.n * width * (rank + 6) / DOUBLE_FLOPS,
+        memory=memory,
+        settings=reads,
+    )

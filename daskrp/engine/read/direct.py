@@ -73,7 +73,8 @@ def _compressor(array: Any) -> str | None:
     else:
         serializer, *compressors = metadata.codecs
         plain = (
-            _class(serializer) == "zarr.codecs.bytes.BytesCodec"
+            dtype.kind in "biufc"  # text has no byte order to ask for
+            and _class(serializer) == "zarr.codecs.bytes.BytesCodec"
             and (dtype.itemsize == 1 or serializer.to_dict()["configuration"]["endian"] == sys.byteorder)
             and type(metadata.chunk_grid).__name__ in ("RegularChunkGrid", "RegularChunkGridMetadata")
             and not metadata.storage_transformers

@@ -1,6 +1,6 @@
 """Choosing variables from files, as lazy arrays whose chunks are made of the files' own."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -97,10 +97,7 @@ class Inputs:
         self._joined = series
         self._selections = {path: Selection.of(self._select, s.sizes, s.coords) for path, s in series.items()}
         refuse_unused(self._select, self._selections.values())
-        known = dict.fromkeys(key for s in series.values() for key in (*s.sizes, *range(len(s.sizes))))
-        for key in self._chunks.keys() - known.keys() if isinstance(self._chunks, Mapping) else ():
-            dims = tuple(dim for dim in known if isinstance(dim, str))
-            raise ValueError(f"chunks= names the dimension {key!r}, but the dimensions are {dims}")
+        self._refuse_unknown_chunks(dict.fromkeys(dim for each in series.values() for dim in each.sizes))
         self._warn_of_pitfalls(paths)
         return {path: self._lazy(each, self._selections[path], self._chunks) for path, each in series.items()}
 
@@ -174,6 +171,13 @@ class Inputs:
         nbytes = min(_CHUNK_BYTES, Budget.of(self._memory).nbytes // 16)
         data = lazy_array(series, selection.positions, given, nbytes, self._mask_invalid)
         return selection.labelled(data, first.name, unmarked(first.variable.attrs))
+
+    def _refuse_unknown_chunks(self, dims: Collection[Hashable]) -> None:
+        """A length may also be meant for a variable that is not read."""
+        for key in self._chunks.keys() - dims if isinstance(self._chunks, Mapping) else ():
+            arrays = (stored for file in self.files for stored in file.contents.arrays.values())
+            if not any(key in (*stored.names, *range(len(stored.shape))) for stored in arrays):
+                raise ValueError(f"chunks= names the dimension {key!r}, but the dimensions are {tuple(dims)}")
 
     def _warn_of_pitfalls(self, paths: Sequence[str]) -> None:
         if any(

@@ -68,9 +68,9 @@ def join(parts: Sequence[Field], stack: str | None = None) -> Series:
 def _by_name(part: Field, first: Field) -> Field:
     """Put names that the first file has too, such as the columns of a table, in its order."""
     for dim in first.variable.dims[1:]:
-        if all(dim in each.coords and each.coords[dim].dtype.kind in "UO" for each in (part, first)):
+        if all(dim in each.coords and each.coords[dim].dtype.kind in "UOST" for each in (part, first)):
             mine, wanted = (pd.Index(each.coords[dim].load().values) for each in (part, first))
-            if mine.inferred_type != "string" or mine.equals(wanted):
+            if mine.inferred_type not in ("string", "bytes") or mine.equals(wanted):
                 continue
             if mine.is_unique and len(mine) == len(wanted) and mine.isin(wanted).all() and wanted.is_unique:
                 order = {dim: mine.get_indexer(wanted)}

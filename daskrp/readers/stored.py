@@ -61,6 +61,12 @@ class Stored:
     is_alias: bool = False  # whether the file has it under another path too
 
     @property
+    def names(self) -> tuple[str, ...]:
+        """A name for each axis. One that the file gives twice, as to a covariance, is numbered."""
+        dims = self.dims or tuple(f"dim_{axis}" for axis in range(len(self.shape)))
+        return tuple(f"{dim}_{axis}" if dim in dims[:axis] else dim for axis, dim in enumerate(dims))
+
+    @property
     def native(self) -> np.dtype[Any]:
         """The dtype of what is read: in this machine's byte order, with pairs as complex numbers."""
         if self.dtype.names in _PAIRS:
@@ -75,8 +81,7 @@ class Stored:
 
     def variable(self, location: Location) -> xr.Variable:
         """Return the array as xarray's backends do: reading only what is sliced, when it is needed."""
-        dims = self.dims or tuple(f"dim_{axis}" for axis in range(len(self.shape)))
-        return xr.Variable(dims, indexing.LazilyIndexedArray(_Array(location, self)), dict(self.attrs))
+        return xr.Variable(self.names, indexing.LazilyIndexedArray(_Array(location, self)), dict(self.attrs))
 
 
 def held(values: Any, dims: tuple[str, ...] | None, attrs: Mapping[Any, Any] | None = None) -> Stored:

@@ -116,6 +116,7 @@ def test_links_are_followed_and_a_second_name_is_no_second_choice(daskrp, field)
     Path("run").mkdir()
     with h5py.File("run/frames.h5", "w", userblock_size=2**14) as file:
         file["raw/frames"], file["v"] = field.values, h5py.SoftLink("/raw/frames")
+        file["same"] = file["raw/frames"]
     with h5py.File("run/master.h5", "w") as file:
         file["entry"] = h5py.ExternalLink("frames.h5", "raw")
     for arguments in (["run/frames.h5"], ["run/frames.h5", "--var", "v"], ["run/master.h5"]):

@@ -127,6 +127,22 @@ def test_a_grid_may_differ_by_rounding_or_be_written_at_every_step(daskrp, field
     xr.testing.assert_equal(rp.open("?.nc").compute(), field)
 
 
+def test_a_dimension_that_comes_twice(daskrp):
+    with netCDF4.Dataset("x.nc", "w") as file:
+        file.createDimension("n", 3)
+        file.createVariable("v", "f8", ("n", "n"))[:] = values = np.arange(9).reshape(3, 3)
+    xr.testing.assert_equal(rp.open("x.nc").compute(), xr.DataArray(values, dims=("n", "n_1")))
+
+
+@pytest.mark.filterwarnings("ignore:The data type")
+@pytest.mark.parametrize("name", ["netcdf4.nc", "classic.nc", "v2.zarr", "v3.zarr"])
+@pytest.mark.parametrize("dtype", ["U", "O", "S"])
+def test_names_select_and_are_matched_however_they_are_stored(daskrp, field, name, dtype):
+    field["lat"] = np.array(["north", "b", "c", "d", "e", "south"], dtype)
+    WRITERS[name](field[:12], f"a{name}"), WRITERS[name](field[12:, ::-1], f"b{name}")
+    np.testing.assert_array_equal(rp.open(f"?{name}", select={"lat": ["north", "e"]}), field[:, [0, 4]])
+
+
 def test_era5s_slots_are_pointed_out(daskrp, field):
     field.expand_dims(expver=[1, 5], axis=1).to_netcdf("x.nc")
     with pytest.warns(UserWarning, match=r"x.max\('expver'\)"):

@@ -49,10 +49,11 @@ def read(location: Location) -> Contents:
         if not crashes_netcdf(location.path):
             return netcdf4.read(location)
     with opened(location) as file:
-        datasets, links = {}, []
-        for path, dataset, linked in _walk(location, file):
-            datasets[path] = dataset
-            links += [path] * linked
+        found = list(_walk(location, file))
+        datasets, links = (
+            {path: each for path, each, _ in found},
+            [path for path, _, linked in found if linked],
+        )
         marked = "_NCProperties" in file.attrs
         scaled = any("DIMENSION_LIST" in dataset.attrs for dataset in datasets.values())
         by_netcdf4 = location.local and find_spec("netCDF4") is not None
@@ -64,9 +65,9 @@ def read(location: Location) -> Contents:
                 for path, dataset in datasets.items()
                 if not _scale_name(dataset).startswith(_NO_VARIABLE)
             }
-            for path in links:  # a second name for an array is no second choice
-                if path in arrays and any(datasets[path] == datasets[p] for p in datasets if p not in links):
-                    arrays[path] = replace(arrays[path], is_alias=True)
+            first: dict[Any, str] = {}  # a second name for an array is no second choice
+            for path in sorted(arrays, key=links.__contains__):
+                arrays[path] = replace(arrays[path], is_alias=first.setdefault(datasets[path], path) != path)
             return Contents("netCDF" if marked else "HDF5", attributes(file), arrays)
     if by_netcdf4:
         return netcdf4.read(location)

@@ -20,7 +20,7 @@ _LONGITUDES = re.compile(r"(?:.*_)?(?:x?long?|longitude)(?:_.*)?", re.IGNORECASE
 def among(name: Hashable, x: xr.Variable, wanted: Sequence[Any]) -> Array:
     """Return where x has one of the values, but for rounding. A value that it lacks is an error."""
     if x.dtype.kind not in "iuf":
-        texts, names = pd.Index(x.values.astype(str).ravel()), pd.Index(list(map(str, wanted)))
+        texts, names = pd.Index(_texts(x)), pd.Index(list(map(str, wanted)))
         for absent in names[~names.isin(texts)]:
             near = difflib.get_close_matches(absent, texts.unique()[:10_000].tolist(), 5, cutoff=0)
             raise ValueError(f"{name!r} has no value {absent!r}; it has such as {', '.join(near)}")
@@ -41,7 +41,7 @@ def among(name: Hashable, x: xr.Variable, wanted: Sequence[Any]) -> Array:
 def between(name: Hashable, x: xr.Variable, start: Any, stop: Any) -> Array:
     """Return where x lies in a range, with both its ends."""
     if x.dtype.kind not in "iuf":  # names have only the order of the file
-        texts = x.values.astype(str).tolist()
+        texts = _texts(x)
         if x.ndim != 1 or any(end is not None and str(end) not in texts for end in (start, stop)):
             raise ValueError(f"the ends of a range of {name!r} must be among its names, {extent(x)}")
         first = 0 if start is None else texts.index(str(start))
@@ -90,6 +90,10 @@ def is_longitude(name: Hashable, x: xr.Variable) -> bool:
     units = str(x.attrs.get("units", "degrees")).lower()
     named = bool(_LONGITUDES.fullmatch(str(name))) or "longitude" in str(x.attrs.get("standard_name"))
     return x.dtype.kind in "if" and units.startswith("deg") and (named or units.endswith(("east", "_e")))
+
+
+def _texts(x: xr.Variable) -> list[str]:
+    return [each.decode(errors="replace") if isinstance(each, bytes) else str(each) for each in x.values.flat]
 
 
 def _rounding(x: xr.Variable, number: Any) -> Any:

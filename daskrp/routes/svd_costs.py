@@ -485,7 +485,7 @@ class _Costs:
             route,
             summary=f"block Krylov on {width} columns, {_products(fused)}, with tiles cut in pieces",
             tiles=tiles,
-            seconds=route.seconds * parts,
+            seconds=route.seconds * (1 + parts / 10),  # halves are seldom needed, but better not at all
             last_resort=route.last_resort + 1.5,  # after any iteration on whole tiles
             memory=route.memory._replace(
                 task=route.memory.task + held * column + 2 * sides[1].bytes_of(largest(pieces)),
@@ -511,9 +511,11 @@ class _Costs:
         most = max(least, min(self.budget.nbytes // (16 * n * self.itemsize), _MOST_ROWS) * self.by_tol)
         # A stack of up to three times B waits beside a new B. The turns that make U are larger than U.
         rows, left = least * n * self.itemsize, alone * 2 * m * least * self.itemsize
+        # The stack is in double precision for single data with a large mean, and is gone before the bases grow.
+        client = memory.client + 4 * rows + 3 * left if alone else max(memory.client, 6 * rows)
         memory = memory._replace(
             task=memory.task + 3 * rows + left,
-            client=memory.client + 4 * rows + 3 * left,
+            client=client,
             sides=(*memory.sides, Side(self.a.columns, least * self.itemsize)),
         )
         if source.sparse or needed_bytes(source, replace(route, memory=memory)) > self.budget.nbytes:

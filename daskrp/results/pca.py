@@ -48,7 +48,7 @@ class PCAResult(Modes):
     scores : array of shape (*samples, rank)
         How much of each pattern a sample holds; NaN for a sample that is missing everywhere.
     mean : array of shape features
-        The mean of x, in its own units.
+        The mean of x, in its own units. On a huge grid it stays on the workers, like `components`.
     explained_variance, explained_variance_ratio, singular_values : array of shape (rank,)
         The variance of each score, with n - 1 as the divisor; its share of `total_variance`; and its norm.
         They are always in memory.

@@ -511,7 +511,7 @@ class _Costs:
         most = max(least, min(self.budget.nbytes // (16 * n * self.itemsize), _MOST_ROWS) * self.by_tol)
         # A stack of up to three times B waits beside a new B. The turns that make U are larger than U.
         rows, left = least * n * self.itemsize, alone * 2 * m * least * self.itemsize
-        # The stack is in double precision for single data with a large mean, and is gone before the bases grow.
+        # The stack may need double precision, whatever the data. It is gone before the bases grow.
         client = memory.client + 4 * rows + 3 * left if alone else max(memory.client, 6 * rows)
         memory = memory._replace(
             task=memory.task + 3 * rows + left,

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 import daskrp as rp
 from daskrp.engine import batches
 from daskrp.engine.passes import Passes
+from daskrp.engine.plan import Budget
 from daskrp.engine.reduction import Operand, Output, Reduction
 from daskrp.engine.source import Side, Source, count, starts
 from daskrp.engine.task import Pass
@@ -48,7 +49,7 @@ def in_pieces(monkeypatch):
         def among(source, routes, passes, budget, advice):
             cut = [route for route in routes if "pieces" in route.summary]
             cut = [route for route in cut if halves == np.isfinite(route.settings.double_columns)]
-            return choose(source, cut, passes, type(budget).of(None), advice)
+            return choose(source, cut, passes, Budget.of(None), advice)
 
         monkeypatch.setattr(svd_costs, "choose", among)
         return {"memory": memory}
@@ -246,6 +247,22 @@ def test_a_mask_on_the_workers_leaves_land_out_and_refuses_gaps(in_pieces, route
     np.testing.assert_array_equal(np.isnan(result.reconstruct()), np.isnan(values))
     with pytest.raises(ValueError, match=r"5 gaps.*index \(5, 25, 3\)"):
         rp.svd(da.from_array(with_gaps(field()), STEPS), 3, **options)
+
+
+@pytest.mark.usefixtures("small_tiles")
+@pytest.mark.parametrize("trend", [None, np.arange(60.0)], ids=["mean", "trend"])
+@pytest.mark.parametrize(
+    ("route", "chunks"), [("gram", (-1, 10, 25)), ("krylov", (-1, 10, 25)), ("sketch", (20, 20, 25))]
+)
+def test_statistics_also_stay_where_the_chunks_cut_the_cells(monkeypatch, route, chunks, trend):
+    choose, x = svd_costs.choose, da.from_array(with_land(field("f8", power=3) + 1), chunks)
+    options = {"route": route, "covariates": trend, "weights": np.linspace(1, 2, 50)}
+    expected = rp.pca(x, 3, **options)
+    monkeypatch.setattr(svd_costs, "choose", lambda *given: choose(*given[:3], Budget.of(None), ""))
+    with dask.config.set(scheduler="sync"):
+        p = rp.pca(x, 3, memory=120_000 if trend is None else 240_000, **options)
+    assert isinstance(p._fields[0].preprocessing.scale, da.Array)
+    np.testing.assert_allclose(p.reconstruct(), expected.reconstruct(), atol=1e-5)
 
 
 def test_statistics_that_are_small_enough_are_fetched_in_the_end(in_pieces):

@@ -246,3 +246,15 @@ def test_a_mask_that_moves_between_chunks_is_found_past_missing_samples(absent, 
     assert np.isfinite(y[2:4].compute()).all()
     with pytest.raises(ValueError, match=r"move between samples: sample \([56],\) lacks 1 cells"):
         y[part].compute()
+
+
+@pytest.mark.parametrize("rank", [3, 4])
+@pytest.mark.parametrize("wide", [True, False])
+def test_vectors_from_a_gram_matrix_survive_the_mask(rank, wide):
+    """Their norms are off by more than rounding, which is no sign that they stray into what is missing."""
+    x = with_spectrum(60, 2000, np.arange(1, 61.0) ** -3)
+    x[:, :700] = np.nan
+    x = x if wide else x.T
+    u, s, vt = np.linalg.svd(np.nan_to_num(x), full_matrices=False)
+    found = rp.svd(x, rank, missing="mask", route="gram").reconstruct()
+    np.testing.assert_allclose(np.nan_to_num(found), u[:, :rank] * s[:rank] @ vt[:rank], atol=1e-12)

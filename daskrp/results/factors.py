@@ -43,8 +43,9 @@ def _confine(factor: Tall, kept: Array | None, what: str) -> Tall:
     width, room = factor.shape[-1], int(kept.sum())
     if width > room:
         raise ValueError(f"rank {width} is more than the {room} {what} that are not missing; lower it")
+    # The norm within `kept` would not tell: a solver may leave it further than this from 1.
+    strays = tall.inner([], _fill(factor, ~kept, 0)).diagonal().real > 100 * np.finfo(factor.dtype).eps
     factor = _fill(factor, kept, 0)
-    strays = np.abs(tall.inner([], factor).diagonal() - 1) > 100 * np.finfo(factor.dtype).eps
     if not strays.any():
         return factor
     sound, basis, seed = int(strays.argmax()), Basis(), 0

@@ -13,6 +13,7 @@ from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_info
 
 from benchmarks import (
+    archive,
     graphs,
     jobs,
     maps,
@@ -44,6 +45,7 @@ BENCHMARKS = {
     "planner": planner.run,
     "passes": passes.run,
     "pca": pca.run,
+    "archive": archive.run,
     "out-of-core": out_of_core.run,
     "opening": opening.run,
     "stream": stream.run,

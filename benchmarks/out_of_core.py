@@ -49,11 +49,11 @@ def run() -> bool:
 
 
 def race_within_memory(
-    client: Any, contenders: Mapping[str, Callable[[], float]]
+    client: Any, contenders: Mapping[str, Callable[[], float]], rounds: int = 1
 ) -> tuple[dict[str, Score], bool]:
-    """Run each contender once, and tell whether the workers neither spilled nor were restarted."""
+    """Race the contenders, and tell whether the workers neither spilled nor were restarted."""
     before = client.run(_state)
-    scores = race(contenders, rounds=1)
+    scores = race(contenders, rounds)
     after = client.run(_state)
     spilled = sum(state[1] for state in after.values())
     same = {state[0] for state in before.values()} == {state[0] for state in after.values()}

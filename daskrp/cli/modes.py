@@ -13,12 +13,12 @@ from daskrp.labels.covariates import samples_of
 from daskrp.readers import covariates
 from daskrp.readers.location import Location
 from daskrp.writers import pictures
-from daskrp.writers.modes import MOST_DRAWN, draw_modes, write_maps
+from daskrp.writers.modes import MOST_DRAWN, draw_modes, write_filled, write_maps
 from daskrp.writers.output import Output
 
 _Command = TypeVar("_Command", bound=Any)
 
-FILES = {"regression": (), "correlation": (), "picture": pictures.SUFFIXES}
+FILES = {"regression": (), "correlation": (), "filled": (), "picture": pictures.SUFFIXES}
 
 regression = click.option(
     "--regression",
@@ -26,6 +26,9 @@ regression = click.option(
     help="Write the regression maps, in the data's units per standard deviation of a score (.nc, .zarr).",
 )
 correlation = click.option("--correlation", metavar="PATH", help="Write the correlation maps (.nc, .zarr).")
+filled = click.option(
+    "--filled", metavar="PATH", help="With --missing fit, write the input with its gaps filled (.nc, .zarr)."
+)
 plot = click.option(
     "--plot",
     "--picture",
@@ -85,14 +88,22 @@ def check_drawable(run: Run, arrays: Mapping[str, Any], samples: Sequence[Hashab
             )
 
 
+def further_passes(run: Run) -> dict[str, int]:
+    """Return the reads that the files beside the result take."""
+    needed = {"passes_for_maps": run.files.keys() - {"filled"}, "passes_for_filling": "filled" in run.files}
+    return {name: 1 for name, asked in needed.items() if asked}
+
+
 def write_files(run: Run, files: Mapping[str, Output], result: Any, x: Any, dims: Any = None) -> Summary:
-    """Write the maps of x and their picture, from one read. Without x, draw the components."""
+    """Write the maps of x and their picture, from one read, and x filled. Without x, draw the components."""
     if not files:
         return {}
-    maps = None if x is None else result._maps(x, dims)
+    maps = None if x is None or files.keys() == {"filled"} else result._maps(x, dims)
     for name, output in files.items():
         with output.staged() as target:
-            if maps is None:
+            if name == "filled":
+                write_filled(result, x, run.attrs, target)
+            elif maps is None:
                 draw_modes(result, None, target)
             elif name == "picture":
                 draw_modes(maps["regression"], result.scores, target)

@@ -28,7 +28,7 @@ from daskrp.writers.output import Output, provenance
 # Options that say where and how to run, and have no effect on the numbers.
 _SURROUNDINGS = (
     *("inputs", "output", "overwrite", "scheduler", "plan", "json", "quiet"),
-    *("top", "edges", "picture", "matrices", "regression", "correlation"),
+    *("top", "edges", "picture", "matrices", "regression", "correlation", "filled"),
 )
 _READING = (
     "select",

@@ -16,6 +16,8 @@ _FACTS = (
 def of_result(result: Any) -> Summary:
     """Return the figures that a result has."""
     facts = {name: getattr(result, name) for name in _FACTS if hasattr(result, name)}
+    if getattr(result, "held_out_error", None) is not None:
+        facts |= {"held_out_error": result.held_out_error, "held_out_rms": result.held_out_rms}
     if hasattr(result, "vt"):
         facts = {"rank": result.rank, "singular_values": result.s} | facts
     return {name: np.asarray(fact) if hasattr(fact, "dims") else fact for name, fact in facts.items()}

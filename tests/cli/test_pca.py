@@ -104,3 +104,32 @@ def test_each_variable_of_a_joint_analysis_keeps_its_own_latitude(daskrp, curvil
     )
     expected = reference_pca(values.swapaxes(0, 1), 2, np.sqrt(np.cos(np.radians(latitudes)))[..., None])
     np.testing.assert_allclose(rp.load("p.nc").explained_variance, expected[0])
+
+
+@pytest.mark.parametrize("name", ["filled.nc", "filled.zarr"])
+def test_gaps_are_fitted_and_filled(daskrp, sea, name):
+    cloudy = sea.where(gaussian(sea.shape) < 1).assign_attrs(valid_range=[-1e3, 1e3])
+    both = xr.Dataset({"tas": cloudy, "edge": cloudy[:, 0].drop_vars("lat").astype("f4")})
+    both.to_netcdf("cloudy.nc")
+    arguments = "pca", "cloudy.nc", "--var", "tas", "--var", "edge", "-r", 4, "--filled", name
+    assert "without --missing fit" in daskrp.error(*arguments, code=2)
+    plan = daskrp.json(*arguments, "--missing", "fit", "--passes", 11, "--plan")
+    assert (plan["plan"]["max_passes"], plan["passes_for_filling"]) == (10, 1)
+
+    summary = daskrp.json(*arguments, "--missing", "fit", "-o", "eofs.nc")
+    p, filled = rp.load("eofs.nc"), written(name)
+    assert (summary["held_out_error"], summary["held_out_rms"]) == (p.held_out_error, p.held_out_rms)
+    xr.testing.assert_allclose(filled, p.fill(both), atol=1e-5)
+    xr.testing.assert_equal(filled.where(both.notnull()), both)
+    np.testing.assert_allclose(filled.tas, sea, atol=0.03 * float(abs(sea).max()))
+    assert (filled.edge.dtype, filled.tas.attrs) == ("f4", {"units": "K"})
+
+
+def test_the_scores_of_new_data_with_gaps(daskrp, sea):
+    sea.where(gaussian(sea.shape) < 1).to_netcdf("cloudy.nc")
+    daskrp.json("pca", "sea.nc", "-r", 4, "-o", "eofs.nc")
+    arguments = "transform", "cloudy.nc", "--pca", "eofs.nc", "-o", "scores.nc"
+    assert "--missing fit" in daskrp.error(*arguments)
+    assert "--missing fit" in daskrp.error("pca", "cloudy.nc", "-r", 4)
+    daskrp.json(*arguments, "--missing", "fit")
+    np.testing.assert_allclose(written("scores.nc").scores, written("eofs.nc").scores, atol=0.1)

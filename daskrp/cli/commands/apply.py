@@ -24,11 +24,16 @@ _pca = click.option("--pca", metavar="PATH", required=True, help="What `daskrp p
     is_flag=True,
     help="The mean and the fit are already removed, as from a forecast of anomalies.",
 )
+@click.option(
+    "--missing",
+    type=click.Choice(["mask", "mean", "fit"]),
+    help="Refuse gaps, count them as the mean, or fit the scores to the other cells.  [default: as the PCA]",
+)
 @modes.covariate_options
 @options.variable
 @options.chunks
 @options.scheduler
-def transform(run: Run, anomalies: bool) -> Summary:
+def transform(run: Run, anomalies: bool, missing: str | None) -> Summary:
     """Find the scores of new data in a saved PCA.
 
     The data must be on the PCA's grid, so repeat any --select of cells. It loses the PCA's mean, and its
@@ -48,7 +53,7 @@ def transform(run: Run, anomalies: bool) -> Summary:
     cells = result.mean.dims if joint or hasattr(result.mean, "dims") else first.dims[-result.mean.ndim :]
     dims = [dim for dim in first.dims if dim not in cells]
     x = merged(arrays, dims) if others or joint else first
-    y = result.transform(x, anomalies, covariates=modes.covariates_of(run, first, dims))
+    y = result.transform(x, anomalies, covariates=modes.covariates_of(run, first, dims), missing=missing)
     summary: Summary = {"rank": result.rank}
     if run.planning or not run.output:
         return summary | {"plan": summaries.one_pass(first) | {"bytes_read": _bytes(arrays)}}

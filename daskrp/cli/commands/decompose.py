@@ -83,12 +83,14 @@ def svd(run: Run, rank: int | None, tol: float | None) -> Summary:
 @click.option("--standardize", is_flag=True, help="Divide each cell by its standard deviation.")
 @click.option(
     "--missing",
-    type=click.Choice(["mask", "drop", "mean"]),
+    type=click.Choice(["mask", "drop", "mean", "fit"]),
     default="mask",
     show_default=True,
     help="mask leaves out the cells missing in every sample, and refuses other gaps; drop "
-    "leaves out each cell with any gap; mean fills gaps with the cell's mean.",
+    "leaves out each cell with any gap; mean fills gaps with the cell's mean; fit estimates the modes "
+    "from the values that are there, as DINEOF does, in up to 12 reads.",
 )
+@modes.filled
 @modes.regression
 @modes.correlation
 @modes.plot
@@ -100,24 +102,35 @@ def pca(
     """Find principal components, also known as EOFs.
 
     The seasonal cycle, the trend and the covariates are fitted together, in the same reads. Maps and
-    --plot take one read more, which counts towards --passes. Give --var several times for a joint
-    analysis. INPUT is data files, or saved sketches to finish.
+    --plot take one read more, and so does --filled; those count towards --passes. Give --var several
+    times for a joint analysis. INPUT is data files, or saved sketches to finish.
 
     \b
     Examples:
       daskrp pca 'sst/*.nc' --select lat=-30:30 --seasonal month --detrend --weights coslat \\
           -r 10 -o eofs.nc --plot eofs.png
       daskrp pca sst.nc --seasonal 3 --covariates-from co2.csv -r 5 --regression maps.nc
+      daskrp pca cloudy.nc -r 10 --missing fit --filled filled.nc
       daskrp pca 'era/*.nc' --var u --var v --standardize --variance 0.9 -o eofs.nc
     """
     if run.inputs.are_sketches():
+        run.refuse("filled", why="to a saved sketch")
         run.refuse("regression", "correlation", why="to a saved sketch; give its PCA and the data to regress")
         run.further_outputs(modes.FILES)
         return _finish(run, "pca", rank, weights)
     if rank is None and variance is None:
         raise click.UsageError("Give --rank, --variance or both")
-    if run.further_outputs(modes.FILES) and passes == 1:
-        raise click.UsageError("Maps and --plot take a read of their own; give --passes 2 or more")
+    if run.options["missing"] != "fit":
+        run.refuse("filled", why="without --missing fit")
+    run.further_outputs(modes.FILES)
+    further = sum(modes.further_passes(run).values())
+    if passes is not None and 0 < passes <= further:
+        what = (
+            "--filled takes a read of its own"
+            if "filled" in run.files
+            else "Maps and --plot take a read of their own"
+        )
+        raise click.UsageError(f"{what}; give --passes {further + 1} or more")
     stored = None if weights == "coslat" else weights
     first, *others = (arrays := modes.arrays(run, *filter(None, [stored]))).values()
     x = as_dataset(arrays, run.options["sample_dims"]) if others else first
@@ -131,7 +144,7 @@ def pca(
         weights=run.inputs.weights(stored) if stored else weights,
         detrend=run.options["detrend_degree"] or bool(run.options["detrend"]),
         covariates=modes.covariates_of(run, first, dims),
-        passes=passes and passes - bool(run.files),
+        passes=passes and passes - further,
     )
 
 
@@ -197,7 +210,7 @@ def _decompose(run: Run, function: Callable[..., Any], x: Any, **instead: Any) -
     """Plan `function` on x with the run's settings, or call it and save its result."""
     arguments = run.arguments(function, **instead)
     if run.planning:
-        return {"plan": rp.plan(function, x, **arguments)} | ({"passes_for_maps": 1} if run.files else {})
+        return {"plan": rp.plan(function, x, **arguments)} | modes.further_passes(run)
     result = function(x, **arguments)
     run.save(result)
     return summaries.of_result(result) | modes.write_files(run, run.files, result, x)

@@ -203,6 +203,8 @@ def starts(lengths: Sequence[int]) -> list[int]:
 
 def joined(lengths: tuple[int, ...], most: int) -> tuple[int, ...]:
     """Return the blocks along an axis, with neighbours joined up to a length of `most`."""
+    if 2 * min(lengths) > most:  # a plan asks often, and there may be millions
+        return lengths
     sums = [lengths[0]]
     for length in lengths[1:]:
         if sums[-1] + length <= most:

@@ -48,7 +48,10 @@ def anomalies(
 def _of_sparse(a: SparseBlock, mean: Array, scale: Array) -> SparseBlock:
     # Only a column without zeros can have a mean far above its spread, and it can be centred as it is.
     matrix, columns = a.matrix, a.matrix.indices
-    direct = np.where(np.bincount(columns, minlength=len(mean)) == a.shape[0], mean, 0)
+    # Counting takes as long as a product, so first see whether any value of one row is near its mean.
+    first, direct = slice(0, matrix.indptr[1]), np.zeros_like(mean)
+    if np.isclose(matrix.data[first], mean[columns[first]], rtol=1e-2, atol=0).any():
+        direct = np.where(np.bincount(columns, minlength=len(mean)) == a.shape[0], mean, 0)
     values, implicit = matrix.data, (mean - direct) * scale
     if direct.any() or np.any(scale != 1):
         values = (values - direct[columns]) * scale[columns]

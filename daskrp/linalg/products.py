@@ -81,11 +81,13 @@ def gram(a: Block, dtype: np.dtype[Any] | None = None) -> Array:
     if not isinstance(a, np.ndarray):
         return a.gram()
     dtype = dtype or double(a.dtype)
-    total, convert = np.zeros((a.shape[1], a.shape[1]), double(dtype)), _converter(dtype)
-    for rows in spans(a.shape[0], 4096 if a.dtype == dtype else max(1024, STRIP // a.shape[1])):
+    total, convert = None, _converter(dtype)
+    height = max(1024, 2 * a.shape[1], STRIP // a.shape[1]) if a.dtype != dtype else max(4096, 2 * a.shape[1])
+    for rows in spans(len(a), len(a) if a.dtype == dtype == double(dtype) and dtype.kind != "c" else height):
         strip = a[rows] if a.dtype == dtype else convert(a[rows])
-        total += adjoint(strip) @ strip
-    return total
+        term = adjoint(strip) @ strip
+        total = term.astype(double(dtype), copy=False) if total is None else np.add(total, term, out=total)
+    return np.zeros((a.shape[1],) * 2, double(dtype)) if total is None else total
 
 
 def column_squares(a: Block) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskrp._core.arrays import Array, adjoint, double, sum_of_squares
-from daskrp.linalg.blas import small_algebra
+from daskrp.linalg.eigen import Eigen
 from daskrp.linalg.products import times
 from daskrp.linalg.tensor import complete, fibres, mode_dot, mode_gram, nearly_leading, slice_squares, unfold
 
@@ -29,9 +29,8 @@ class Spectrum(NamedTuple):
 
     @classmethod
     def of_gram(cls, gram: Array) -> "Spectrum":
-        with small_algebra(len(gram)):
-            squares, vectors = np.linalg.eigh(gram)
-        return cls(squares[::-1], lambda k: np.ascontiguousarray(vectors[:, : -k - 1 : -1]))
+        found = Eigen(gram)
+        return cls(found.squares, found.vectors)
 
     @classmethod
     def of(cls, x: Array, mode: int, dtype: np.dtype[Any] | None) -> "Spectrum":

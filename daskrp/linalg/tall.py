@@ -12,7 +12,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from daskrp._core import arrays
 from daskrp._core.arrays import STRIP, Array, adjoint, double, spans
 from daskrp.linalg.blas import in_parallel
 
@@ -74,12 +73,14 @@ def _inner(x: Array, *blocks: Array) -> Array:
     return np.concatenate([adjoint(block) @ x for block in (*blocks, x)])
 
 
-def sum_of_squares(x: Tall) -> float:
-    return float(summarize(x, apply=_squares, merge=np.add))
+def departure(x: Tall) -> float:
+    """Estimate the largest norm of a row of xᴴ x - I, from a few random columns in the precision of x."""
+    z = np.random.default_rng(0).standard_normal((x.shape[-1], 4)).astype(x.dtype)
+    return float(np.linalg.norm(summarize(x, apply=partial(_twice, z), merge=np.add) - z, axis=1).max()) / 2
 
 
-def _squares(x: Array) -> Array:
-    return np.array(arrays.sum_of_squares(x, x.dtype))
+def _twice(z: Array, x: Array) -> Array:
+    return np.asarray(adjoint(adjoint(x @ z) @ x), double(x.dtype))
 
 
 def combine(blocks: Sequence[Tall], coefficients: Array, dtype: Any = None) -> Tall:
@@ -109,6 +110,23 @@ def _scale(factors: Array | float, conjugate: bool, x: Array) -> Array:
     return (x.conj() if conjugate else x) * factors
 
 
+def update(x: Tall, by: Array) -> Tall:
+    """Return x times a small matrix, or times a factor for each column. It may take the place of x."""
+    if not isinstance(x, np.ndarray) or by.shape[-1] != x.shape[-1] or not x.flags.writeable:
+        return combine([x], by, x.dtype) if by.ndim == 2 else scale(x, by, x.dtype)
+    matrix, factors = rows_of(x), by.astype(np.result_type(x.real, by.dtype.kind == "c" and 1j))
+
+    def change(strips: list[slice]) -> None:
+        for span in strips:
+            if by.ndim == 2:
+                matrix[span] = matrix[span] @ by
+            else:
+                matrix[span] *= factors
+
+    in_parallel(change, _shares([matrix]))
+    return matrix.reshape(x.shape)
+
+
 def phases(x: Tall) -> Array:
     """Return, for each column, the unit number that makes its largest entry real and positive."""
     peak = summarize(x, apply=_peaks, merge=_peaks)[0]
@@ -116,8 +134,19 @@ def phases(x: Tall) -> Array:
     return unit
 
 
+def _clear_peaks(x: Array) -> Array | None:
+    """Return each column's largest entry, if x is real and none of the other sign ties with it."""
+    if x.dtype.kind == "c":
+        return None
+    high, low = x.max(axis=0, keepdims=True), x.min(axis=0, keepdims=True)
+    clear = np.all(np.abs(high + low) > 4 * _tie(high) * (high - low))
+    return np.where(high > -low, high, low) if clear else None
+
+
 def _peaks(*blocks: Array) -> Array:
     x = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+    if (peaks := _clear_peaks(x)) is not None:
+        return peaks
     return np.take_along_axis(x, _first_largest(np.abs(x)), axis=0)
 
 
@@ -135,6 +164,8 @@ def _tie(size: Array) -> float:
 def settle_peaks(x: Array) -> None:
     """After `phases`, make each peak exactly real and no smaller than those it tied with, in place."""
     matrix = rows_of(x)
+    if _clear_peaks(matrix) is not None:
+        return
     largest = np.abs(matrix).max(axis=0, keepdims=True)
     # Rounding has moved the edge of the tie, so the peak is known by its phase as well as by its size.
     distance = np.maximum(np.abs(matrix - largest), 2 * _tie(largest) * largest)

@@ -5,10 +5,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from daskrp._core.arrays import STRIP, Array, adjoint, double, slabs, spans, squared_norm
-from daskrp.linalg.blas import small_algebra
+from daskrp.linalg.eigen import Eigen
 from daskrp.linalg.products import adjoint_times, squared_distance, times
 from daskrp.linalg.sparse import Block, Coordinates, SparseBlock, dense, distinct
 
@@ -199,26 +198,15 @@ def compress(x: Array, factors: Sequence[Array], skip: int | None = None) -> Arr
     return multi_mode_dot(x, [factor.conj() for factor in factors], skip=skip)
 
 
-def roots(gram: Array, count: int) -> tuple[Array, Array]:
-    """Return the `count` leading singular values and right vectors of any A with Aᴴ A = `gram`."""
-    n = len(gram)
-    if 4 * count <= n:  # a few vectors take less time than all
-        with small_algebra(n):
-            squares, vectors = scipy.linalg.eigh(gram, subset_by_index=(n - count, n - 1), check_finite=False)
-    if 4 * count > n or len(squares) < count:  # within a tight cluster, LAPACK may find too few
-        squares, vectors = np.linalg.eigh(gram)
-    return np.sqrt(np.maximum(squares[: -count - 1 : -1], 0)), vectors[:, : -count - 1 : -1]
-
-
 def leading(matrix: Array, count: int) -> Array:
     """Return `count` leading left singular vectors, completed at will where there are fewer."""
     rows, columns = matrix.shape
     if 0 < count <= min(rows, columns):
         wide = rows <= columns
-        s, top = roots(matrix @ adjoint(matrix) if wide else adjoint(matrix) @ matrix, count)
+        found = Eigen(matrix @ adjoint(matrix) if wide else adjoint(matrix) @ matrix)
         # The Gram matrix is many times faster than an SVD, but blurs what lies near √ε σ₁.
-        if s[-1] > 1e-4 * s[0]:
-            return top if wide else np.linalg.qr(matrix @ top).Q
+        if found.s[count - 1] > 1e-4 * found.s[0]:
+            return found.vectors(count) if wide else np.linalg.qr(matrix @ found.vectors(count)).Q
     if columns > rows:
         matrix = adjoint(np.asarray(np.linalg.qr(adjoint(matrix), mode="r")))
     return complete(np.linalg.svd(matrix, full_matrices=False).U[:, :count], count)

@@ -138,4 +138,4 @@ def pca(
     fields = [Field(Layout.of(own, labels), fitted, patterns) for own, labels, fitted, patterns in parts]
     fitted_design = FittedDesign.of(design, regressors, found.present) if design and regressors else None
     gaps = ridge and GapFit.of(ridge, [part[2:] for part in joint.split(found.preprocessing, held)])
-    return PCAResult(tall.scale(u, s, u.dtype), s, fields, fit, report, fitted_design, gaps)
+    return PCAResult(tall.update(u, s), s, fields, fit, report, fitted_design, gaps)

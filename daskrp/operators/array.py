@@ -47,6 +47,7 @@ class ChunkedArray:
         self.squared_norm = 0.0  # known after the first pass
         self.was_precise = False  # whether that and the last products are wholly in double precision
         self.statistics: Statistics | None = None  # once the preprocessing is fitted
+        self.is_steep: Callable[[Block], bool] | None = None  # a further reason for double precision
         self._a_part, self._on_workers, self._checked = a_part, on_workers, False
         self._needs_double = floating(self.source.dtype) == double(self.source.dtype)
 
@@ -85,7 +86,9 @@ class ChunkedArray:
             return self.fit(label, kernel, outputs, precise=precise)
         dtype = self.dtype(precise)
         checks = not self._checked or (dtype == double(dtype) and not self.was_precise)
-        terms = _Terms(kernel, dtype, checks, bool(self.statistics and self.statistics.scattered))
+        terms = _Terms(
+            kernel, dtype, checks, bool(self.statistics and self.statistics.scattered), self.is_steep
+        )
         if self.statistics and self.statistics.stack is not None:
             terms = replace(terms, stacked=self.statistics.preprocessing.without_arrays)
             operands |= _as_operands(self.statistics.preprocessing, self.statistics.stack)
@@ -114,7 +117,7 @@ class ChunkedArray:
         assert asked
         # Beside its neighbours', a cell's scale may be anything.
         checks = kernel is not None and centre and not asked.standardize
-        terms = kernel and _Terms(kernel, dtype if checks else double(dtype), checks)
+        terms = kernel and _Terms(kernel, dtype if checks else double(dtype), checks, is_steep=self.is_steep)
         whole = asked.spans_samples(self.passes.pieces)
         first = partial(_first_terms, terms, centre, whole, amend)
         widths = _widths(asked) if self._on_workers else {}
@@ -179,6 +182,7 @@ class _Terms:
     dtype: np.dtype[Any]
     checks: bool
     scattered: bool = False
+    is_steep: Callable[[Block], bool] | None = None
     stacked: Preprocessing | None = None  # without arrays, if a tile gets those as their stack
 
     def __call__(
@@ -195,7 +199,8 @@ class _Terms:
         if preprocessing:
             block = replace(preprocessing, regressors=regressors).apply(block, dtype, self.scattered)
         if self.checks:
-            dtype, squares = precision.needed(block, precise=dtype == double(dtype))
+            precise = dtype == double(dtype) or bool(self.is_steep and self.is_steep(block))
+            dtype, squares = precision.needed(block, precise)
             if not squares < precision.FILL_SQUARES:
                 where.refuse_bad_values(block)
                 precision.in_range(np.inf if np.isnan(squares) else squares)

@@ -13,7 +13,7 @@ from daskrp.engine.reduction import Operand, Output
 from daskrp.linalg import products, tall
 from daskrp.linalg.accuracy import Estimate
 from daskrp.linalg.incremental import IncrementalSVD
-from daskrp.linalg.sparse import Block, dense
+from daskrp.linalg.sparse import Block, SparseBlock, dense
 from daskrp.linalg.tall import Tall, rows_of
 from daskrp.linalg.unfolding import Unfolding
 from daskrp.maps import RandomMap
@@ -67,6 +67,10 @@ class Matrix:
         kernel, then = (_matmat, partial(_then_rmatmat, self.unfolding)) if self._is_cut else (_normal, None)
         y, w = self._multiply(kernel, v, columns, precise, then=then, y=rows, w=columns)
         return y, w
+
+    def gram_times(self, v: Tall) -> Tall:
+        """Return Aᴴ A V in double precision. The tiles must be row blocks."""
+        return self._multiply(_gram_times, v, self.unfolding.columns, True, w=self.unfolding.columns)[0]
 
     def gather(self) -> Array:
         """Return A itself, in double precision."""
@@ -162,8 +166,14 @@ def _gather(block: Block, offset: Offset, dtype: Any) -> dict[str, Array]:
     return {"a": dense(block)}
 
 
+def _times(a: Unfolding, block: Block, x: Array, dtype: Any) -> Array:
+    if isinstance(block, SparseBlock) and (a.rows, a.columns) == ((1,), (0,)):  # its transpose is a copy
+        return block.adjoint_times(rows_of(x).conj()).conj()
+    return products.times(a.matrix(block), rows_of(x), dtype)
+
+
 def _matmat(a: Unfolding, block: Block, offset: Offset, dtype: Any, x: Array) -> dict[str, Array]:
-    return {"y": a.fold(products.times(a.matrix(block), rows_of(x), dtype), block)}
+    return {"y": a.fold(_times(a, block, x, dtype), block)}
 
 
 def _rmatmat(a: Unfolding, block: Block, offset: Offset, dtype: Any, x: Array) -> dict[str, Array]:
@@ -179,6 +189,10 @@ def _then_rmatmat(
 def _normal(a: Unfolding, block: Block, offset: Offset, dtype: Any, x: Array) -> dict[str, Array]:
     y = products.times(rows := a.matrix(block), rows_of(x), dtype)
     return {"y": a.fold(y, block), "w": a.T.fold(products.adjoint_times(rows, y, dtype), block)}
+
+
+def _gram_times(a: Unfolding, block: Block, offset: Offset, dtype: Any, x: Array) -> dict[str, Array]:
+    return {"w": a.T.fold(_times(a.T, block, _times(a, block, x, dtype).conj(), dtype).conj(), block)}
 
 
 def _residual(

@@ -4,9 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from daskrp._core.arrays import Array, double, floating, sum_of_squares
+from daskrp._core.arrays import Array, adjoint, double, floating, squared_norm, sum_of_squares
 from daskrp.engine.read.values import NETCDF_FILL
+from daskrp.linalg.accuracy import Goal
+from daskrp.linalg.eigen import Eigen
+from daskrp.linalg.krylov import single_suffices
 from daskrp.linalg.sparse import Block, SparseBlock
+from daskrp.linalg.unfolding import Unfolding
 
 FILL_SQUARES = 0.9 * NETCDF_FILL**2  # a sum of squares that is this large may have met a fill value
 
@@ -33,6 +37,20 @@ def _mostly_mean(block: Array) -> bool:
     sample = sample.astype(double(block.dtype))
     with np.errstate(invalid="ignore"):
         return bool(sample.size > 8 and 10 * sample.std() < abs(sample.mean()))
+
+
+def is_steep(a: Unfolding, goal: Goal, block: Block) -> bool:
+    """Tell from a sample of a block whether its singular values fall too fast for single precision."""
+    matrix = a.matrix(block)
+    steps = (max(1, length // 256) for length in matrix.shape)
+    sample = np.asarray(matrix[tuple(slice(None, 256 * step, step) for step in steps)], double(block.dtype))[
+        :, ::2
+    ]
+    if not np.isfinite(total := squared_norm(sample)):
+        return False
+    s = Eigen(adjoint(sample) @ sample).s
+    rank = min(goal.rank_for(s, 0.0, total) or len(s), min(sample.shape) // 2)
+    return rank > 0 and not single_suffices(s, total, rank, margin=1)
 
 
 def in_range(squares: float) -> float:

@@ -17,11 +17,12 @@ def finish_factors(
     """Turn each pair of columns of u diag(s) wᵀ so that the largest entry in w is real and positive.
 
     The rows of samples that are not `present`, and of cells that are not `kept`, become zeros.
+    The arguments may be overwritten.
     """
     u, w = _confine(u, present, "samples"), _confine(w, kept, "cells")
     turn = tall.phases(w)
     if np.any(turn != 1):
-        u, w = tall.scale(u, turn.conj(), u.dtype), tall.scale(w, turn, w.dtype)
+        u, w = tall.update(u, turn.conj()), tall.update(w, turn)
     if isinstance(w, np.ndarray):
         tall.settle_peaks(w)
     return u, w

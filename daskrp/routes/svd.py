@@ -3,7 +3,7 @@
 direct                LAPACK on the gathered matrix
 gram                  the eigenvectors of Aᴴ A: Sirovich's method of snapshots
 krylov, alternating   block Krylov steps from an incremental SVD, or from the randomized range finder
-                      of Halko, Martinsson and Tropp
+                      of Halko, Martinsson and Tropp; for a sparse matrix in memory, block Lanczos steps
 sketch                the one-pass linear sketch of Tropp, Yurtsever, Udell and Cevher
 """
 
@@ -24,14 +24,15 @@ from daskrp.linalg.accuracy import Goal
 from daskrp.linalg.blas import small_algebra
 from daskrp.linalg.krylov import RANDOM_COLUMNS, Limits, TooWide, block_width, krylov_svd, single_suffices
 from daskrp.linalg.krylov_space import KrylovSpace, Triplets
+from daskrp.linalg.lanczos import lanczos, lanczos_width, of_gram
 from daskrp.linalg.products import adjoint_times, times
 from daskrp.linalg.tall import Tall, rows_of
-from daskrp.linalg.tensor import roots
 from daskrp.maps import DenseMap, RandomMap, SparseSignMap, derive_seed
 from daskrp.operators.array import ChunkedArray
 from daskrp.operators.centring import range_less_fit, rows_less_fit
 from daskrp.operators.matrix import Matrix
 from daskrp.operators.matrix_sketches import LinearSketch, RangeSketch, error_map, random_map
+from daskrp.operators.precision import is_steep
 from daskrp.operators.preprocessing import Preprocessing
 from daskrp.operators.statistics import Statistics
 from daskrp.results import Report
@@ -110,47 +111,78 @@ def _direct(a: Matrix, goal: Goal, route: SVDRoute, options: Options) -> Triplet
 
 def _gram(a: Matrix, goal: Goal, route: SVDRoute, options: Options, precise: bool = False) -> Triplets:
     """Take V from the eigenvectors of Aᴴ A, and the rest from A V."""
-    sketch = RangeSketch(a.unfolding, _error_maps(a, options), "g")
-    precise, may_repeat = (
-        precise or not route.settings.tries_single,
-        max_passes(route, options) > route.passes,
-    )
-    g, total = a.sketch(sketch, precise=precise, may_repeat=may_repeat)["g"], a.squared_norm
-    columns, n, width, precise = a.unfolding.T, len(g), route.settings.width, a.array.was_precise
-    dtype = floating(goal.dtype)
-    number = n if goal.tol else goal.rank if precise else min(n, goal.rank + goal.rank // 4 + 8)
-    s, vectors = roots(g, number)  # in double: in single, LAPACK's own errors are many times those of g
-    wide = rank = goal.rank_for(s, 0.0 if precise else total - squared_norm(s), total) or n
+    sketch, dtype = RangeSketch(a.unfolding, _error_maps(a, options), "g"), floating(goal.dtype)
+    a.array.is_steep = partial(is_steep, a.unfolding, goal)
+    precise = precise or not route.settings.tries_single
+    g = a.sketch(sketch, precise=precise, may_repeat=max_passes(route, options) > route.passes)["g"]
+    eigen = of_gram(g, len(g) if goal.tol else goal.rank, accuracy.resolution(dtype), options.seed)
+    del g
+    s, total, precise = eigen.s, a.squared_norm, a.array.was_precise
+    wide = rank = goal.rank_for(s, 0.0 if precise else total - squared_norm(s), total) or len(s)
     # Rounding mixes the vectors whose σ² lie within ε σ₁². If that shows, A V sorts out those near the last.
     if not precise and (blur := accuracy.resolution(dtype) * s[0] ** 2) > 5e-4 * s[rank - 1] ** 2:
         wide = int(np.count_nonzero(s**2 > s[rank - 1] ** 2 - 20 * blur))
-    if not precise and (wide == number < n or not single_suffices(s, total, rank, margin=1)):
+    if not precise and (
+        min(len(s), rank + rank // 4 + 8) <= wide < a.unfolding.n
+        or not single_suffices(s, total, rank, margin=1)
+    ):
         return _gram(a, goal, route, options, precise=True)
 
     # Squaring blurs what lies near √ε σ₁. If that matters, V is only a very good start for the iteration.
     if s[rank - 1] <= 1e-6 * s[0] or (goal.tol or 1) < 1e-6:
-        if not goal.tol:
-            s, vectors = roots(g, min(n, width))
-        start = columns.fold(vectors[:, : np.count_nonzero(s > 1e-6 * s[0]) + width])
+        width = int(np.count_nonzero(s > 1e-6 * s[0])) * bool(goal.tol) + route.settings.width
+        start = a.unfolding.T.fold(eigen.vectors(min(len(s), width)))
         return _iterate(a, goal, route, options, KrylovSpace.from_rows(start, precise=True))
+    v = eigen.vectors(wide)
+    del eigen
+    return _from_right_vectors(a, s[:wide], v, rank, dtype, precise)
 
-    # U = A V S⁻¹ is orthonormal to ε κ², so nearly that it can be kept in the dtype of the result, which
-    # halves the memory of the long side. Unless that is mere rounding, one Cholesky step mends it.
-    s, v = s[:wide], vectors[:, :wide]
-    v = v * tall.phases(v)  # which spares U a change of signs
+
+def _from_right_vectors(a: Matrix, s: Array, v: Array, rank: int, dtype: Any, precise: bool) -> Triplets:
+    """Find U = A V S⁻¹, which is so nearly orthonormal that it can be kept in the `dtype` of the result.
+
+    That halves the memory of the long side. If a few random columns show more than rounding, one Cholesky
+    step mends it.
+    """
+    columns, v = a.unfolding.T, v * tall.phases(v)  # which spares U a change of signs
     u, w = a.matmat(columns.fold(v / s), precise=precise, dtype=dtype), v.conj()
-    kept, loss = squared_norm(s), accuracy.resolution(g.dtype if precise else dtype) * (s[0] / s[-1]) ** 2
-    squares = tall.sum_of_squares(u)
-    if loss > max(20 * accuracy.resolution(dtype), 1e-12) or abs(squares / wide - 1) > 1e-5:
+    kept = squared_norm(s[:rank])
+    if len(s) > rank or tall.departure(u) > max(20 * accuracy.resolution(dtype), 1e-12):
         r = np.linalg.cholesky(tall.inner([], u), upper=True)
-        left, s, right = np.linalg.svd(r * s)
-        u, s, w = tall.combine([u], np.linalg.solve(r, left[:, :rank]), dtype), s[:rank], w @ right[:rank].T
+        with small_algebra(len(r)):
+            left, s, right = np.linalg.svd(r * s)
+        u, s, w = tall.update(u, np.linalg.solve(r, left[:, :rank])), s[:rank], w @ right[:rank].T
+    total = a.squared_norm
     squared_error = accuracy.if_trusted(total - (kept if precise else squared_norm(s)), total, precise)
     return Triplets(u, s, columns.fold(w).astype(dtype), squared_error, converged=True)
 
 
+def _lanczos(a: Matrix, goal: Goal, route: SVDRoute, options: Options) -> Triplets:
+    """Take V from Lanczos steps on Aᴴ A, and the rest from A V."""
+    if not a.array.is_fitted:
+        a.array.fit()
+    rank, left = goal.rank, options.iteration_limit(route.settings.most_passes) - a.array.passes.count
+    limits = Limits(lanczos_width(rank), route.settings.lanczos, left - 8, True, options.seed)
+    ritz = lanczos(a.gram_times, a.unfolding.sample_shape, goal.dtype, rank, limits)
+    if ritz.s[rank - 1] <= 1e-5 * ritz.s[0]:  # as for a Gram matrix
+        return _iterate(a, goal, route, options, KrylovSpace.from_rows(ritz.v, precise=True))
+    found = _from_right_vectors(
+        a, ritz.s[:rank], ritz.vectors(rank), rank, floating(goal.dtype), precise=True
+    )
+    asked = a.array.preprocessing
+    if asked and asked.centre and a.unfolding.rows != asked.rows:  # the scores must be Aᴴ U, exactly
+        space = KrylovSpace.from_range(found.u, precise=True)
+        space.add_adjoint_product(a.rmatmat(space.next_q(), precise=True), fused=False)
+        found = space.history[-1].triplets(goal.rank, goal.dtype)
+        rest = accuracy.if_trusted(a.squared_norm - squared_norm(found.s), a.squared_norm, precise=True)
+        found = found._replace(squared_error=rest)
+    return found._replace(converged=ritz.converged)
+
+
 def _krylov(a: Matrix, goal: Goal, route: SVDRoute, options: Options) -> Triplets:
     """Sketch the range of A with a Khatri-Rao map, and refine it by block Krylov steps."""
+    if route.settings.lanczos:
+        return _lanczos(a, goal, route, options)
     if route.settings.sketch_width:
         return _iterate(a, goal, route, options, _after_power_steps(a, goal, route, options.seed))
     if route.settings.truncation:

@@ -26,6 +26,7 @@ from daskrp.engine.source import Chunks, Samples, Side, Source, count, largest
 from daskrp.linalg.accuracy import SINGLE_ERROR, Goal
 from daskrp.linalg.incremental import Truncation
 from daskrp.linalg.krylov import block_width
+from daskrp.linalg.lanczos import lanczos_width, suits_gram
 from daskrp.linalg.unfolding import Unfolding
 from daskrp.operators.matrix_sketches import ERROR_COLUMNS, one_pass_width
 from daskrp.operators.preprocessing import Preprocessing
@@ -45,7 +46,7 @@ _ENTRY_SECONDS = 1.5e-9  # to add one entry to a sum
 _MOST_ROWS = 1024  # of an incremental SVD in search of `tol`
 _MERGE_SECONDS = 3e-9  # for each entry: stacking the rows, and the products with the random columns
 _EIGH = 3  # flops for the eigenvectors of a matrix, over the cube of its order
-_WORTH_SINGLE = 10**9  # flops of a Gram matrix
+_WORTH_SINGLE = 2 * 10**8  # flops of a Gram matrix
 _SMALL = 2**18  # entries; a sparse matrix of this size takes less room dense than a working strip
 
 
@@ -64,6 +65,7 @@ class Settings(NamedTuple):
     most_width: int = 0  # of a basis
     sketch_width: int = 0  # about that of the sketch on which power steps give the start, if they do
     truncation: Truncation | None = None  # of the incremental SVD that gives the start, if one does
+    lanczos: int = 0  # the most columns of a Lanczos basis, if narrow steps take the place of wide ones
     tries_single: bool = False  # whether a Gram matrix is first taken in single precision
     widest: float = math.inf  # a block that `tol` may call for, before the Gram matrix takes over
     most_passes: int = MOST_PASSES  # where the user sets no limit
@@ -106,6 +108,10 @@ def _within_limit(source: Source, routes: list[SVDRoute], budget: Budget) -> lis
         elif budget.given:
             kept.append(replace(route, last_resort=route.last_resort + 2))
     return kept
+
+
+def _lanczos_basis(rank: int) -> int:
+    return 2 * rank + 8 * lanczos_width(rank)
 
 
 def _kept_rows(extra: int, rank: int) -> int:
@@ -274,9 +280,7 @@ class _Costs:
     ) -> None:
         self.source, self.a, self.budget, self.goal = source, a, budget, goal
         self.centred = bool(asked and asked.centre)
-        self.terms = (
-            asked.regressors.width - 1 if asked and asked.regressors else 0
-        )  # of a fit, beside the mean
+        self.terms = asked.regressors.width - 1 if asked and asked.regressors else 0  # beside the mean
         self.by_tol = goal.tol is not None
         self.itemsize = double(source.dtype).itemsize
         per_add = 4 if source.dtype.kind == "c" else 1
@@ -293,8 +297,26 @@ class _Costs:
         boxes = self.source.tiles(
             nbytes=min(self.source.tile_bytes, self.budget.nbytes // 16), first=self._thin_side()
         )
-        if row_blocks:
-            yield self._gram(row_blocks, rank, passes)
+        # Each row block makes a whole Gram matrix. An array that is at hand can be cut in any way for that.
+        at_hand = is_at_hand(self.source, self.budget) and not self.source.sparse
+        if (
+            tiles := self._row_blocks(4 * self.a.n**2 * self.itemsize, gathers=True)
+            if at_hand
+            else row_blocks
+        ):
+            yield self._gram(tiles, rank, passes)
+        if (
+            self.source.lazy
+            or not self._passes_are_cheap(passes)
+            or 2 * _lanczos_basis(rank) > min(self.a.m, self.a.n)
+        ):
+            yield from self._iterations(row_blocks, boxes, rank, passes)
+        else:
+            yield self._lanczos(rank)
+
+    def _iterations(
+        self, row_blocks: Chunks | None, boxes: Chunks, rank: int, passes: int | None
+    ) -> Iterator[SVDRoute]:
         # Each width comes with the passes that it is expected to take; the narrow one is for want of memory.
         widths = [(block_width(rank), 3), (rank + 10, 7)]
         if self._passes_are_cheap(passes):
@@ -328,18 +350,20 @@ class _Costs:
         """Return the side along which chunks are best joined: the one where they are shorter."""
         return min(self.a.rows, self.a.columns, key=lambda axes: math.prod(pick(self.source.grain, axes)))
 
-    def _row_blocks(self, nbytes: int = 0) -> Chunks | None:
+    def _row_blocks(self, nbytes: int = 0, gathers: bool = False) -> Chunks | None:
         """Return tiles of whole rows, unless gathering one would take too much memory.
 
-        They are joined up to an eighth of the budget, or to `nbytes` if that is more.
+        They are joined up to an eighth of the budget, or to `nbytes` if that is more. With `gathers`,
+        none is too large.
         """
         source, room = self.source, self.budget.nbytes // 8
         least = source.least_tile(self.a.columns)
-        if source.bytes_of(least) > room and least != source.grain:
+        if source.bytes_of(least) > room and least != source.grain and not gathers:
             return None
         tall_enough = _BLOCK_ROWS * self.a.n * source.dtype.itemsize
         return source.tiles(
-            self.a.columns, nbytes=min(max(room, nbytes), max(source.tile_bytes, tall_enough))
+            self.a.columns,
+            nbytes=min(max(room, nbytes), max(source.tile_bytes, tall_enough, nbytes * gathers)),
         )
 
     def _sides(self, tiles: Chunks, width: int) -> tuple[frozenset[Axes], int, int]:
@@ -388,7 +412,9 @@ class _Costs:
         # A steep spectrum has to be read again in double precision, so that must be cheap, and worth trying.
         single = self.rate > self.precise_rate and stored * n > _WORTH_SINGLE and (passes or 5) > 4
         single = single and is_at_hand(self.source, self.budget) and (self.goal.tol or 1) > 2 * SINGLE_ERROR
-        eigh = n**3 / LAPACK_FLOPS * (1.2 if self.by_tol else min(1.2, 0.4 + 2.4 * rank / n))
+        eigh = n**3 / LAPACK_FLOPS * min(1.1, 0.4 + 1.4 * max(rank / n, 0.2 * self.by_tol))
+        if not self.by_tol and suits_gram(n, rank):
+            eigh = min(eigh, 6 * n * n * (3 * rank + 100) / self.double_rate)
         return Route(
             name="gram",
             summary=f"the {n} x {n} Gram matrix, then the long factor",
@@ -496,6 +522,33 @@ class _Costs:
                 most_width=most,
                 most_passes=route.settings.most_passes * (2 - fused),
                 double_columns=at_once if parts > 1 else math.inf,
+            ),
+        )
+
+    def _lanczos(self, rank: int) -> SVDRoute:
+        source, n, width, most = self.source, self.a.n, lanczos_width(rank), _lanczos_basis(rank)
+        tiles, columns = source.tiles(self.a.columns), 3 * rank + 6 * width
+        local, steps = self._sides(tiles, rank)[2], columns // width
+        return Route(
+            name="krylov",
+            summary=f"block Lanczos on {width} columns, then the long factor",
+            tiles=tiles,
+            passes=steps + 1,
+            least_passes=2,
+            seconds=(4 * columns + 2 * rank) * source.stored / self.rate
+            + steps * (self._moving(tiles, width) + _EIGH * (most / 2) ** 3 / LAPACK_FLOPS)
+            + 6 * columns * most * n / self.double_rate,
+            memory=Footprint(
+                task=self._task_bytes(tiles, rank, local),
+                client=3 * local + 2 * most * n * self.itemsize + self._small_bytes(most),
+                sides=self._sums(rank),
+            ),
+            settings=Settings(
+                self.a,
+                width=block_width(rank),
+                most_width=3 * block_width(rank),
+                lanczos=most,
+                most_passes=25 * steps,
             ),
         )
 

@@ -81,7 +81,9 @@ class PCA(Decomposition):
         """Fit X, and return its scores. For an array in memory, the fit has found them already."""
         p = self._fit(X)
         exact = self.passes is None and p.converged and isinstance(p.scores, np.ndarray)
-        return p.scores / self._scale.astype(p.scores.dtype) if exact else self.transform(X)
+        if not exact:
+            return self.transform(X)
+        return p.scores / self._scale.astype(p.scores.dtype) if self.whiten else p.scores
 
     def _fit(self, X: Any) -> PCAResult:
         X = self._checked(X, reset=True)

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import tensorly
 
-from daskrp.linalg.tensor import all_but_one, leading, nearly_leading, roots
+from daskrp.linalg.eigen import Eigen
+from daskrp.linalg.tensor import all_but_one, leading, nearly_leading
 from tests.support import assert_orthonormal, gaussian, orthonormal, with_spectrum
 
 
@@ -35,7 +36,7 @@ def test_a_tight_cluster_gives_all_the_vectors_asked_for():
     for seed in range(40):
         q = np.linalg.qr(gaussian((64, 64), seed)).Q
         for count in (1, 3):
-            s, vectors = roots(q @ q.T, count)
+            s, vectors = (found := Eigen(q @ q.T)).s[:count], found.vectors(count)
             np.testing.assert_allclose(s, np.ones(count), strict=True)
             np.testing.assert_allclose(vectors.T @ vectors, np.eye(count), atol=1e-12)
 

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from daskrp._core.arrays import Array, adjoint, double
 from daskrp.linalg.basis import Basis
@@ -96,22 +95,14 @@ def lanczos(
 
 
 def _converged(squares: Array, residuals: Array, rank: int, width: int, target: float) -> bool:
-    """A value is off by at most its residual, and by the square of that over the gap to those not found."""
-    if (edge := rank + width // 2) >= len(squares):
+    """A value is off by at most its residual, and by the square of that over the gap to those not found.
+
+    A cluster comes out a block at a time, so such values may lie as near as half a block further on.
+    """
+    if len(squares) < rank + width // 2:
         return False
     wanted, r = squares[:rank], residuals[:rank]
-    if (
-        rank > width
-    ):  # a cluster comes out a block at a time, and until it is all there, its vectors are mixtures
-        spread, mixed = (
-            -np.diff(sliding_window_view(wanted, width)[:, [0, -1]])[:, 0],
-            np.median(sliding_window_view(r, width), axis=1),
-        )
-        if np.any(
-            (spread > _SAME * wanted[: len(spread)] + _ROUNDING * squares[0]) & (10 * width * mixed > spread)
-        ):
-            return False
-    gap = np.maximum(wanted - squares[edge] - residuals[edge], r)
+    gap = np.maximum(wanted - (squares + residuals)[width // 2 : rank + width // 2], r)
     return bool(np.all((r**2 <= target * wanted * gap) | (r <= _ROUNDING * squares[0])))
 
 

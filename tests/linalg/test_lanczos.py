@@ -23,7 +23,7 @@ def drawn(seed, n=800):
     return rank, np.sort(s)[::-1] + (s[0] == 0)
 
 
-@pytest.mark.parametrize("seed", [*range(24), 261, 463])
+@pytest.mark.parametrize("seed", [*range(24), 261, 463, 784])
 def test_converged_values_are_within_the_promise(seed):
     (rank, s), limits = (
         drawn(seed),

@@ -318,11 +318,15 @@ def test_tiny_values_beside_a_column_of_zeros(route):
     np.testing.assert_allclose(rp.svd(x, 20, route=route).s, singular_values(x), atol=1e-22)
 
 
-@pytest.mark.parametrize(("s", "passes"), [(SLOW, 2), (0.6 ** np.arange(60), 3)], ids=["slow", "steep"])
+@pytest.mark.parametrize(
+    ("s", "rank", "passes"),
+    [(SLOW, 20, 2), (0.6 ** np.arange(60), 20, 2), (np.r_[np.ones(150), 0.6 ** np.arange(60)], 170, 3)],
+    ids=["slow", "steep", "steep beyond a tile's sample"],
+)
 @pytest.mark.parametrize("dtype", ["f4", "c8"])
-def test_a_gram_matrix_in_single_precision_is_taken_again_if_that_is_too_coarse(s, passes, dtype):
-    x = with_spectrum(7000, 400, s, dtype)
-    result = rp.svd(x, 20, route="gram")
+def test_a_gram_matrix_in_single_precision_is_taken_again_if_that_is_too_coarse(s, rank, passes, dtype):
+    x = with_spectrum(3000, 400, s, dtype)
+    result = rp.svd(x, rank, route="gram")
     assert result.passes == passes
     assert_accurate(x, result, singular_values(x))
     assert_orthonormal(result.u, 1e-5)

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from daskrp._core import arrays
 from daskrp._core.arrays import STRIP, Array, adjoint, double, spans
 from daskrp.linalg.blas import in_parallel
 
@@ -71,6 +72,14 @@ def inner(blocks: Sequence[Tall], x: Tall) -> Array:
 def _inner(x: Array, *blocks: Array) -> Array:
     x = x.astype(double(x.dtype), copy=False)
     return np.concatenate([adjoint(block) @ x for block in (*blocks, x)])
+
+
+def sum_of_squares(x: Tall) -> float:
+    return float(summarize(x, apply=_squares, merge=np.add))
+
+
+def _squares(x: Array) -> Array:
+    return np.array(arrays.sum_of_squares(x, x.dtype))
 
 
 def departure(x: Tall) -> float:

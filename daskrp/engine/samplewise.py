@@ -37,7 +37,7 @@ from daskrp.maps import RandomMap, entries
 SAMPLES_PER_TILE = 256  # this many share each slice of a map, which hides the cost of making it
 ROW_BLOCK_BYTES = 2**27  # the most for a tile of several whole samples
 _TERM_BYTES = 2**23  # the most for a term that is to stay in the cache
-_SHARED_WORK = 2**26  # multiply-adds that are worth a second thread
+_SHARED_WORK = 2**26  # multiply-adds that are worth a second thread, which BLAS does not bring here
 
 
 def check_size(source: Source, rows: Axes, omega: RandomMap, each: int) -> None:
@@ -132,7 +132,7 @@ class Terms:
         if self.omega and self.omega._whole_samples:
             least = min(source.bytes_of(source.least_tile(self.columns)), max(sample, ROW_BLOCK_BYTES))
             return source.tiles(first=self.columns, nbytes=max(least, source.tile_bytes))
-        short = self.omega and sample * SAMPLES_PER_TILE <= 2**25
+        short = sample * SAMPLES_PER_TILE <= 2**25
         grid = source.tiles(first=self.columns if short else self.rows)
         return self._row_blocks(source) if count(pick(grid, self.columns)) == 1 else grid
 
@@ -140,12 +140,12 @@ class Terms:
         """Return an even number of equal tiles of whole samples, or one if there is little to do.
 
         A term may be far larger than its tile, and is best copied to the result from the cache. But a map
-        may make its rows once for all sparse samples of a tile, and then that counts for more.
+        may make its rows once for all samples of a tile, and then that counts for more.
         """
         samples = math.prod(pick(source.shape, self.rows))
-        most = ROW_BLOCK_BYTES if source.sparse and self.omega and self.omega._shares_rows else _TERM_BYTES
+        most = ROW_BLOCK_BYTES if self.omega and self.omega._shares_rows else _TERM_BYTES
         terms = samples * self.width * double(source.dtype).itemsize / most
-        wanted = max(terms, 2 * (source.stored * self.width > _SHARED_WORK))
+        wanted = max(terms, 2 * (source.sparse and source.stored * self.width > _SHARED_WORK))
         number = max(source.nbytes / source.tile_bytes, min(wanted, samples // SAMPLES_PER_TILE))
         height = -(-samples // (1 if number <= 1 else 2 * round(number / 2)))
         return source.tiles(self.columns, nbytes=-(-height * source.nbytes // samples))

@@ -7,11 +7,12 @@ from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from daskrp._core import checks, display
 from daskrp._core.arrays import STRIP, Array, Offset, double, floating, ldexp, spans
 from daskrp.linalg.formats import is_sparse, to_sparse
-from daskrp.linalg.sparse import Block, SparseBlock
+from daskrp.linalg.sparse import Block, SparseBlock, distinct
 from daskrp.maps.folding import Box
 from daskrp.storage import Packer, Saveable, Unpacker
 from daskrp.storage.tagged import tag, untag
@@ -29,7 +30,7 @@ class RandomMap(Saveable, display.Displayed):
     seed: int
 
     _whole_samples: ClassVar[bool] = False  # whether a part of a sample costs nearly as much as all of it
-    _shares_rows: ClassVar[bool] = True  # whether sparse samples cost less together, as rows are made once
+    _shares_rows: ClassVar[bool] = True  # whether samples cost much less together, as its rows are made once
 
     def __init__(self, shape: int | Sequence[int], k: int, seed: int | None) -> None:
         self._define(shape=checks.sizes("shape", shape), k=checks.integer("k", k), seed=checks.seed(seed))
@@ -169,8 +170,10 @@ class RandomMap(Saveable, display.Displayed):
 
     def _times_sparse(self, matrix: Any, box: Box) -> Array:
         """Return a CSR array times the rows of Ω in `box`, making only those that meet a stored entry."""
-        if box.size <= min(matrix.nnz, 2 * STRIP // self.k):
-            return np.asarray(matrix @ self._rows(box.flat()))
+        if 0 < min(box.size, matrix.nnz) * self.k <= 2 * STRIP:  # they can all be made at once
+            used, position = distinct(matrix.indices, box.size)
+            narrow = csr_array((matrix.data, position, matrix.indptr), (matrix.shape[0], len(used)))
+            return np.asarray(narrow @ self._rows(box.flat(used)))
         total = np.zeros((matrix.shape[0], self.k), matrix.dtype)
         for rows, columns, strip in SparseBlock(matrix, matrix.shape).column_strips(STRIP // self.k):
             total[rows] += strip @ self._rows(box.flat(columns))

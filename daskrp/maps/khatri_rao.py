@@ -23,6 +23,7 @@ from daskrp.maps.folding import Box, Piece
 
 _ELEMENTWISE = 24  # one elementwise step costs about as much as this many multiply-adds in a GEMM
 _WASTE = 32  # entries of Ω that a GEMM makes in the time of one in a row of its own
+_FEW_ENTRIES = 1024  # whose rows take less time than the calls for k columns do
 _LARGEST_FACTOR = 2**24  # entries that a task holds at once
 
 
@@ -124,12 +125,12 @@ class KhatriRaoMap(RandomMap):
 
         An entry then costs so much less than in a row of Ω that it pays to make many that meet only zeros.
         """
-        if len(self.modes) != 2:
+        if len(self.modes) != 2 or matrix.nnz < _FEW_ENTRIES:
             return super()._times_sparse(matrix, box)
         positions = np.divmod(box.flat(matrix.indices), self.modes[1])
         (first, i), (second, j) = map(distinct, positions, self.modes)
         cells, waste = len(first) * len(second), _WASTE if stays_cached(self._table(1)) else 32 * _WASTE
-        if not 0 < cells <= waste * matrix.nnz or len(second) * self._width > _LARGEST_FACTOR:
+        if cells > waste * matrix.nnz or len(second) * self._width > _LARGEST_FACTOR:
             return super()._times_sparse(matrix, box)
         # A sparse product is faster with many columns at once, but those must be interleaved first.
         together, height = 16 if matrix.nnz > 4 * cells else 1, max(1, STRIP // 4 // len(second))
@@ -201,7 +202,8 @@ class KhatriRaoMap(RandomMap):
         samples, outer, inner = part.shape
         left = np.ascontiguousarray(left.reshape(outer, self.k, -1).transpose(1, 0, 2))
         right = np.ascontiguousarray(right.reshape(inner, self.k, -1).transpose(1, 2, 0))
-        step = min(outer, max(1, STRIP // (self.k * inner)))
+        # Each slice is added to the total, so for many samples it must be long, cache or no cache.
+        step = min(outer, max(1, max(STRIP // self.k, min(2 * samples, 2048)) // inner))
         buffer = np.empty(self.k * step * inner, right.dtype)
         for span in spans(outer, step):
             omega = buffer[: self.k * (span.stop - span.start) * inner].reshape(self.k, -1, inner)

@@ -198,6 +198,15 @@ def _routes(
     found = [_direct(source, a)] if small or not source.sparse or name == "direct" else []
     for side in (a, a.T):
         found += _Costs(source, side, budget, goal, asked).routes(rank, passes)
+    if any(route.settings.truncation for route in found):
+        # One product in each read is no match for that start if a limit cuts it short, or after a fit.
+        fitted = bool(asked and asked.regressors)
+        found = [
+            replace(r, last_resort=r.last_resort + 1)
+            if r.name == "alternating" and (fitted or r.passes > (passes or r.passes))
+            else r
+            for r in found
+        ]
     if by_tol and passes is None and name == "auto":
         found = _falling_back(source, found, budget)
     found = [_with_factors(route, source, rank, budget) for route in found if name in ("auto", route.name)]

@@ -126,3 +126,10 @@ def test_the_scheduler_has_no_say_in_the_merges(slow, client):
         with dask.config.set(settings):
             found.append(rp.svd(x, 5, passes=1, **OPTIONS).s)
     np.testing.assert_allclose(found[1:], [found[0]] * 2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("options", [{"passes": 2}, {"passes": 4}, {"covariates": np.arange(1830)}])
+def test_it_goes_before_alternating_products_under_a_limit_or_a_fit(options):
+    x = da.zeros((1830, 60, 540), chunks=(183, -1, -1), dtype="f4")  # small enough to be read again for free
+    plan = rp.plan(rp.pca, x, 10, **options)
+    assert (plan.route, plan.passes) == ("krylov", 2)

@@ -91,10 +91,10 @@ def _archive(folder: str, shape: tuple[int, ...], case: Case) -> xr.DataArray:
     """Write noise as yearly netCDF files with the case's chunks, and open them as one."""
     years = noise(shape, (365, *shape[1:]))
     for year, values in enumerate(years.blocks):
-        x = xr.DataArray(values.compute(scheduler="sync"), dims=("time", "y", "x"), name="x")
+        x = xr.DataArray(values.compute(scheduler="sync"), dims=("time", "y", "x"), name="noise")
         x.encoding = {**(case.encoding or {}), "chunksizes": case.chunks, "complevel": 1}
         x.assign_coords(time=365 * year + np.arange(365)).to_netcdf(f"{folder}/{year}.nc")
-    return xr.open_mfdataset(f"{folder}/*.nc")["x"]
+    return xr.open_mfdataset(f"{folder}/*.nc")["noise"]
 
 
 def _usage(reset: bool = False) -> tuple[float, int]:

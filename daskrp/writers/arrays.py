@@ -26,14 +26,10 @@ _Create = Callable[[xr.DataArray, dict[Any, Any]], _Write]  # a variable like th
 
 
 def stream(
-    y: xr.DataArray,
-    target: Location,
-    attrs: Mapping[str, Any],
-    batch_bytes: int = BATCH_BYTES,
-    long_name: str = "",
+    y: xr.DataArray, target: Location, attrs: Mapping[str, Any], batch_bytes: int = BATCH_BYTES
 ) -> None:
-    """Write a projection, or what has another `long_name`, as `stream_dataset` does."""
-    y = y.assign_attrs(long_name=long_name or f"random projection of {y.name}")
+    """Write a projection, as `stream_dataset` does."""
+    y = y.assign_attrs(long_name=f"random projection of {y.name}")
     stream_dataset(y.to_dataset(), target, attrs, "project", batch_bytes)
 
 

@@ -12,7 +12,7 @@ from daskrp.labels import View
 from daskrp.labels.variables import is_dataset
 from daskrp.readers.inputs import merged
 from daskrp.results.modes import Modes
-from daskrp.writers.arrays import stream
+from daskrp.writers.arrays import stream_dataset
 
 _pca = click.option("--pca", metavar="PATH", required=True, help="What `daskrp pca` wrote.")
 
@@ -58,7 +58,9 @@ def transform(run: Run, anomalies: bool, missing: str | None) -> Summary:
     if run.planning or not run.output:
         return summary | {"plan": summaries.one_pass(first) | {"bytes_read": _bytes(arrays)}}
     with run.output.staged() as target:
-        stream(y, target, run.attrs, long_name="principal components")
+        stream_dataset(
+            y.assign_attrs(long_name="principal components").to_dataset(), target, run.attrs, "transform"
+        )
     return summary
 
 

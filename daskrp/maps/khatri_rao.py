@@ -219,7 +219,8 @@ def _strips(matrix: Any, i: Array, j: Array, grid: tuple[int, int], height: int)
     order = np.argsort(i.astype(np.min_scalar_type(grid[0])), kind="stable")  # a radix sort, up to 16 bits
     small = np.int32 if max(matrix.shape[0], height * grid[1]) < 2**31 else np.int64
     samples = np.repeat(np.arange(matrix.shape[0], dtype=small), np.diff(matrix.indptr))
-    cells, starts = (i % height * grid[1] + j).astype(small), np.append(0, np.cumsum(np.bincount(i)))
+    cells, starts = i * grid[1] + j, np.append(0, np.cumsum(np.bincount(i)))
     for span in spans(grid[0], height):
         inside, width = order[starts[span.start] : starts[span.stop]], (span.stop - span.start) * grid[1]
-        yield coo_array((matrix.data[inside], (samples[inside], cells[inside])), (matrix.shape[0], width))
+        index = samples[inside], (cells[inside] - span.start * grid[1]).astype(small)
+        yield coo_array((matrix.data[inside], index), (matrix.shape[0], width))

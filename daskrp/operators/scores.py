@@ -113,7 +113,7 @@ def _finish_scores(
         )
     if isinstance(fills, Ridge):
         b, h = np.split(scores, [fills.rank], axis=-1)
-        scores = fills.scores(b, h.reshape(*b.shape, -1))
+        scores = fills.scores(b, h.reshape(*b.shape, fills.rank))
     return np.where(gaps[..., None] < cells, scores, np.nan).astype(dtype)
 
 

@@ -97,7 +97,8 @@ class PCAResult(Modes):
     def fill(self, x: Any, *, covariates: Any = None) -> Any:
         """Return x with its gaps filled from the modes; lazy if x is. Its values stay exactly as they are.
 
-        Cells that were left out, such as land, and samples that are missing everywhere stay NaN.
+        Cells that were left out, such as land, and samples that are missing everywhere stay NaN. A table
+        comes back as an array, with the fitted columns in their order.
 
         Parameters
         ----------

@@ -144,7 +144,7 @@ class _Iteration:
         q, t = _basis(y[:, :k])
         fit_step = fit - w @ fit_of_y[:k]
         step = np.column_stack(
-            [root * fit_step @ self._mean_regressors, fy[:, :k] @ t.conj() - w @ y[:, :k].T @ q.conj()]
+            [root * fit_step @ self._mean_regressors, fy[:, :k] @ t.conj() - w @ (y[:, :k].T @ q.conj())]
         )
         moved = squared_norm(step[:, 1:]) + squared_norm(fit_step) * self._samples / self._z.groups
 
@@ -253,7 +253,7 @@ def _route(x: Samples, asked: Preprocessing, rank: int, reads: int, passes: int 
     source, a, item = x.source, x.unfolding, double(x.source.dtype).itemsize
     width, terms = (
         rank + _EXTRA,
-        asked.regressors.width + asked.regressors.gram_width // 2 if asked.regressors else 1,
+        2 * asked.regressors.width + asked.regressors.gram_width if asked.regressors else 1,
     )
     tiles = source.tiles(whole=x.columns) if reads == 1 else source.tiles(first=x.rows)
     tile = replace(a, shape=largest(tiles))
@@ -262,8 +262,8 @@ def _route(x: Samples, asked: Preprocessing, rank: int, reads: int, passes: int 
         item * width * (3 + (reads - 1) * rank),
     )  # the bytes of their sums
     memory = Footprint(
-        task=6 * tile.m * tile.n + 5 * cell * tile.n + 2 * sample * tile.m + 4 * item * STRIP,
-        client=9 * cell * a.n + 4 * sample * a.m,
+        task=6 * tile.m * tile.n + 4 * cell * tile.n + 2 * sample * tile.m + 4 * item * STRIP,
+        client=5 * cell * a.n + 4 * sample * a.m,
         sides=(Side(x.columns, cell), Side(x.rows, sample)),
     )
     steps = _STEPS if passes is None else (passes - 2) // reads - 1

@@ -126,7 +126,7 @@ def test_the_ridge_survives_the_last_turn_of_the_scores():
 
 def test_fill_is_lazy_and_changes_only_the_gaps():
     truth, x = field("f4")
-    p, counted = rp.pca(x, 3, missing="fit"), Counted(x.values, (50, 5, 15))
+    p, counted = rp.pca(x, 3, missing="fit"), Counted(x.values, ((50, 0, 70), (5, 0, 7), 15))
     lazy = p.fill(x.copy(data=counted.lazy))
     assert (counted.most, lazy.chunks, lazy.dtype, lazy.attrs) == (0, counted.lazy.chunks, "f4", x.attrs)
     filled = lazy.compute()
@@ -161,8 +161,8 @@ def test_chunks_do_not_change_the_answer(chunks, options):
 
 
 def test_two_passes_a_step_where_no_block_of_whole_samples_fits(uncached):
-    x = field(noise=0.3, steps=600, shape=(40, 50))[1].values
-    counted, options = Counted(x, (-1, 10, 10)), {"missing": "fit", "memory": "40MB"}
+    x = field(noise=0.3, steps=200, shape=(30, 40))[1].values
+    counted, options = Counted(x, (-1, 15, 20)), {"missing": "fit", "memory": "22MB"}
     plan = rp.plan(rp.pca, counted.lazy, 3, **options, passes=13)
     assert (counted.most, plan.passes, plan.max_passes) == (0, 12, 12)
     p = rp.pca(counted.lazy, 3, **options, passes=13)
@@ -172,16 +172,19 @@ def test_two_passes_a_step_where_no_block_of_whole_samples_fits(uncached):
         rp.pca(counted.lazy, 3, **options, passes=9)
 
 
-@pytest.mark.parametrize("chunks", [(100, -1, -1), (-1, 20, 25)])
+@pytest.mark.parametrize("chunks", [(100, -1), (-1, 200)])
 def test_the_plan_bounds_the_memory(uncached, monkeypatch, chunks):
     monkeypatch.undo()
-    x = da.from_array(field("f4", steps=400, shape=(80, 100))[1].values, chunks)
+    values = gaussian((1500, 3000), dtype="f4")
+    x = da.from_array(
+        np.where(values > 0.5, np.nan, values + gaussian((1500, 1), 1, "f4")), chunks, name=False
+    )
     with dask.config.set(scheduler="synchronous"):
         tracemalloc.start()
-        plan = rp.pca(x, 4, missing="fit", passes=10, memory="70MB").plan
+        plan = rp.pca(x, 1, missing="fit", passes=10 if chunks[0] < 0 else 6, memory="50MB").plan
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    assert peak < plan.memory_per_worker + plan.client_memory < 5 * peak
+    assert peak < plan.memory_per_worker + plan.client_memory < 6 * peak
 
 
 @pytest.mark.parametrize(

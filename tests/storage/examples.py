@@ -46,6 +46,7 @@ def objects():
         "svd": rp.svd(DATA, 2),
         "pca": rp.pca(DATA.where(DATA.x > 0), 2, weights=2.0, standardize=True),
         "pca-with-fit": rp.pca(DATA, 2, seasonal=1, detrend=True, covariates={"run": list("ab") * 6}),
+        "pca-with-gaps": rp.pca(DATA.where((t + 2 * y + 3 * x) % 7 > 0), 2, missing="fit"),
         "tucker": rp.tucker(DATA, 2),
         "lstsq": rp.lstsq(DATA.isel(x=0, drop=True), DATA.sel(y="a", drop=True) ** 2, ridge=0.5),
         **{name: half_full(name) for name in SKETCHES},

@@ -119,23 +119,25 @@ def pca(
     title = "pca " + (f"at rank {rank}" if variance is None else f"to variance {variance:g}")
 
     # The SVD of the anomalies, which fits the preprocessing on its way.
-    ridge = held = None
+    gaps, sketched = None, False
     if missing == "fit":
         solution, ridge, held = pca_with_gaps(title, samples, preprocessing, goal.rank, options)
+        assert solution.statistics
+        gaps = GapFit.of(ridge, [part[2:] for part in joint.split(solution.statistics.preprocessing, held)])
     else:
         cheapest = choose_route(samples, preprocessing, goal, options)
         solution = truncated_svd(title, samples, preprocessing, goal, cheapest, options)
+        sketched = cheapest.name == "sketch"
     u, s, w, report, total, found = solution
     assert found
     fit = Fit.of(found.samples, total, standardize, missing, is_dataset(x))
-    if not ridge:
+    if not gaps:
         options.warn_if_short(report, tol, u.dtype, f"rank {len(s)}", len(s) == rank, variance)
-    if not ridge and cheapest.name == "sketch":
+    if sketched:
         warn_if_inflated(squared_norm(s.astype(float)), report.error, total)
 
     # The scores are u diag(s), and each variable gets its own cells of the components.
     parts = joint.split(found.preprocessing, w)
     fields = [Field(Layout.of(own, labels), fitted, patterns) for own, labels, fitted, patterns in parts]
     fitted_design = FittedDesign.of(design, regressors, found.present) if design and regressors else None
-    gaps = ridge and GapFit.of(ridge, [part[2:] for part in joint.split(found.preprocessing, held)])
     return PCAResult(tall.update(u, s), s, fields, fit, report, fitted_design, gaps)

@@ -132,12 +132,11 @@ def _terms(
         held = (i := chosen[i], j, a[i, j])
         a[i, j], gaps[i, j] = 0, True
     given = {name: each.reshape(len(a), *each.shape[len(rows) :]) for name, each in by_sample.items()}
-    terms = kernel(_Block(a, gaps, rows_of(w), ridge, z, held), **given)
-    return {
-        name: term.reshape((*pick(where.extent, rows if name in _BY_SAMPLE else columns), *own))
-        for name, term in terms.items()
-        for own in [term.shape[1:] if isinstance(term, np.ndarray) else ()]
-    }
+    terms: dict[str, Any] = kernel(_Block(a, gaps, rows_of(w), ridge, z, held), **given)
+    for name, term in terms.items():
+        own = term.shape[1:] if isinstance(term, np.ndarray) else ()
+        terms[name] = term.reshape(pick(where.extent, rows if name in _BY_SAMPLE else columns) + own)
+    return terms
 
 
 def _equations(block: _Block, rows: slice = slice(None)) -> dict[str, Array]:
@@ -164,7 +163,7 @@ def _products(
     f, gaps, terms = block.a, block.gaps, dict[str, Any]()
     if scores is None or y is None:
         found = _scores(block)
-        scores, y = found["scores"], terms.setdefault("y", found["y"])
+        scores, y, terms["y"] = found["scores"], found["y"], found["y"]
     for rows in spans(len(f), max(16, STRIP // f.shape[1])):
         np.copyto(f[rows], scores[rows] @ block.w[:, : block.ridge.rank].T, where=gaps[rows])
     if block.held:

@@ -17,10 +17,10 @@ from typing import Any
 
 import numpy as np
 
-from daskrp._core.arrays import STRIP, Array, adjoint, double, floating, spans, squared_norm
+from daskrp._core.arrays import STRIP, Array, adjoint, floating, spans, squared_norm
 from daskrp.engine.passes import Passes
-from daskrp.engine.plan import DOUBLE_FLOPS, Footprint, Plan, Route, choose, needed_bytes
-from daskrp.engine.source import Samples, Side, largest
+from daskrp.engine.plan import Plan
+from daskrp.engine.source import Samples
 from daskrp.linalg import accuracy, tall
 from daskrp.linalg.gaps import Ridge
 from daskrp.linalg.regression import Normal, Regressors
@@ -28,17 +28,16 @@ from daskrp.linalg.tall import rows_of
 from daskrp.maps import DenseMap, derive_seed
 from daskrp.maps.entries import split_mix
 from daskrp.operators.array import ChunkedArray
-from daskrp.operators.gaps import LEADING, Filled, HeldOut, Model, leading
+from daskrp.operators.gaps import Filled, HeldOut, Model, leading
 from daskrp.operators.preprocessing import Preprocessing
 from daskrp.operators.statistics import Statistics
 from daskrp.results import Report
 from daskrp.results.factors import mark_missing
+from daskrp.routes.gaps_costs import EXTRA, choose_route
 from daskrp.routes.request import Options
 from daskrp.routes.svd import Solution
 
-_STEPS, _LEAST_STEPS = 9, 3  # after the start, where `passes` is left out; and at least
-_EXTRA = 8  # columns beyond the rank, which speed the subspace iteration and show the next variances
-_NOISE = 0.5  # σ² over the mean variance of those; half or twice this fills real fields about as well
+_NOISE = 0.5  # σ² over the mean variance of the `EXTRA` modes; half or twice this fills about as well
 _DAMPING = 0.003  # the least ridge on a cell's step, which keeps one with few values from fitting their noise
 _LENDERS = 48  # samples whose gaps are copied, one for each bit of a sum in double precision
 _BORROWERS = 0.2  # the share of the samples that get such a copy
@@ -48,9 +47,8 @@ def pca_with_gaps(
     title: str, x: Samples, asked: Preprocessing, rank: int, options: Options
 ) -> tuple[Solution, Ridge, Array]:
     """Return the modes, the ridge that gives their scores, and each cell's sums over the values held out."""
-    route = _choose_route(x, asked, rank, options)
-    source, reads = replace(x.source, sides=route.memory.sides), route.settings
-    steps = (route.passes - 2) // reads - 1
+    route = choose_route(x, asked.regressors, rank, options)
+    source, (whole_samples, steps) = replace(x.source, sides=route.memory.sides), route.settings
     plan = Plan._of(title, source, route, route.passes)
     with Passes(source, route.tiles, plan) as passes:
         array = ChunkedArray(passes, asked)
@@ -58,7 +56,7 @@ def pca_with_gaps(
         found = array.statistics
         assert found
         z = asked.regressors or Regressors(np.zeros((*found.present.shape, 1)), 1)
-        f, model = Filled(passes, z, reads == 1), _random_start(found, rank, options.seed)
+        f, model = Filled(passes, z, whole_samples), _random_start(found, rank, options.seed)
 
         # The start fills with zeros, and brings the gaps of some samples, for others to borrow.
         lenders, borrowers = _draw(found, options.seed)
@@ -73,7 +71,8 @@ def pca_with_gaps(
             model, converged = iteration.step(model, sums)
             if held:
                 errors = sums["held"]
-                held, converged = None if converged or left <= max(1, steps // 4) else held, False
+                if converged or left <= max(1, steps // 4):
+                    held = None
             elif converged:
                 break
         sums = f.scores(model := model._replace(w=model.w[..., :rank]))
@@ -83,6 +82,8 @@ def pca_with_gaps(
     rest = max(0.0, float(sums["misfit"].sum() * found.samples * found.preprocessing.kept.sum() / values))
     u, s, model = _principal_axes(model, sums["scores"], found.present)
     total, dtype = squared_norm(s) + rest, floating(source.dtype)
+    if s[0] > np.finfo(dtype).max:
+        raise ValueError(f"the singular values are too large for {source.dtype}; use x.astype(float)")
     w = model.w.astype(dtype)
     tall.settle_peaks(w)
     report = Report(
@@ -98,7 +99,7 @@ def _random_start(found: Statistics, rank: int, seed: int) -> Model:
     room, what = min((found.samples, "samples"), (int(kept.sum()), "cells"))
     if rank > room:
         raise ValueError(f"rank {rank} is more than the {room} {what} that are not missing; lower it")
-    omega = DenseMap(kept.size, min(rank + _EXTRA, room), seed=derive_seed(seed, "range"), entries="gaussian")
+    omega = DenseMap(kept.size, min(rank + EXTRA, room), seed=derive_seed(seed, "range"), entries="gaussian")
     return Model(
         found.preprocessing, omega.matrix().reshape(*kept.shape, -1), Ridge.of(np.zeros(0), 0, float)
     )
@@ -158,10 +159,8 @@ class _Iteration:
         # The new patterns are the right singular vectors of F within the range of Y.
         vectors, s, _ = np.linalg.svd(fy @ _basis(y)[1].conj(), full_matrices=False)
         squares, beyond = np.split(s**2, [self._rank])
-        noise, rounding = (
-            _NOISE * beyond.sum() / max(len(beyond), 1),
-            (10 * accuracy.resolution(self._dtype) * s[0]) ** 2,
-        )
+        noise = _NOISE * beyond.sum() / max(len(beyond), 1)
+        rounding = (10 * accuracy.resolution(self._dtype) * s[0]) ** 2
         model = Model(
             _refitted(fitted, _spread(fit, fitted.kept), self._mean_regressors),
             _spread(vectors, fitted.kept),
@@ -229,52 +228,3 @@ def _principal_axes(model: Model, scores: Array, present: Array) -> tuple[Array,
         replace(fitted, mean=fitted.mean + offset), model.w @ turn.conj(), model.ridge.moved(shift, turn)
     )
     return _spread(u * phases.conj(), present), s, model
-
-
-def _choose_route(x: Samples, asked: Preprocessing, rank: int, options: Options) -> Route[int]:
-    """Return a route whose `settings` are the passes for a step: one if a tile can hold whole samples."""
-    if x.source.sparse:
-        raise ValueError('a sparse array has no gaps, so missing="fit" has nothing to do; leave it out')
-    if options.route != "auto":
-        raise ValueError(f'missing="fit" has routes of its own, not {options.route!r}; leave route out')
-    whole, cut = (_route(x, asked, rank, reads, options.passes) for reads in (1, 2))
-    fits = needed_bytes(x.source, whole) <= max(options.budget.nbytes, needed_bytes(x.source, cut))
-    route = whole if fits else cut
-    if route.passes < route.least_passes:
-        why = "" if fits else ", as no block of whole samples fits in memory"
-        raise ValueError(
-            f'missing="fit" needs at least {route.least_passes} passes{why}, but passes={options.passes}; '
-            "allow more, " + ('or use missing="mean"' if fits else "raise memory, or chunk by samples")
-        )
-    return choose(x.source, [route], options.passes, options.budget, "lower rank")
-
-
-def _route(x: Samples, asked: Preprocessing, rank: int, reads: int, passes: int | None) -> Route[int]:
-    source, a, item = x.source, x.unfolding, double(x.source.dtype).itemsize
-    width, terms = (
-        rank + _EXTRA,
-        2 * asked.regressors.width + asked.regressors.gram_width if asked.regressors else 1,
-    )
-    tiles = source.tiles(whole=x.columns) if reads == 1 else source.tiles(first=x.rows)
-    tile = replace(a, shape=largest(tiles))
-    cell, sample = (
-        item * (width + terms + 4 + math.comb(min(rank, LEADING) + 2, 2)),
-        item * width * (3 + (reads - 1) * rank),
-    )  # the bytes of their sums
-    memory = Footprint(
-        task=6 * tile.m * tile.n + 4 * cell * tile.n + 2 * sample * tile.m + 4 * item * STRIP,
-        client=5 * cell * a.n + 4 * sample * a.m,
-        sides=(Side(x.columns, cell), Side(x.rows, sample)),
-    )
-    steps = _STEPS if passes is None else (passes - 2) // reads - 1
-    return Route(
-        name="gaps",
-        summary="the gaps are filled from the modes, and the modes found again"
-        + ("" if reads == 1 else "; two passes a step, as no block of whole samples fits"),
-        tiles=tiles,
-        passes=2 + reads * (1 + steps),  # with the statistics, the start and the scores
-        least_passes=2 + reads * (1 + _LEAST_STEPS),
-        seconds=steps * a.m * a.n * width * (rank + 6) / DOUBLE_FLOPS,
-        memory=memory,
-        settings=reads,
-    )

@@ -130,7 +130,7 @@ def test_fill_is_lazy_and_changes_only_the_gaps():
     lazy = p.fill(x.copy(data=counted.lazy))
     assert (counted.most, lazy.chunks, lazy.dtype, lazy.attrs) == (0, counted.lazy.chunks, "f4", x.attrs)
     filled = lazy.compute()
-    assert counted.most == 1
+    assert counted.reads.total() == lazy.data.npartitions
     xr.testing.assert_identical(filled.where(x.notnull()), x)
     xr.testing.assert_equal(filled.isnull(), truth.isnull())
     np.testing.assert_allclose(filled, x.fillna(p.reconstruct()), atol=1e-4)

@@ -438,7 +438,7 @@ class _Costs:
                 task=3 * square + self._task_bytes(row_blocks, rank, local),
                 client=3 * square + 4 * local,
                 kept=2 * kept * floating(self.source.dtype).itemsize // self.itemsize,
-                sides=self._sums(rank),
+                sides=(*self._sums(rank), Side((), square)),
             ),
             settings=Settings(self.a, distributed, block_width(rank), n, tries_single=single),
         )

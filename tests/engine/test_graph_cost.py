@@ -168,6 +168,11 @@ def test_classic_netcdf_files_have_no_cache(tmp_path):
         np.testing.assert_allclose(rp.svd(files["x"], 2).s, singular_values(x)[:2])
 
 
+def test_gram_matrices_that_wait_to_be_added_are_counted(client):
+    plan = rp.plan(rp.pca, unread((92, 45, 90), (2000, 180, 360)), 5, route="gram")
+    assert plan.memory_per_worker > plan.memory_per_task + 2 * 8 * 2000**2
+
+
 def test_chunks_that_are_on_the_workers_already_are_not_pinned(client, monkeypatch):
     monkeypatch.setattr("daskrp.engine.read.graph_cost._MOST_PINNED", 2**20)
     x = da.ones((400, 100, 100), chunks=(20, -1, -1)) + 1

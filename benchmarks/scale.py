@@ -120,7 +120,8 @@ def _cost(client: Any, case: Case, x: Any) -> Cost:
     while client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)):
         time.sleep(0.1)  # until the last result is freed
     before, start = client.run(_usage, reset=True), _usage(reset=True)
-    plan = case.function(x, case.rank, passes=case.passes, memory=case.memory).plan
+    same = {"route": "krylov"} if case.encoding else {}  # a tenth of the years would take another route
+    plan = case.function(x, case.rank, passes=case.passes, memory=case.memory, **same).plan
     here, after = np.subtract(_usage(), start), client.run(_usage)
     seconds, peaks = zip(*(np.subtract(after[worker], before[worker]) for worker in before), strict=True)
     return Cost(x.shape, sum(seconds), here[0], int(max(peaks)), int(here[1]), plan)

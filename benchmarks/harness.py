@@ -1,4 +1,4 @@
-"""Timing contenders in turn, and judging targets. All that is printed is Markdown, for the docs."""
+"""Timing contenders in turn, and judging targets. `ratio` and `figure` make the rows of the docs."""
 
 import math
 import statistics
@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
+
+from benchmarks.pages import add_row
 
 GEMM, READS = "limit: a square GEMM of our flops", "limit: plain reads, one for each of our passes"
 _SIDE = 2048
@@ -47,9 +49,25 @@ def target(text: str, met: bool) -> bool:
     return met
 
 
-def faster(ours: str, peer: str, scores: Mapping[str, Score], factor: float) -> bool:
-    ratio = scores[peer].seconds / scores[ours].seconds
-    return target(f"*{ours}* is {ratio:.2f}x as fast as *{peer}*; target {factor:g}x", ratio >= factor)
+def ratio(
+    job: str, peer: str, ours: float, theirs: float, most: float | None = None, right: bool = True
+) -> bool:
+    """Record our seconds over the peer's. Tell whether that is at `most` so much, with a result that is `right`."""
+    took, over = f"{ours:.3g} s" if ours >= 0.1 else f"{1e3 * ours:.3g} ms", ours / theirs
+    met = right and (most is None or over <= most)
+    aim = ("" if most is None else f"{most:.3g}") + ", wrong result" * (not right)
+    add_row("ratios", job, peer, took, f"{over:.{2 + (over < 0.095)}f}", _marked(aim, met))
+    return met
+
+
+def figure(what: str, measured: str, aim: str = "", met: bool = True) -> bool:
+    """Record what is no ratio to a peer's time."""
+    add_row("figures", what, measured, _marked(aim, met))
+    return met
+
+
+def _marked(aim: str, met: bool) -> str:
+    return aim if met else f"**{aim}, missed**"
 
 
 def gemm(flops: float) -> Callable[[], float]:

@@ -10,7 +10,7 @@ from sklearn.decomposition import PCA
 from sklearn.utils.extmath import randomized_svd
 
 import daskrp as rp
-from benchmarks.harness import race, target
+from benchmarks.harness import race, ratio
 
 Pair = tuple[Callable[[], Any], Callable[[], Any]]  # ours and the baseline; both return singular values
 
@@ -66,8 +66,7 @@ def _judged(name: str, peer: str, pair: Pair, most: float) -> bool:
     common = min(map(len, found.values()))
     # Both are projections, so the lower values are the less accurate.
     shortfall = float(np.max(1 - found[0][:common] / found[1][:common]))
-    ratio, text = ours.seconds / theirs.seconds, f"{name} takes {ours.seconds:.2f} s"
-    return target(f"{text}, {ratio:.2f} times {peer}; target {most:g}", ratio <= most and shortfall <= 1e-3)
+    return ratio(name, peer, ours.seconds, theirs.seconds, most, shortfall <= 1e-3)
 
 
 def run() -> bool:
@@ -75,7 +74,7 @@ def run() -> bool:
     for dtype in ("float32", "float64"):
         x, name = _slowly_falling(6000, 3000, dtype), f"`svd` of 6000 x 3000 {dtype}"
         met.append(_judged(f"{name} to `tol=0.15`", "a Gram matrix and `eigh`", by_tol(x), 1.2))
-        met.append(_judged(f"{name} at rank 300", "`randomized_svd`", at_rank(x), 0.8))
+        met.append(_judged(f"{name}, rank 300", "`randomized_svd`", at_rank(x), 0.8))
     name = "`PCA(50).fit_transform` of"
     for what, make, solver, most in (
         ("200,000 x 500 float32", tall, "covariance_eigh", 1),

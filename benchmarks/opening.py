@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 import daskrp as rp
-from benchmarks.harness import target
+from benchmarks.harness import ratio
 
 FILES = 1000
 
@@ -50,6 +50,6 @@ def run() -> bool:
         options["decode_times"] = xr.coders.CFDatetimeCoder(use_cftime=True)
         ours = _seconds(lambda: rp.open(pattern))
         peer = _seconds(lambda: xr.open_mfdataset(pattern, **options)["tas"])
-    print(f"| Opening {FILES} files | Seconds of processor time |\n|---|---|")
-    print(f"| `rp.open` | {ours:.1f} |\n| `xarray.open_mfdataset` | {peer:.1f} |\n")
-    return target(f"`rp.open` is {peer / ours:.1f}x as fast as xarray; target 1x", peer >= ours)
+    return ratio(
+        f"`open` of {FILES} netCDF files, in processor time", "`xarray.open_mfdataset`", ours, peer, 1
+    )

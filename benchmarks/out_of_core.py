@@ -13,7 +13,7 @@ import zarr
 
 import daskrp as rp
 from benchmarks import matrices, pca
-from benchmarks.harness import GEMM, READS, Score, faster, gemm, over_limit, race, reads, target
+from benchmarks.harness import GEMM, READS, Score, figure, gemm, over_limit, race, ratio, reads
 from daskrp._core.checks import byte_size
 from daskrp.cluster.local import local_cluster
 
@@ -49,7 +49,7 @@ def run() -> bool:
 
 
 def race_within_memory(
-    client: Any, contenders: Mapping[str, Callable[[], float]], rounds: int = 1
+    what: str, client: Any, contenders: Mapping[str, Callable[[], float]], rounds: int = 1
 ) -> tuple[dict[str, Score], bool]:
     """Race the contenders, and tell whether the workers neither spilled nor were restarted."""
     before = client.run(_state)
@@ -57,11 +57,11 @@ def race_within_memory(
     after = client.run(_state)
     spilled = sum(state[1] for state in after.values())
     same = {state[0] for state in before.values()} == {state[0] for state in after.values()}
-    idle, peak = (byte_size(max(state[2] for state in states.values())) for states in (before, after))
-    held = target(
-        f"{byte_size(spilled)} spilled; a worker held {peak} at most, and {idle} idle", spilled == 0
+    peak = byte_size(max(state[2] for state in after.values()))
+    measured = f"{peak}, with {byte_size(spilled)} spilled" + ", and restarted" * (not same)
+    return scores, figure(
+        f"A worker's peak memory in {what}", measured, "nothing spilled", same and not spilled
     )
-    return scores, target("no worker restarted", same) and held
 
 
 def _within_memory(x: da.Array) -> bool:
@@ -73,9 +73,9 @@ def _within_memory(x: da.Array) -> bool:
     )
     with local_cluster(2, "750MB") as client:
         scores, held = race_within_memory(
+            "`svd`, `pca` and `tucker` of the 4.3 GB Zarr array",
             client,
             {
-                "svd, rank 20": matrices.ours(x),
                 "tucker, ranks 20, 1 pass (error: estimated excess over the best)": lambda: (
                     rp.tucker(x, 20, passes=1).error / best - 1
                 ),
@@ -83,10 +83,13 @@ def _within_memory(x: da.Array) -> bool:
                 same: pca.masked_svd(*factors(), sea),
             },
         )
-    ratio = scores[mine].seconds / scores[same].seconds
-    accurate = target("every singular value within 1e-3", scores["svd, rank 20"].error <= 1e-3)
+    job, accurate = (
+        "`pca` of the same, with land and weights",
+        max(scores[n].error for n in (mine, same)) <= 5e-4,
+    )
     return (
-        target(f"pca costs {ratio:.2f} times svd of the same; target 1.1", ratio <= 1.1) and accurate and held
+        ratio(job, "our `svd` of it, masked", scores[mine].seconds, scores[same].seconds, 1.1, accurate)
+        and held
     )
 
 
@@ -105,7 +108,7 @@ def _beside_peer(x: da.Array) -> bool:
             READS: reads(x, 2),
         }
         scores = race(contenders, rounds=3)
-    accurate = target("at equal or better accuracy", scores[mine].error <= scores[peer].error)
-    met = faster(mine, peer, scores, 4.55) and accurate
     over_limit(mine, scores)
-    return met
+    job = "`svd` of 16384 x 256 x 256 float32 in Zarr (4.3 GB) on two workers of 750 MB, rank 20"
+    text = f"`svd_compressed`, 4 iterations, which is {scores[peer].error:.1%} off"
+    return ratio(job, text, scores[mine].seconds, scores[peer].seconds, 0.22, scores[mine].error <= 1e-3)

@@ -7,7 +7,7 @@ from sklearn.utils.extmath import randomized_svd
 
 import daskrp as rp
 from benchmarks import matrices, tucker
-from benchmarks.harness import target
+from benchmarks.harness import figure
 from benchmarks.pages import DOCS
 
 Curves = dict[str, dict[int, float]]
@@ -42,8 +42,8 @@ def _tucker() -> Curves:
 
 def run() -> bool:
     panels = {"SVD: largest error of a singular value": _svd(), "Tucker: relative error": _tucker()}
-    figure = Figure((9, 3.4), layout="constrained")
-    for ax, (title, curves) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+    chart = Figure((9, 3.4), layout="constrained")
+    for ax, (title, curves) in zip(chart.subplots(1, 2), panels.items(), strict=True):
         for name, curve in curves.items():
             ax.plot(
                 list(curve), list(curve.values()), "o-", label=name, linewidth=1 + 1.5 * (name == "daskrp")
@@ -52,14 +52,11 @@ def run() -> bool:
             title=title, xlabel="passes over the data", yscale="log" if "SVD" in title else "linear", xlim=0
         )
         ax.legend(frameon=False, fontsize="small")
-    figure.savefig(DOCS / "passes.png", dpi=100)
-    print("\n![Error against passes, for daskrp and its peers](passes.png)\n")
+    chart.savefig(DOCS / "passes.png", dpi=100)
 
     ours, *peers = (
         min(n for n, error in curve.items() if error <= 1e-3)
         for curve in next(iter(panels.values())).values()
     )
-    return target(
-        f"to come within 1e-3, `svd` takes {ours} passes, and the peers {min(peers)} or more",
-        ours < min(peers),
-    )
+    measured = f"{ours}; the peers take {min(peers)} or more"
+    return figure("Passes for `svd` to come within 1e-3, at rank 20", measured, "2", ours <= 2)

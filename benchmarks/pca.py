@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 import daskrp as rp
 from benchmarks import matrices
-from benchmarks.harness import faster, race, target
+from benchmarks.harness import race, ratio
 from benchmarks.matrices import RANK
 
 LATITUDE = np.linspace(-60, 60, 256)
@@ -70,38 +70,17 @@ def run() -> bool:
     filled = da.from_array(values, chunks=(512, -1, -1), name=False).persist()
     del values
     x = with_land(filled).persist()
-    mine, same, plain = (
-        "pca, with mask, coslat and centring",
-        "svd of the same array, masked",
-        "svd without land",
+    mine, same, peer = "pca", "svd, masked", "xeofs"
+    contenders = {mine: judged(left, right, lambda: ours(x)), same: masked_svd(left, right, x)}
+    scores = race(contenders, rounds=5) | race({peer: judged(left, right, lambda: _xeofs(x, 4))}, rounds=1)
+    job = "`pca` of 4096 x 256 x 256 float32 on Dask, in memory, with land and weights, rank 20"
+    peers = (
+        (same, "our `svd` of it, masked", 1.3),
+        (peer, f"xeofs, which is {scores[peer].error:.1%} off", 1),
     )
-    scores = race(
-        {
-            mine: judged(left, right, lambda: ours(x)),
-            "pca with passes=3": judged(left, right, lambda: ours(x, passes=3)),
-            same: masked_svd(left, right, x),
-            plain: matrices.ours(filled),
-        },
-        rounds=5,
-    )
-    ratio, strict = (scores[mine].seconds / scores[peer].seconds for peer in (same, plain))
+    right_values = 2 * scores[mine].error <= 1e-3  # the variances
     met = [
-        target("every explained variance is within 1e-3", 2 * scores[mine].error <= 1e-3),
-        target(f"pca costs {ratio:.2f} times svd on the same array; target 1.3", ratio <= 1.3),
+        ratio(job, text, scores[mine].seconds, scores[name].seconds, most, right_values)
+        for name, text, most in peers
     ]
-    print(f"- It costs {strict:.2f} times svd on an array with no NaN to handle.")
-
-    # Temperatures have a large mean, which costs svd its single precision, and pca one more subtraction.
-    warm = (288 + 1e4 * x).persist()
-    race(
-        {
-            "pca of 288 + 10000 x": judged(left, right, lambda: ours(warm) / 1e4),
-            "svd of 288 + 10000 x, masked": lambda: np.nan * rp.svd(warm, RANK, missing="mask").error,
-        },
-        rounds=3,
-    )
-
-    peer = "xeofs on the same Dask array, 4 iterations, its default"
-    contenders = {mine: lambda: ours(x), peer: lambda: _xeofs(x, 4)}
-    scores = race({name: judged(left, right, call) for name, call in contenders.items()}, rounds=1)
-    return all([*met, faster(mine, peer, scores, 1)])
+    return all(met)

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import svds
 from sklearn.utils.extmath import randomized_svd
 
 import daskrp as rp
-from benchmarks.harness import race, target
+from benchmarks.harness import figure, race, ratio
 
 JOBS, FIRST_SEED = 60, 1000  # the planner's constants were tuned on the seeds below 100
 ROUTES = ("direct", "gram", "krylov", "alternating")
@@ -131,31 +131,32 @@ def times(job: Job) -> dict[str, float]:
     return first
 
 
-def run() -> bool:
-    lost, ratios, wins = [], [], dict.fromkeys(ROUTES, 0)
-    for seed in range(FIRST_SEED, FIRST_SEED + JOBS):
+def run(seeds: range = range(FIRST_SEED, FIRST_SEED + JOBS)) -> bool:
+    pairs, over, wins = [], [], dict.fromkeys(ROUTES, 0)
+    for seed in seeds:
         seconds = times(job := draw(seed))
         ours = seconds.pop("auto", math.inf)
         routes = sorted((name for name in seconds if name in ROUTES), key=seconds.__getitem__)
         wins[routes[0]] += len(routes) == 1 or 1.2 * seconds[routes[0]] < seconds[routes[1]]
-        ratios.append(ours / min(time for name, time in seconds.items() if name not in ROUTES))
+        pairs.append((ours, min(time for name, time in seconds.items() if name not in ROUTES)))
         best = min(seconds, key=seconds.__getitem__)
-        if ours > max(0.1, 1.5 * seconds[best]):
-            lost.append(f"| {job.text} | {ours:.2f} | {best} | {ours / seconds[best]:.1f} |")
-    mean = statistics.geometric_mean(ratios)
+        over.append(ours / seconds[best] * (ours > 0.1))
+        print(f"{seed}: {job.text}: {ours:.2f} s, {ours / seconds[best]:.1f} times {best}", flush=True)
+    means = map(statistics.geometric_mean, zip(*pairs, strict=True))
+    job_text, near = (
+        f"`svd` of {len(seeds)} seeded jobs, in the geometric mean",
+        sum(each <= 1.5 for each in over),
+    )
     met = [
-        target(
-            f"the default takes {mean:.2f} times the best baseline, in the geometric mean; target 1", mean < 1
-        ),
-        target(
-            f"{JOBS - len(lost)} of {JOBS} jobs take at most 0.1 s, or 1.5 times the best; target all",
-            not lost,
+        ratio(job_text, "the best baseline for each", *means, 1),
+        figure(
+            "Seeded `svd` jobs within 0.1 s, or 1.5 times the best route or baseline",
+            f"{near} of {len(seeds)}; the worst takes {max(over):.1f} times",
+            "all",
+            near == len(seeds),
         ),
     ]
-    print(
-        "- Jobs on which a route beats our others by a fifth: "
-        + ", ".join(f"{n} {w}" for n, w in wins.items())
+    figure(
+        "Those on which a route beats our others by a fifth", ", ".join(f"`{n}` {w}" for n, w in wins.items())
     )
-    if lost:
-        print("\n| Job | Our seconds | The best | Ours over it |\n|---|---|---|---|", *lost, sep="\n")
     return all(met)

@@ -9,7 +9,7 @@ from sklearn.random_projection import GaussianRandomProjection
 from threadpoolctl import threadpool_limits
 
 import daskrp as rp
-from benchmarks.harness import GEMM, READS, faster, gemm, over_limit, race, reads, target
+from benchmarks.harness import GEMM, READS, gemm, over_limit, race, ratio, reads
 
 OURS, TRAIN, INTEGER = "Khatri-Rao", "tensor train (8, 8)", "the integer 64"
 SKLEARN, LAZY = "GaussianRandomProjection", "Dask array times a lazy Gaussian matrix"
@@ -48,12 +48,18 @@ def run() -> bool:
     scores = race({name: distortion(call) for name, call in calls.items()} | limits, rounds=5)
     # Every unbiased map has the error √(2/k) here; over 256 samples it shows to within about 5%.
     worst = max(scores[name].error for name in calls) / np.sqrt(2 / 64)
+    job, fitted = (
+        "`project` of 256 x 1024 x 1024 float32 on Dask to k = 64",
+        f"`{SKLEARN}`, fit and transform",
+    )
     met = [
-        target(f"the largest error is {worst:.2f} times a dense map's √(2/k)", worst < 1.15),
-        faster(OURS, SKLEARN, scores, 7),
-        faster(INTEGER, SKLEARN, scores, 5),
-        faster(OURS, LAZY, scores, 1.5),
-        faster(TRAIN, LAZY, scores, 3),
+        ratio(f"{job}, {how}", text, scores[ours].seconds, scores[peer].seconds, 1 / times, worst < 1.15)
+        for how, ours, text, peer, times in (
+            ("by the default map", INTEGER, fitted, SKLEARN, 5),
+            ("by `KhatriRaoMap`", OURS, fitted, SKLEARN, 7),
+            ("by `KhatriRaoMap`", OURS, f"a {LAZY}", LAZY, 1.5),
+            ("by `TensorTrainMap`", TRAIN, f"a {LAZY}", LAZY, 3),
+        )
     ]
     over_limit(OURS, scores)
     over_limit(TRAIN, scores, TRAIN_GEMM)

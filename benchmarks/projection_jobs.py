@@ -12,7 +12,7 @@ from sklearn.decomposition import PCA
 from sklearn.random_projection import GaussianRandomProjection, SparseRandomProjection
 
 import daskrp as rp
-from benchmarks.harness import race, target
+from benchmarks.harness import race, ratio
 
 GAUSSIAN = "`GaussianRandomProjection.transform`"
 _CHECKED = 256  # samples, whose squared norms are compared with those of the input
@@ -124,11 +124,7 @@ def _judged(job: Job) -> bool:
     right = job.right(job.ours())
     contenders = {"ours": contender(job.ours), "theirs": contender(job.theirs)}
     ours, theirs = race(contenders, job.rounds, show=False).values()
-    ratio, took = ours.seconds / theirs.seconds, f"takes {1000 * ours.seconds / job.calls:,.3g} ms"
-    if ours.seconds / job.calls > 0.1:
-        took = f"takes {ours.seconds / job.calls:.2f} s"
-    line = f"{job.name} {took}, {ratio:.2f} times {job.peer}; target {job.most:g}"
-    return target(line + "; its result is wrong" * (not right), right and ratio <= job.most)
+    return ratio(job.name, job.peer, ours.seconds / job.calls, theirs.seconds / job.calls, job.most, right)
 
 
 def run(scale: float = 1) -> bool:

@@ -9,7 +9,7 @@ import scipy.signal
 import zarr
 
 import daskrp as rp
-from benchmarks.harness import READS, faster, race, reads, target
+from benchmarks.harness import READS, race, ratio, reads
 from benchmarks.out_of_core import race_within_memory
 from daskrp.cluster.local import local_cluster
 
@@ -34,7 +34,6 @@ def _error(found: np.ndarray, exact: np.ndarray) -> float:
 
 
 def _out_of_core() -> bool:
-    print(f"{STEPS:,} steps of {CHANNELS} float32 channels in Zarr, through two workers of 750 MB:")
     plain, cut = f"{len(HERTZ)} frequencies, window {WINDOW}", "with threshold and edges (error: share wrong)"
     with tempfile.TemporaryDirectory() as folder:
         path, columns = Path(folder) / "x.zarr", []
@@ -56,17 +55,15 @@ def _out_of_core() -> bool:
             return len(true ^ set(zip(found["source"], found["target"], strict=True))) / len(true)
 
         with local_cluster(2, "750MB") as client:
-            read = {READS: reads(x, 1)}
-            scores, held = race_within_memory(client, {plain: density, cut: edges} | read)
-    accurate = target("within 1e-6 of an FFT in double precision", scores[plain].error <= 1e-6)
-    return target("the edges are the true ones, to 2%", scores[cut].error <= 0.02) and accurate and held
+            job, read = f"`spectral_density` of {STEPS:,} x {CHANNELS} float32 in Zarr", {READS: reads(x, 1)}
+            scores, held = race_within_memory(job, client, {plain: density, cut: edges} | read)
+    right = scores[plain].error <= 1e-6 and scores[cut].error <= 0.02
+    job = f"{job}, at {len(HERTZ)} frequencies"
+    return ratio(job, "only reading it", scores[plain].seconds, scores[READS].seconds, right=right) and held
 
 
 def _beside_scipy(steps: int = 2**15, channels: int = 48, window: int = 65) -> bool:
     """Both give the same estimate: SciPy's periodogram of each pair, averaged over the same windows."""
-    print(
-        f"\n{steps:,} steps of {channels} float64 channels in memory, at 8 frequencies with window {window}:"
-    )
     x = _pairs(steps, channels, 0).astype(float)
     centres = np.arange(1, 9) * steps // 20
     bins = centres[:, None] + np.arange(window) - window // 2
@@ -85,7 +82,8 @@ def _beside_scipy(steps: int = 2**15, channels: int = 48, window: int = 65) -> b
 
     mine, peer = "daskrp", "scipy.signal.csd of each pair"
     scores = race({mine: ours, peer: scipys}, rounds=3)
-    agree = target(
-        "both within 1e-10 of the definition", max(each.error for each in scores.values()) <= 1e-10
+    job = f"`spectral_density` of {steps:,} x {channels} float64, at 8 frequencies"
+    agree = max(each.error for each in scores.values()) <= 1e-10
+    return ratio(
+        job, "`scipy.signal.csd` of each pair", scores[mine].seconds, scores[peer].seconds, 0.1, agree
     )
-    return faster(mine, peer, scores, 10) and agree

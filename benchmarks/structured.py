@@ -8,9 +8,9 @@ from scipy.spatial.distance import cdist
 from sklearn.kernel_approximation import RBFSampler
 
 import daskrp as rp
-from benchmarks.harness import Score, faster, race, target
+from benchmarks.harness import Score, race, ratio
 
-LENGTHS = (64, 256, 1024, 4096, 16384)
+LENGTHS = (64, 1024, 16384)
 GAMMA = 0.5
 OURS, DENSE, FIT, PEER = "StructuredMap", "DenseMap, Gaussian", "RBFSampler.fit", "RBFSampler.transform"
 
@@ -47,15 +47,13 @@ def at_length(length: int, samples: int, features: int, rounds: int) -> dict[str
 
 def run(samples: int = 4096, features: int = 4096, rounds: int = 3) -> bool:
     scores = {length: at_length(length, samples, features, rounds) for length in LENGTHS}
-    print(f"| Length | {OURS} | {DENSE} | {FIT} | {PEER} |\n|---|---|---|---|---|")
+    met = []
     for length, found in scores.items():
-        print(f"| {length} | {' | '.join(f'{score.seconds:.3f}' for score in found.values())} |")
-    print()
-    for peer in (DENSE, PEER):
-        ratios = {length: found[peer].seconds / found[OURS].seconds for length, found in scores.items()}
-        wins = [n for n in LENGTHS if all(ratio > 1 for length, ratio in ratios.items() if length >= n)]
-        print(f"- Beside *{peer}*, it wins {f'from the length {wins[0]}' if wins else 'nowhere'}.")
-    # Components of one block are correlated, which can double the variance.
-    worst = max(found[OURS].error / found[PEER].error for found in scores.values())
-    accurate = target(f"our worst error is {worst:.2f} times that of RBFSampler; target 1.5", worst < 1.5)
-    return all([accurate, *(faster(OURS, peer, scores[LENGTHS[-1]], 3) for peer in (DENSE, PEER))])
+        job = f"`embed` of {samples} x {length} float32 to {features} Gaussian features by `StructuredMap`"
+        right = found[OURS].error < 1.5 * found[PEER].error  # a block's components are correlated
+        last = length == LENGTHS[-1]
+        for peer, text in [(PEER, f"`{PEER}`"), (DENSE, "our own, by `DenseMap`")][: 1 + last]:
+            met.append(
+                ratio(job, text, found[OURS].seconds, found[peer].seconds, 1 / 3 if last else None, right)
+            )
+    return all(met)

@@ -10,7 +10,7 @@ from sklearn.utils.extmath import randomized_svd
 
 import daskrp as rp
 from benchmarks import matrices
-from benchmarks.harness import GEMM, READS, faster, gemm, over_limit, race, reads, target
+from benchmarks.harness import GEMM, READS, gemm, over_limit, race, ratio, reads
 
 # The iterations, columns and iterator with the fewest flops for an error near 1e-3, or near ours.
 SETTINGS = (
@@ -39,12 +39,11 @@ def large() -> bool:
     limits = {GEMM: gemm(matrices.flops(x, passes, from_sketch)), READS: reads(x, passes)}
     scores = race({mine: matrices.ours(x)} | peers | limits, rounds=5)
     best = min((name for name in peers if scores[name].error <= 1e-3), key=scores.__getitem__)
-    met = [
-        target(f"within 1e-3, in {passes} passes", scores[mine].error <= 1e-3),
-        faster(mine, best, scores, 3),
-    ]
     over_limit(mine, scores)
-    return all(met)
+    job, ours = "`svd` of 4096 x 65536 float32 on Dask, in memory, rank 20", scores[mine]
+    return ratio(
+        job, f"`{best}".replace(",", "`,"), ours.seconds, scores[best].seconds, 0.33, ours.error <= 1e-3
+    )
 
 
 def small() -> bool:
@@ -58,7 +57,13 @@ def small() -> bool:
         f"{name}, {dtype}": partial(ten_times, name, x) for dtype, x in arrays.items() for name in CALLS
     }
     scores = race(contenders, rounds=7)
-    met = [faster(f"daskrp, {dtype}", f"randomized_svd, {dtype}", scores, 1) for dtype in arrays]
+    met = []
+    for dtype in arrays:
+        ours, theirs = (scores[f"{name}, {dtype}"] for name in CALLS)
+        job = f"`svd` of 2000 x 500 {dtype}, rank 10"
+        met.append(
+            ratio(job, "`randomized_svd`", ours.seconds / 10, theirs.seconds / 10, 1, ours.error <= 1e-3)
+        )
     return all(met)
 
 
@@ -73,4 +78,10 @@ def sparse() -> bool:
     scores = race(
         {f"{name}, {kind}": partial(error, name, kind) for kind in arrays for name in CALLS}, rounds=3
     )
-    return target("ours are within 1e-3", all(scores[f"daskrp, {kind}"].error <= 1e-3 for kind in arrays))
+    met = []
+    for kind in arrays:
+        ours, theirs = (scores[f"{name}, {kind}"] for name in CALLS)
+        job = f"`svd` of 200,000 x 50,000 with a million entries, {kind} spectrum, rank 10"
+        peer = "`randomized_svd`" + f", which is {theirs.error:.0%} off" * (theirs.error > 5e-3)
+        met.append(ratio(job, peer, ours.seconds, theirs.seconds, right=ours.error <= 1e-3))
+    return all(met)

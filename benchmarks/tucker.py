@@ -13,12 +13,13 @@ from tensorly.datasets import load_indian_pines
 from tensorly.decomposition import tucker
 
 import daskrp as rp
-from benchmarks.harness import GEMM, READS, faster, gemm, over_limit, race, reads, target
+from benchmarks.harness import GEMM, READS, figure, gemm, over_limit, race, ratio, reads
 from daskrp.engine.plan import DEFAULT_MEMORY
 from daskrp.routes import tucker_costs
 
 RANKS = (10, 10, 10)
 ROUTES = ("direct", "gram", "refine")
+BASELINE = "ST-HOSVD by Gram matrices in NumPy"
 HOPELESS = 6  # a route that the planner puts at so many times the cheapest is not run
 
 
@@ -50,15 +51,9 @@ def run() -> bool:
     scores = race({mine: lambda: rp.tucker(lazy, RANKS, passes=2).error} | peers | limits, rounds=5)
     excess = scores[mine].error / scores[default].error - 1
     best = min((name for name in peers if scores[name].error <= scores[mine].error), key=scores.__getitem__)
-    met = [
-        target(f"our error is {excess:.1%} above the peer's; target 5%", excess <= 0.05),
-        faster(mine, best, scores, 3),
-    ]
-    print(
-        f"- Beside TensorLy's own stopping rule, it is {scores[default].seconds / scores[mine].seconds:.2f}x."
-    )
     over_limit(mine, scores)
-    return all(met)
+    job = f"`tucker` of 512³ float32 on Dask, ranks 10, in 2 passes, with {excess:.1%} more error"
+    return ratio(job, best, scores[mine].seconds, scores[best].seconds, 1 / 3, excess <= 0.05)
 
 
 class Job(NamedTuple):
@@ -193,26 +188,22 @@ def gram(seeds: range = range(20)) -> bool:
         f"\n| Job | Route | Seconds | NumPy | {' | '.join(ROUTES)} | Error over NumPy's | Size over NumPy's |"
     )
     print("|---" * (6 + len(ROUTES)) + "|")
-    fixed = [(job.name, most, *_row(job, (), rounds=15)) for job, most in samples()]
+    fixed = [(job, most, *_row(job, (), rounds=15)) for job, most in samples()]
     drawn = [_row(draw(seed), ROUTES, rounds=3) for seed in seeds]
-    print()
     met = [
-        target(
-            f"{name}: {(ratio := s['default'] / s['NumPy']):.2f} times NumPy's time; target {most}",
-            ratio <= most,
-        )
-        for name, most, s, _ in fixed
+        ratio(f"`tucker`: {job}", BASELINE, s["default"], s["NumPy"], most, right)
+        for job, most, s, right in fixed
     ]
-    worst = max((s["default"] / min(s.values()) for s, _ in drawn if s["default"] > 0.1), default=1)
-    mean = statistics.geometric_mean(s["default"] / s["NumPy"] for s, _ in drawn)
-    good = all(row[-1] for row in (*fixed, *drawn))
-    return all(
-        [
-            *met,
-            target(
-                f"random jobs of over 0.1 s take at most {worst:.2f} times the best; target 1.5", worst <= 1.5
-            ),
-            target(f"in the geometric mean they take {mean:.2f} times NumPy's time; target 1", mean < 1),
-            target("every result is as accurate as asked, and no larger than NumPy's", good),
-        ]
+    means = (statistics.geometric_mean(s[name] for s, _ in drawn) for name in ("default", "NumPy"))
+    job, right = (
+        f"`tucker` of {len(drawn)} seeded jobs, in the geometric mean",
+        all(right for _, right in drawn),
     )
+    near = [s["default"] <= max(0.1, 1.5 * min(s.values())) for s, _ in drawn]
+    worst = max((s["default"] / min(s.values()) for s, _ in drawn if s["default"] > 0.1), default=1)
+    what = "Seeded `tucker` jobs within 0.1 s, or 1.5 times the best route or baseline"
+    met += [
+        ratio(job, BASELINE, *means, 1, right),
+        figure(what, f"{sum(near)} of {len(near)}; the worst takes {worst:.1f} times", "all", all(near)),
+    ]
+    return all(met)

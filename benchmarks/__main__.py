@@ -5,7 +5,6 @@ The exit status is 1 if a target is missed.
 
 import platform
 import sys
-from contextlib import nullcontext
 
 import dask
 import numpy as np
@@ -69,12 +68,12 @@ def main(names: list[str]) -> int:
         f"NumPy {np.__version__}, Dask {dask.__version__}, "
         f"and {blas['internal_api']} {blas['version']} with its {blas.get('architecture')} kernel."
     )
-    with nullcontext() if names else section("machine"):
+    with section("machine", list(BENCHMARKS)):
         print(machine)
     met = []
     for name in names or BENCHMARKS:
         print(f"\n## {name}\n", flush=True)
-        with section(name):
+        with section(name, list(BENCHMARKS)):
             met.append(BENCHMARKS[name]())
     return 0 if all(met) else 1
 

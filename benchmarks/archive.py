@@ -16,7 +16,7 @@ import scipy.sparse.linalg
 import xarray as xr
 
 import daskrp as rp
-from benchmarks.harness import target
+from benchmarks.harness import figure, ratio
 from benchmarks.out_of_core import race_within_memory
 from daskrp._core.checks import byte_size
 from daskrp.cluster.local import local_cluster
@@ -67,9 +67,9 @@ def ours(folder: Path, *, picture: bool = False, **options: Any) -> Any:
     x = rp.open(f"{folder}/*.nc", select={"lat": TROPICS})
     p = rp.pca(x, RANK, seasonal="month", detrend=True, weights="coslat", **options)
     if picture:
-        figure = rp.plot.modes(p.regression(x))
-        figure.savefig(io.BytesIO(), format="png")
-        plt.close(figure)
+        drawn = rp.plot.modes(p.regression(x))
+        drawn.savefig(io.BytesIO(), format="png")
+        plt.close(drawn)
     dask.compute(p.components, p.scores)
     return p
 
@@ -106,25 +106,27 @@ def run(years: int = 30, shape: tuple[int, int] = (64, 540), rounds: int = 3) ->
         with local_cluster(2, "1GB") as client:
             contender(_MINE)  # so that no timing includes the workers' imports
             scores, held = race_within_memory(
-                client, contenders | {_PEER: lambda: error(theirs(folder))}, rounds
+                "`pca` of the yearly files",
+                client,
+                contenders | {_PEER: lambda: error(theirs(folder))},
+                rounds,
             )
 
     job = (
         f"`open` and `pca` of {years} files, {' x '.join(map(str, x.shape))} float32 ({byte_size(x.nbytes)})"
     )
-    ratio, whole = (scores[_PEER].seconds / scores[name].seconds for name in (_MINE, _DRAWN))
-    worst = max(scores[name].error for name in _OURS)
+    worst, peer = max(scores[name].error for name in _OURS), scores[_PEER].seconds
     met = [
-        target(f"`pca` takes {passes[_MINE]} reads; target 3", passes[_MINE] <= 3),
-        target(
-            f"its variances are within {worst:.1g} of NumPy's, also in 2 reads; target 0.001", worst <= 1e-3
+        ratio(job, _PEER, scores[_MINE].seconds, peer, 0.2, worst <= 1e-3),
+        ratio(
+            "The same, with `regression` and `plot.modes`",
+            "the same, without maps",
+            scores[_DRAWN].seconds,
+            peer,
         ),
-        target(
-            f"{job}, take {scores[_MINE].seconds:.2f} s, {ratio:.2f} times as fast as {_PEER}; target 5",
-            ratio >= 5,
+        figure("Its reads", str(passes[_MINE]), "3", passes[_MINE] <= 3),
+        figure(
+            "The largest error of its variances, also with `passes=2`", f"{worst:.0e}", "1e-03", worst <= 1e-3
         ),
     ]
-    print(
-        f"- With the maps and their picture, which the peer does not make, it is {whole:.2f} times as fast."
-    )
     return held and all(met)

@@ -52,7 +52,7 @@ def target(text: str, met: bool) -> bool:
 def ratio(
     job: str, peer: str, ours: float, theirs: float, most: float | None = None, right: bool = True
 ) -> bool:
-    """Record our seconds over the peer's. Tell whether that is at `most` so much, with a result that is `right`."""
+    """Record our seconds over the peer's. Tell whether that is at `most` so much, and we are `right`."""
     took, over = f"{ours:.3g} s" if ours >= 0.1 else f"{1e3 * ours:.3g} ms", ours / theirs
     met = right and (most is None or over <= most)
     aim = ("" if most is None else f"{most:.3g}") + ", wrong result" * (not right)

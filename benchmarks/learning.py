@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 import daskrp as rp
-from benchmarks.harness import race, target
+from benchmarks.harness import race, ratio
 from benchmarks.jobs import counts
 
 Solver = Callable[[], Any]
@@ -35,10 +35,8 @@ def _judged(
         return lambda: found.__setitem__(solver, np.asarray(solver())) or math.nan
 
     scores = race({"ours": contender(ours), "theirs": contender(theirs)}, rounds, show=False)
-    seconds, ratio = scores["ours"].seconds, scores["ours"].seconds / scores["theirs"].seconds
     gap = np.linalg.norm(found[ours] - found[theirs]) / np.linalg.norm(found[theirs])
-    text = f"{job} takes {seconds:.2f} s, {ratio:.2f} times {peer}; target {most:g}. They differ by {gap:.0e}"
-    return target(text, ratio <= most and gap <= within)
+    return ratio(job, peer, scores["ours"].seconds, scores["theirs"].seconds, most, gap <= within)
 
 
 def beside_dask(rows: int) -> bool:

@@ -521,7 +521,7 @@ class _Costs:
             summary=f"block Krylov on {width} columns, {_products(fused)}, with tiles cut in pieces",
             tiles=tiles,
             seconds=route.seconds * (1 + parts / 10),  # halves are seldom needed, but better not at all
-            last_resort=route.last_resort + 1.5,  # after any iteration on whole tiles
+            last_resort=route.last_resort + (1 if fused else 1.5),  # after as many reads of whole tiles
             memory=route.memory._replace(
                 task=route.memory.task + held * column + 2 * sides[1].bytes_of(largest(pieces)),
                 kept=route.memory.kept + columns.bytes_of(source.shape),  # with the rounded operand

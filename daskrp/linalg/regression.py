@@ -5,7 +5,6 @@ the time. With one group, that is a constant. The groups are eliminated first (F
 that even 366 of them cost one addition for each entry, and leave a system the size of the dense columns.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,9 +12,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from daskrp._core.arrays import STRIP, Array, double, spans
-from daskrp.linalg.moments import Moments, patches
+from daskrp.linalg.moments import Moments
 from daskrp.linalg.sparse import Block, SparseBlock
 
+_HEIGHT = 2**10  # rows of a patch
 DEPENDENT = 1e-10  # a combination of dense columns that keeps less than this of their squares is rounding
 
 
@@ -65,39 +65,37 @@ class Regressors:
         )
         return fitted
 
-    def sums(self, a: Block) -> "Sums":
-        """Return Zᵀ a, in which NaN counts as 0."""
-        return self._sums(a, np.ones((a.shape[0], 1)), self.columns)
+    def sums(self, a: Block, scattered: bool = True) -> "Sums":
+        """Return Zᵀ a, in which NaN counts as 0. Unless it is `scattered`, it fills its columns."""
+        return self._sums(a, np.ones((a.shape[0], 1)), self.columns, scattered)
 
     def gram(self, present: Array) -> "Sums":
         """Return the entries of Zᵀ Z that are not zero, over the rows `present` in each column."""
         z = self.columns
         pairs = (z[:, :, None] * z[:, None, :]).reshape(len(z), -1)
-        return self._sums(present, np.column_stack([np.ones(len(z)), z]), pairs)
+        return self._sums(present, np.column_stack([np.ones(len(z)), z]), pairs, scattered=False)
 
-    def _sums(self, a: Block, by_group: Array, overall: Array) -> "Sums":
+    def _sums(self, a: Block, by_group: Array, overall: Array, scattered: bool) -> "Sums":
         """Add up the rows of `a`, weighted by each column of `by_group` in each group, and of `overall`."""
         (groups, position), (m, k) = self.used(), by_group.shape
         places = (position[:, None] + len(groups) * np.arange(k)).ravel()
         grouped = csr_array((by_group.ravel(), places, k * np.arange(m + 1)), (m, k * len(groups)))
         sums = np.zeros((grouped.shape[1] + overall.shape[1], a.shape[1]), double(a.dtype))
-        for rows, columns, patch in _finite_patches(a):
-            within = grouped[rows].T @ patch
-            sums[: within.shape[0], columns] += within if isinstance(within, np.ndarray) else within.toarray()
-            sums[within.shape[0] :, columns] += overall[rows].T @ patch
+        if isinstance(a, SparseBlock):
+            sums[:] = np.vstack([(grouped.T @ a.matrix).toarray(), overall.T @ a.matrix])
+        else:
+            with np.errstate(invalid="ignore"):
+                for rows in spans(m, _HEIGHT):
+                    within, across = grouped[rows].T, overall[rows].T
+                    for columns in spans(a.shape[1], STRIP // 4 // (rows.stop - rows.start)):
+                        patch = a[rows, columns].astype(sums.dtype, order="C")
+                        if scattered:
+                            np.copyto(patch, 0, where=~np.isfinite(a[rows, columns]))
+                        sums[:, columns] += np.vstack([within @ patch, across @ patch])
+            np.nan_to_num(sums, copy=False, posinf=0, neginf=0)
         width = k * self.groups + overall.shape[1]
         numbers = [*(groups + self.groups * np.arange(k)[:, None]).flat, *range(k * self.groups, width)]
         return Sums(dict(zip(map(int, numbers), sums, strict=True)), width)
-
-
-def _finite_patches(a: Block) -> Iterator[tuple[slice, slice, Any]]:
-    if isinstance(a, SparseBlock):
-        yield slice(None), slice(None), a.matrix
-        return
-    for rows, columns in patches(a, run=2**12, tallest=2**12):
-        patch = a[rows, columns].astype(double(a.dtype), order="C")
-        np.copyto(patch, 0, where=~np.isfinite(a[rows, columns]))
-        yield rows, columns, patch
 
 
 @dataclass(frozen=True)

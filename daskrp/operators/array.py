@@ -242,7 +242,7 @@ def _first_terms(
     found, gaps = checked_moments(a, summed_in, block, where, ignored) if asked.centre else counts(a)
     found, gaps = found.reshape(cells), gaps.reshape(pick(where.extent, asked.rows))
     counted: dict[str, Term] = {"moments": found, "gaps": gaps} if gaps.any() else {"moments": found}
-    sums = [regressors.sums(a)] if regressors else []
+    sums = [regressors.sums(a, bool(np.any(found.count % a.shape[0])))] if regressors else []
     if regressors and asked.fills:  # each cell is fitted to the samples that it has
         sums.append(
             regressors.gram(~np.isnan(a) if isinstance(a, np.ndarray) else np.broadcast_to(True, a.shape))

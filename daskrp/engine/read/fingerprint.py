@@ -33,7 +33,8 @@ def _sums_of_runs(block: Array, gaps: bool) -> tuple[Array, int]:
         if gaps and (count := np.count_nonzero(nan := np.isnan(flat))):
             flat, missing = flat.copy(), missing + int(count)
             flat[nan] = 0
-        runs, rest = np.split(flat, [flat.size - flat.size % _RUN])
+        whole = flat.size - flat.size % _RUN
+        runs, rest = flat[:whole], flat[whole:]
         sums += [np.vecdot(weights, runs.reshape(-1, _RUN)), [weights[: rest.size] @ rest]]
     return np.concatenate(sums, dtype=double(dtype)), missing
 

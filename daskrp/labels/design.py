@@ -10,7 +10,7 @@ import numpy as np
 from daskrp._core import checks
 from daskrp._core.arrays import Array, first_true
 from daskrp._core.warn import warn
-from daskrp.labels.covariates import columns_of
+from daskrp.labels.covariates import are_own, columns_of
 from daskrp.labels.dates import Times
 from daskrp.linalg.regression import Normal, Regressors
 from daskrp.storage.tagged import tag, untag
@@ -33,12 +33,15 @@ class Design:
     span: tuple[float, float] = (0.0, 1.0)  # of the times, on which the trend's Legendre polynomials lie
     categories: tuple[tuple[str, tuple[Any, ...]], ...] = ()
     scales: tuple[tuple[str, float, float], ...] = ()  # each number's mean and standard deviation
+    own: bool = True  # whether the covariates were the samples' own coordinates or columns
 
     @classmethod
-    def of(cls, samples: Any, seasonal: Any, detrend: Any, covariates: Any) -> tuple["Design", Regressors]:
+    def of(
+        cls, samples: Any, seasonal: Any, detrend: Any, covariates: Any, own: Any
+    ) -> tuple["Design", Regressors]:
         """Check the arguments of `pca`. Return their design, and its regressors at these samples."""
-        if isinstance(seasonal, numbers.Integral) and not isinstance(seasonal, bool):
-            seasonal = checks.integer("seasonal", seasonal, least=0) or None
+        if isinstance(seasonal, numbers.Integral) and seasonal is not True:
+            seasonal = checks.integer("seasonal", int(seasonal), least=0) or None
         elif seasonal is not None and not (isinstance(seasonal, str) and seasonal in SEASONS):
             raise ValueError(
                 f"seasonal must be one of {', '.join(map(repr, SEASONS))}, or a number of annual harmonics, "
@@ -47,8 +50,8 @@ class Design:
         degree = (
             int(detrend) if isinstance(detrend, bool | np.bool_) else checks.integer("detrend", detrend, 0)
         )
-        columns = {} if covariates is None else columns_of(covariates, samples)
-        design = cls(seasonal, degree, tuple(columns))
+        columns = {} if covariates is None else columns_of(covariates, samples, own)
+        design = cls(seasonal, degree, tuple(columns), own=are_own(columns, samples, own))
         if times := design._times(samples):
             low, high = (float(end(times.numbers())) for end in (np.min, np.max))
             year_days = times.year_days if times.are_dates else 0.0
@@ -76,11 +79,10 @@ class Design:
         parts = [cycle] * bool(self.seasonal) + [f"a trend of degree {self.degree}"] * bool(self.degree)
         return ", ".join(parts + [f"the covariate {name!r}" for name in self.covariates])
 
-    def regressors(self, samples: Any, covariates: Any) -> Regressors:
-        """Return the regressors of other samples. Covariates may be among their coordinates."""
-        if covariates is None:
-            covariates = {name: samples.coords[name] for name in self.covariates}
-        columns = columns_of(covariates, samples)
+    def regressors(self, samples: Any, covariates: Any, own: Any) -> Regressors:
+        """Return the regressors of other samples. By default, the covariates are among their `own`."""
+        given = {name: own[name] for name in self.covariates} if covariates is None else covariates
+        columns = columns_of(given, samples, own)
         by_position = any(names == tuple(range(len(names))) for names in (tuple(columns), self.covariates))
         if by_position and len(columns) == len(self.covariates):
             columns = dict(zip(self.covariates, columns.values(), strict=True))
@@ -140,6 +142,7 @@ class Design:
             return None
         option = f"seasonal={self.seasonal!r}" if self.seasonal else "detrend"
         times, fitted = Times.of(samples, option), bool(self.unit)
+        times = times if times and (fitted or times.coordinate.size > 1) else None
         if times is None or (self.seasonal and not times.are_dates):
             has = (
                 f"they have the coordinates {list(samples.coords)}"
@@ -180,10 +183,14 @@ class Design:
                     terms[f"{wave.__name__} of harmonic {k}"] = wave(2 * np.pi * k * t).round(11)
             for k in range(1, 1 + self.degree):
                 terms[f"degree {k} of the trend"] = np.asarray(np.polynomial.Legendre.basis(k, self.span)(t))
-        for name, values in covariates.items():
-            what, categorical = f"covariate {name!r}", values.dtype.kind == "O"
-            if not categorical and values.dtype.kind not in "biuf":
-                raise TypeError(f"the {what} must hold real numbers or text, not {values.dtype}")
+        for name, given in covariates.items():
+            what, values = f"covariate {name!r}", given
+            if given.dtype.kind == "m":
+                values = given / np.timedelta64(1, "D")
+            elif what in dict(self.categories) and given.dtype.kind != "O":
+                values = given.astype(str).astype(object)
+            if not (categorical := values.dtype.kind == "O") and values.dtype.kind not in "biuf":
+                raise TypeError(f"the {what} must hold real numbers, durations or text, not {values.dtype}")
             terms[what] = values if categorical else values.astype(float)
             if np.any(
                 unknown := np.equal(values, np.array(None)) if categorical else ~np.isfinite(terms[what])
@@ -204,7 +211,10 @@ class Design:
         ]
         for name, _, _ in self.scales:
             if terms[name].dtype.kind != "f":
-                raise TypeError(f"the {name} was fitted as numbers, and now holds text")
+                raise TypeError(
+                    f"the {name} was fitted as numbers, and now holds text or categories; give numbers, or "
+                    "fit again with categories"
+                )
         scaled = [(terms[name] - mean) / spread for name, mean, spread in self.scales]
         return Regressors(np.stack([groups, *dummies, *scaled], axis=-1, dtype=float), counts[0])
 

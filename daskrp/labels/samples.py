@@ -8,7 +8,7 @@ from daskrp._core.arrays import Array, Axes, other_axes, pick
 from daskrp._core.warn import warn
 from daskrp.labels import tables
 from daskrp.labels.coordinates import first_difference, same_values
-from daskrp.labels.covariates import samples_of
+from daskrp.labels.covariates import comparable, samples_of
 from daskrp.labels.labels import Dims, Labels, listed
 from daskrp.labels.variables import Variable, is_dataset, variables_of
 from daskrp.labels.view import View
@@ -107,6 +107,7 @@ def _positions(fitted: Any, found: Any, axis: int, *plain: bool) -> Array:
 
 
 def _looked_up(mine: Any, theirs: Any, dim: Any) -> Array:
+    mine, theirs = comparable(mine, theirs)
     if mine.dtype != theirs.dtype and mine.dtype.kind == theirs.dtype.kind == "f":
         mine, theirs = mine.astype("f4"), theirs.astype("f4")
     if getattr(mine, "calendar", None) != getattr(theirs, "calendar", None):

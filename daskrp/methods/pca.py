@@ -53,9 +53,10 @@ def pca(
         Remove each cell's mean for every such group of dates, or so many annual harmonics.
     detrend : int or bool
         Remove a polynomial in time of this degree from each cell; True is a straight line.
-    covariates : array of shape (*samples, q), table, Dataset, dict, or names of coordinates, optional
+    covariates : array of shape (*samples, q), table, Dataset, dict, list, or names, optional
         Remove what these explain in each cell. Labelled ones are matched by label, and text or categories
-        stand for a mean of each kind, such as a batch. All three options make one least-squares fit.
+        stand for a mean of each kind, such as a batch. Names are those of coordinates, or of columns of an
+        AnnData's `obs`. All three options make one least-squares fit.
     weights : array, "coslat", or a Dataset or dict of them, optional
         Each cell's anomalies are multiplied by its weight; NaN leaves it out. "coslat" is the square root
         of the cosine of the latitude.
@@ -108,7 +109,7 @@ def pca(
         raise ValueError(
             f"a variance takes at least 2 samples, and shape {source.shape} has 1; check sample_dims"
         )
-    design, regressors = joint.design(seasonal, detrend, covariates) or (None, None)
+    design, regressors = joint.design(x, seasonal, detrend, covariates) or (None, None)
     preprocessing = Preprocessing(
         rows, columns, True, standardize, missing, joint.weights(weights), regressors=regressors
     )

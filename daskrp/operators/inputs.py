@@ -12,7 +12,7 @@ from daskrp.engine.read.joining import join
 from daskrp.engine.read.zarr_arrays import checked
 from daskrp.engine.source import Samples, Source
 from daskrp.labels import Labels, View
-from daskrp.labels.covariates import samples_of
+from daskrp.labels.covariates import own_columns, samples_of
 from daskrp.labels.design import Design
 from daskrp.labels.labels import Dims
 from daskrp.labels.variables import is_dataset, variables_of
@@ -53,14 +53,15 @@ class Joint:
             source = Source(array, self.labels.names, gaps=True, locator=self._locate)
             self.samples = Samples(source, tuple(range(len(rows))), (len(rows),))
 
-    def design(self, seasonal: Any, detrend: Any, covariates: Any) -> tuple[Design, Regressors] | None:
+    def design(
+        self, x: Any, seasonal: Any, detrend: Any, covariates: Any
+    ) -> tuple[Design, Regressors] | None:
         """Return what is to be fitted beside the mean, if anything, from the user's arguments."""
         if seasonal is None and covariates is None and detrend in (0, None):
             return None
         source, rows, _ = self._members[0]
-        design, regressors = Design.of(
-            samples_of(self._labels[0], source.shape, rows), seasonal, detrend or 0, covariates
-        )
+        samples = samples_of(self._labels[0], source.shape, rows)
+        design, regressors = Design.of(samples, seasonal, detrend or 0, covariates, own_columns(samples, x))
         return (design, regressors) if str(design) else None
 
     def weights(self, given: Any) -> Array | None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from daskrp._core.arrays import Array
-from daskrp.labels.covariates import at_samples
+from daskrp.labels.covariates import at_samples, own_columns
 from daskrp.labels.design import Design
 from daskrp.linalg.regression import Regressors
 from daskrp.storage import Packer, Unpacker
@@ -28,10 +28,13 @@ class FittedDesign:
         seen = np.isin(np.arange(regressors.groups), regressors.values[present][:, 0])
         return cls(design, regressors, seen)
 
-    def at(self, samples: Any, covariates: Any, fitted: Any) -> Regressors:
-        """Return the regressors of `samples`. Those among the `fitted` ones need no covariates."""
-        if covariates is not None or all(name in samples.coords for name in self.design.covariates):
-            regressors = self.design.regressors(samples, covariates)
+    def at(self, samples: Any, covariates: Any, fitted: Any, x: Any) -> Regressors:
+        """Return the regressors of the `samples` of x. Those among the `fitted` ones need no covariates."""
+        own = own_columns(samples, x)
+        if covariates is not None or (
+            self.design.own and all(name in own for name in self.design.covariates)
+        ):
+            regressors = self.design.regressors(samples, covariates, own)
         else:
             regressors = self._looked_up(samples, fitted)
         # The fitted samples of such a group are all missing, and stay so.
@@ -45,7 +48,9 @@ class FittedDesign:
             "as covariates=, or give anomalies=True if the fit is not wanted"
         )
         labelled = [dim for dim in fitted.dims if dim in fitted.indexes]
-        if not labelled or not all(dim in samples.coords for dim in labelled):
+        if not all(dim in samples.coords for dim in labelled) or all(
+            _counts_rows(fitted[dim]) or _counts_rows(samples[dim]) for dim in labelled
+        ):
             raise lacking
         numbers = fitted.copy(data=np.arange(fitted.size).reshape(fitted.shape))
         try:
@@ -66,3 +71,9 @@ class FittedDesign:
         return cls(
             Design.unpack(state["design"]), Regressors(unpacker.array(state["regressors"]), len(seen)), seen
         )
+
+
+def _counts_rows(coordinate: Any) -> bool:
+    """Tell whether labels run from 0, as those that pandas and anndata make up do for any samples."""
+    labels = np.ravel(coordinate.variable.data)
+    return (str(labels[0]), str(labels[-1])) == ("0", str(len(labels) - 1))

@@ -205,7 +205,7 @@ class Modes(Result):
             Whether the mean and the fit are already removed, as from a forecast of anomalies.
         covariates : optional
             Those of the new samples, as for `pca`. They are not needed for labelled samples that were
-            fitted, or if they are coordinates.
+            fitted, or if they are coordinates or in an AnnData's `obs`.
         missing : {"mask", "mean", "fit"}, optional
             Other gaps in cells that the PCA uses are refused, or count as the mean, or the scores are fitted
             to the rest of the sample. By default it is as the PCA was fitted, where "drop" refuses too.
@@ -250,7 +250,7 @@ class Modes(Result):
         if self._design and scores is self.scores and covariates is None and not anomalies:
             z: Regressors | None = self._design.regressors
         else:
-            fit = self._fit_at(checks.flag("anomalies", anomalies), covariates)
+            fit = self._fit_at(checks.flag("anomalies", anomalies), covariates, scores)
             z = fit(samples, array.shape, tuple(range(array.ndim - 1)))
         arrays = [field.rebuilt(array, modes, samples, z, anomalies) for field in self._fields]
         return as_dataset(arrays) if self._dataset else arrays[0]
@@ -337,9 +337,12 @@ class Modes(Result):
         self, x: Any, anomalies: bool, covariates: Any
     ) -> Iterator[tuple[Field, Source, Labels, Preprocessing]]:
         for field in self._fields:
-            yield field, *field.find(self._variable(x, field), self._fit_at(anomalies, covariates), anomalies)
+            yield (
+                field,
+                *field.find(self._variable(x, field), self._fit_at(anomalies, covariates, x), anomalies),
+            )
 
-    def _fit_at(self, anomalies: bool, covariates: Any) -> FitAt:
+    def _fit_at(self, anomalies: bool, covariates: Any, x: Any) -> FitAt:
         design = None if anomalies else self._design
         if covariates is not None and not (design and design.design.covariates):
             raise ValueError(
@@ -349,7 +352,7 @@ class Modes(Result):
             return lambda *_: None
         shape, rows = self._scores.shape[:-1], self._fields[0].rows
         fitted = samples_of(self._layout.labels, dict(zip(rows, shape, strict=True)), rows)
-        return lambda *samples: design.at(samples_of(*samples), covariates, fitted)
+        return lambda *samples: design.at(samples_of(*samples), covariates, fitted, x)
 
     def _each(self, name: str, part: Any) -> Any:
         if not self._dataset:
@@ -359,6 +362,8 @@ class Modes(Result):
     def _variable(self, x: Any, field: Field) -> Any:
         name = field.labels.name
         if is_dataset(x) and name in x.data_vars:
+            if not x[name].ndim:
+                raise ValueError(f"{name!r} is a single number; keep the sample axis, as in x.isel(time=[0])")
             return x[name]
         if is_dataset(x) or len(self._fields) > 1:
             names = [each.labels.name for each in self._fields]

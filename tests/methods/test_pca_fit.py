@@ -245,6 +245,89 @@ def test_covariates_are_matched_by_label():
             np.testing.assert_allclose(scores, p.scores[100:60:-1], atol=1e-9)
 
 
+def forecasts():
+    coords = {"time": pd.date_range("2000", periods=48, freq="MS"), "step": pd.to_timedelta([0, 40, 70], "D")}
+    x = xr.DataArray(gaussian((48, 3, 5)), coords, ["time", "step", "cell"])
+    return x.assign_coords(valid_time=x.time + x.step)
+
+
+def test_any_part_of_a_forecast_goes_by_its_valid_times():
+    x = forecasts()
+    p, valid = rp.pca(x, 3, sample_dims=["time", "step"], **FIT), x.valid_time.values.ravel()
+    assert_matches(p, residuals(x, design(xr.Dataset(coords={"time": valid}), **FIT)), 1e-9)
+    for part in ({"step": 2}, {"time": 5}, {"time": 5, "step": 2}, {"time": [5], "step": 2}):
+        np.testing.assert_allclose(p.transform(x[part]), p.scores[part], atol=1e-9)
+        members = p.transform(x[part].expand_dims(member=2))
+        np.testing.assert_allclose(members[1], p.scores[part], atol=1e-9)
+    with pytest.warns(UserWarning, match="without the durations in 'step'.*valid_time="):
+        p.transform(x.drop_vars("valid_time"))
+
+
+def test_covariates_of_two_sample_axes_and_of_stacked_ones():
+    x = forecasts()
+    nino, stacked = x[:, 0, 0].reset_coords(drop=True) ** 2, x.stack(sample=["time", "step"])
+    a = residuals(x, np.column_stack([np.ones(144), np.repeat(nino.values, 3), np.tile([0, 40, 70], 48)]))
+    table = xr.Dataset({"nino": nino, "lead": x.step.dt.days}).reset_coords(drop=True).to_dataframe()[::-1]
+    for given in ([nino[::-1], x.step], [nino.to_series(), x.step], table):
+        assert_matches(rp.pca(x, 3, sample_dims=["time", "step"], covariates=given), a, 1e-9)
+        assert_matches(rp.pca(stacked, 3, sample_dims="sample", covariates=given), a, 1e-9)
+
+
+def test_times_in_any_form():
+    x = forecasts()[:, 0].reset_coords(drop=True)
+    time, a = x.indexes["time"], residuals(x, design(x, **FIT))
+    for index in (time.tz_localize("Europe/Berlin"), time.to_period(), time.date):
+        assert_matches(rp.pca(x.assign_coords(time=index), 3, **FIT), a, 1e-9)
+        assert_matches(rp.pca(pd.DataFrame(x.values, index), 3, **FIT), a, 1e-9)
+    zoned = pd.DataFrame(x.values, time.tz_localize("Asia/Tokyo"))
+    p = rp.pca(zoned, 3, **FIT)
+    np.testing.assert_allclose(p.regression(x.to_pandas()[::-1]), p.regression(zoned))
+    with pytest.raises(ValueError, match="fitted as dates in the time zone Asia/Tokyo"):
+        p.transform(zoned.tz_convert("UTC"))
+    levels = pd.MultiIndex.from_product([["a"], time], names=["run", "time"])
+    assert_matches(rp.pca(pd.DataFrame(x.values, levels), 3, **FIT), a, 1e-9)
+    numbered = xr.DataArray(x.values, {"year": ("time", time.year), "time": days(time)}, x.dims)
+    assert_matches(rp.pca(numbered, 3, detrend=True), residuals(x, design(x, detrend=1)), 1e-9)
+
+
+def test_the_rows_of_tables_are_matched_as_pandas_does():
+    x, z = pd.DataFrame(gaussian((30, 5))), pd.DataFrame(gaussian((30, 2), 1), columns=["z", "z"])
+    a = residuals(x.values, np.column_stack([np.ones(30), z]))
+    assert_matches(rp.pca(x[::-1], 3, covariates=z), a, 1e-9)
+    with pytest.raises(ValueError, match="give their values at these samples"):
+        rp.pca(x, 3, covariates=z).transform(pd.DataFrame(gaussian((4, 5), 2)))
+    hours = pd.date_range("2000", periods=31, freq="h", tz="UTC")
+    x, z = x.set_index(hours[:30]), z.reindex(range(31)).set_index(hours.tz_convert("Etc/GMT+1"))
+    assert_matches(rp.pca(x, 3, covariates=z), a, 1e-9)
+
+
+def test_a_function_of_a_coordinate_is_not_that_coordinate():
+    x = archive().assign_coords(co2=("time", np.linspace(280, 560, 240)))
+    p = rp.pca(x[:200], 3, covariates=np.log(x.co2))
+    np.testing.assert_allclose(p.transform(x[60:90]), p.scores[60:90], atol=1e-9)
+    with pytest.raises(ValueError, match="give their values at these samples"):
+        p.transform(x[200:])
+
+
+def test_covariates_from_the_obs_of_an_anndata(tmp_path):
+    anndata = pytest.importorskip("anndata")
+    x, batch, depth = gaussian((30, 6)), np.arange(30) % 3, np.arange(30) ** 2
+    obs = pd.DataFrame(
+        {"batch": pd.Categorical(batch), "depth": depth}, pd.Index(map(str, range(30)), object)
+    )
+    with pd.option_context("future.infer_string", False):
+        cells, names = anndata.AnnData(scipy.sparse.csr_matrix(x), obs), ["batch", "depth"]
+        cells.write_h5ad(tmp_path / "cells.h5ad")
+    opened, a = rp.open(tmp_path / "cells.h5ad"), residuals(x, np.column_stack([np.eye(3)[batch], depth]))
+    assert_matches(rp.pca(opened, 3, covariates=names), a, 1e-9)
+    assert_matches(p := rp.pca(cells, 3, covariates=names), a, 1e-9)
+    others = anndata.AnnData(x[::-1], obs[::-1].set_index(obs.index))
+    np.testing.assert_allclose(p.transform(others), p.scores[::-1], atol=1e-9)
+    np.testing.assert_allclose(p.transform(x, covariates=np.c_[batch, depth]), p.scores, atol=1e-9)
+    one_batch = p.transform(x[::3], covariates={"batch": 0, "depth": depth[::3]})
+    np.testing.assert_allclose(one_batch, p.scores[::3], atol=1e-9)
+
+
 def test_a_table_with_dates_and_a_plain_array():
     x = archive()[52:, 5]
     table = x.to_pandas()
@@ -289,6 +372,7 @@ X = archive()
         (archive(freq="YS", calendar="noleap"), {"seasonal": 1}, "collinear.*harmonic 1"),
         (X, {"covariates": np.arange(239)}, r"shape \(239,\), and the samples \(240,\)"),
         (X, {"covariates": X[1:, 5, 5]}, "no single value for time = 1990-01-01"),
+        (archive(calendar="noleap"), {"covariates": X[:, 5, 5]}, "its calendar is another"),
         (X, {"covariates": X[:, 5, 5]}, r"missing or infinite at sample \(0,\)"),
         (X, {"covariates": "enso"}, "the samples have the coordinates"),
     ],

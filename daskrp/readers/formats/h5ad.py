@@ -85,7 +85,13 @@ def _table(location: Location, table: Any, dim: str) -> Iterator[tuple[str, Stor
         if values is not None and values.ndim == 1:
             text = np.char.decode(values).astype(object) if values.dtype.kind == "S" else values
             own = f"{name}_column" if name in ("obs", "var", "X", "mode", "component") else str(name)
-            yield dim if name == index else own.replace("/", "_"), held(text, (dim,))
+            coded = values.dtype.kind in "iuf" and _is_categorical(table[name])
+            attrs = {"flag_values": np.unique(values)} if coded else {}  # as CF marks categories
+            yield dim if name == index else own.replace("/", "_"), held(text, (dim,), attrs)
+
+
+def _is_categorical(item: Any) -> bool:
+    return "categories" in (getattr(item, "attrs", ()) if hasattr(item, "shape") else item)
 
 
 def _column(location: Location, item: Any) -> Any:

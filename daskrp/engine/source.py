@@ -156,6 +156,8 @@ class Source:
                 tiles[axis] = joined(tuple(filter(None, self.chunks[axis])), most)
             else:
                 step = max(1, most // extent[axis]) * extent[axis]
+                if extent[axis] == 1:  # a short last tile would leave a thread idle
+                    step = math.ceil(self.shape[axis] / math.ceil(self.shape[axis] / step))
                 tiles[axis] = tuple(span.stop - span.start for span in spans(self.shape[axis], step))
             extent[axis] = max(tiles[axis])
         return tuple(tiles)

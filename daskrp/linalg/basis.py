@@ -23,13 +23,6 @@ class Basis:
         self._last: Array | None = None  # if there is one, the last block is still `_stored` times this
         self._loss = 0.0  # a bound on ‖QᴴQ - I‖
 
-    @classmethod
-    def of_orthonormal(cls, blocks: list[Tall]) -> "Basis":
-        """Take blocks that are orthonormal together, as they are."""
-        basis = cls()
-        basis._stored = blocks
-        return basis
-
     @property
     def widths(self) -> list[int]:
         """Those of the blocks, without forming the last."""

@@ -4,14 +4,18 @@ Each takes time in proportion to the stored entries and the thin operands, and i
 """
 
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from daskrp._core.arrays import STRIP, Array, Axes, adjoint, double, pick, spans, squared_norm, sum_of_squares
+
+DENSE_GRAM = 0.09  # the density above which dense strips give a Gram matrix sooner
 
 Coordinates: TypeAlias = tuple[Array, ...]  # for each axis, the index of every entry
 
@@ -142,7 +146,11 @@ class SparseBlock:
         """Return Aᴴ A, which for A = S - L Rᵀ is Sᴴ S - (Sᴴ L) Rᵀ - R̄ (Aᴴ L)ᴴ."""
         s = self.matrix.astype(double(self.dtype), copy=False)
         s_adjoint = s.T.conj(copy=False)
-        total: Array = (s_adjoint.tocsr() @ s).toarray()
+        if s.nnz > DENSE_GRAM * self.size:
+            strips = (s[rows].toarray() for rows in spans(s.shape[0], max(1024, s.shape[1] // 2)))
+            total: Array = reduce(operator.iadd, (adjoint(strip) @ strip for strip in strips))
+        else:
+            total = (s_adjoint.tocsr() @ s).toarray()
         if self.outer:
             left, right = self.outer
             total -= (s_adjoint @ left) @ right.T

@@ -37,7 +37,7 @@ from daskrp.operators.preprocessing import Preprocessing
 from daskrp.operators.statistics import Statistics
 from daskrp.results import Report
 from daskrp.results.factors import finish_factors, mark_missing
-from daskrp.routes.request import Options
+from daskrp.routes.request import MOST_PASSES, Options
 from daskrp.routes.svd_costs import POWER_STEPS, SVDRoute, max_passes
 
 Algorithm: TypeAlias = Callable[[Matrix, Goal, SVDRoute, Options], Triplets]
@@ -115,7 +115,10 @@ def _gram(a: Matrix, goal: Goal, route: SVDRoute, options: Options, precise: boo
     a.array.is_steep = partial(is_steep, a.unfolding, goal)
     precise = precise or not route.settings.tries_single
     g = a.sketch(sketch, precise=precise, may_repeat=max_passes(route, options) > route.passes)["g"]
-    eigen = of_gram(g, len(g) if goal.tol else goal.rank, accuracy.resolution(dtype), options.seed)
+    residual = (
+        1e-12 if options.route == "gram" and dtype == double(dtype) else 1e-6
+    )  # the values err by its square
+    eigen = of_gram(g, len(g) if goal.tol else goal.rank, residual, options.seed)
     del g
     s, total, precise = eigen.s, a.squared_norm, a.array.was_precise
     wide = rank = goal.rank_for(s, 0.0 if precise else total - squared_norm(s), total) or len(s)
@@ -161,11 +164,12 @@ def _lanczos(a: Matrix, goal: Goal, route: SVDRoute, options: Options) -> Triple
     """Take V from Lanczos steps on Aᴴ A, and the rest from A V."""
     if not a.array.is_fitted:
         a.array.fit()
-    rank, left = goal.rank, options.iteration_limit(route.settings.most_passes) - a.array.passes.count
-    limits = Limits(lanczos_width(rank), route.settings.lanczos, left - 8, True, options.seed)
-    ritz = lanczos(a.gram_times, a.unfolding.sample_shape, goal.dtype, rank, limits)
-    if ritz.s[rank - 1] <= 1e-5 * ritz.s[0]:  # as for a Gram matrix
-        return _iterate(a, goal, route, options, KrylovSpace.from_rows(ritz.v, precise=True))
+    rank, settings, fold = goal.rank, route.settings, a.unfolding.T.fold
+    steps = settings.most_passes - 3 * MOST_PASSES  # the rest is for wide blocks
+    limits = Limits(lanczos_width(rank), settings.lanczos, steps, True, options.seed)
+    ritz = lanczos(lambda v: rows_of(a.gram_times(fold(v.copy()))), a.shape[1], goal.dtype, rank, limits)
+    if not ritz.converged or ritz.s[rank - 1] <= 1e-5 * ritz.s[0]:  # wide blocks find copies and tiny values
+        return _krylov(a, goal, replace(route, settings=settings._replace(lanczos=0)), options)
     found = _from_right_vectors(
         a, ritz.s[:rank], ritz.vectors(rank), rank, floating(goal.dtype), precise=True
     )
@@ -175,8 +179,8 @@ def _lanczos(a: Matrix, goal: Goal, route: SVDRoute, options: Options) -> Triple
         space.add_adjoint_product(a.rmatmat(space.next_q(), precise=True), fused=False)
         found = space.history[-1].triplets(goal.rank, goal.dtype)
         rest = accuracy.if_trusted(a.squared_norm - squared_norm(found.s), a.squared_norm, precise=True)
-        found = found._replace(squared_error=rest)
-    return found._replace(converged=ritz.converged)
+        found = found._replace(squared_error=rest, converged=True)
+    return found
 
 
 def _krylov(a: Matrix, goal: Goal, route: SVDRoute, options: Options) -> Triplets:

@@ -27,6 +27,7 @@ from daskrp.linalg.accuracy import SINGLE_ERROR, Goal
 from daskrp.linalg.incremental import Truncation
 from daskrp.linalg.krylov import block_width
 from daskrp.linalg.lanczos import lanczos_width, suits_gram
+from daskrp.linalg.sparse import DENSE_GRAM
 from daskrp.linalg.unfolding import Unfolding
 from daskrp.operators.matrix_sketches import ERROR_COLUMNS, one_pass_width
 from daskrp.operators.preprocessing import Preprocessing
@@ -45,6 +46,7 @@ _BLOCK_ROWS = 128  # with fewer, adding up each row block's Aᴴ Y costs more th
 _ENTRY_SECONDS = 1.5e-9  # to add one entry to a sum
 _MOST_ROWS = 1024  # of an incremental SVD in search of `tol`
 _MERGE_SECONDS = 3e-9  # for each entry: stacking the rows, and the products with the random columns
+_IN_CACHE = 3  # times as fast is a sparse product with a narrow block
 _EIGH = 3  # flops for the eigenvectors of a matrix, over the cube of its order
 _WORTH_SINGLE = 2 * 10**8  # flops of a Gram matrix
 _SMALL = 2**18  # entries; a sparse matrix of this size takes less room dense than a working strip
@@ -417,7 +419,9 @@ class _Costs:
         m, n = self.a.m, self.a.n
         distributed, kept, local = self._sides(row_blocks, rank)
         square, stored = n * n * self.itemsize, self.source.stored
-        pairs = 4 * stored / m if self.source.sparse else n  # an entry meets the others in its row
+        pairs = (
+            5 * min(stored / m, DENSE_GRAM**2 * n * n * m / max(stored, 1)) if self.source.sparse else n
+        )  # that an entry meets
         # A steep spectrum has to be read again in double precision, so that must be cheap, and worth trying.
         single = self.rate > self.precise_rate and stored * n > _WORTH_SINGLE and (passes or 5) > 4
         single = single and is_at_hand(self.source, self.budget) and (self.goal.tol or 1) > 2 * SINGLE_ERROR
@@ -544,7 +548,7 @@ class _Costs:
             tiles=tiles,
             passes=steps + 1,
             least_passes=2,
-            seconds=(4 * columns + 2 * rank) * source.stored / self.rate
+            seconds=(4 * columns + 2 * rank) * source.stored / (_IN_CACHE * self.rate)
             + steps * (self._moving(tiles, width) + _EIGH * (most / 2) ** 3 / LAPACK_FLOPS)
             + 6 * columns * most * n / self.double_rate,
             memory=Footprint(
@@ -554,10 +558,10 @@ class _Costs:
             ),
             settings=Settings(
                 self.a,
-                width=block_width(rank),
-                most_width=3 * block_width(rank),
+                width=cheap_width(rank),
+                most_width=CHEAP_BLOCKS * cheap_width(rank),
                 lanczos=most,
-                most_passes=25 * steps,
+                most_passes=25 * steps + 3 * MOST_PASSES,
             ),
         )
 

@@ -16,7 +16,7 @@ import scipy.sparse.linalg
 import xarray as xr
 
 import daskrp as rp
-from benchmarks.harness import figure, ratio
+from benchmarks.harness import figure, race, ratio
 from benchmarks.out_of_core import race_within_memory
 from daskrp._core.checks import byte_size
 from daskrp.cluster.local import local_cluster
@@ -105,12 +105,8 @@ def run(years: int = 30, shape: tuple[int, int] = (64, 540), rounds: int = 3) ->
         contenders = {name: partial(contender, name) for name in _OURS}
         with local_cluster(2, "1GB") as client:
             contender(_MINE)  # so that no timing includes the workers' imports
-            scores, held = race_within_memory(
-                "`pca` of the yearly files",
-                client,
-                contenders | {_PEER: lambda: error(theirs(folder))},
-                rounds,
-            )
+            scores, held = race_within_memory("`pca` of the yearly files", client, contenders, rounds)
+        scores |= race({_PEER: lambda: error(theirs(folder))}, rounds=1)
 
     job = (
         f"`open` and `pca` of {years} files, {' x '.join(map(str, x.shape))} float32 ({byte_size(x.nbytes)})"

@@ -103,11 +103,11 @@ def _beside_peer(x: da.Array) -> bool:
     ):
         contenders = {
             mine: matrices.ours(x),
-            peer: matrices.peer(flat, n_power_iter=4, compute=True),
             GEMM: gemm(x.size * (8 * 64 + 4 * 56)),  # merging 64 rows, then two products of 56 columns
             READS: reads(x, 2),
         }
         scores = race(contenders, rounds=3)
+        scores |= race({peer: matrices.peer(flat, n_power_iter=4, compute=True)}, rounds=1)
     over_limit(mine, scores)
     job = "`svd` of 16384 x 256 x 256 float32 in Zarr (4.3 GB) on two workers of 750 MB, rank 20"
     text = f"`svd_compressed`, 4 iterations, which is {scores[peer].error:.1%} off"

@@ -17,6 +17,27 @@ STRIP = 2**19  # entries in a working strip: a few megabytes, which the last-lev
 _RUN = 512  # squares in one sum; NumPy would keep the GIL for a strip of fewer than 500 sums
 
 
+class Scratch:
+    """Room for the temporary of a loop, each over the last.
+
+    On a Dask worker, memory that is freed goes straight back to the system, and is slow to get again.
+    """
+
+    def __init__(self, dtype: DTypeLike) -> None:
+        self._buffer = np.empty(0, dtype)
+
+    def like(self, a: Array) -> Array:
+        """Return an array with the shape of `a`, in C or Fortran order as that is."""
+        if self._buffer.size < a.size:
+            self._buffer = np.empty(a.size, self._buffer.dtype)
+        by_rows = abs(a.strides[0]) >= abs(a.strides[-1])
+        return self._buffer[: a.size].reshape(a.shape, order="C" if by_rows else "F")
+
+    def copy(self, a: Array) -> Array:
+        np.copyto(copy := self.like(a), a, casting="unsafe")
+        return copy
+
+
 def double(dtype: DTypeLike) -> np.dtype[Any]:
     """Return float64, or complex128 for a complex `dtype`."""
     return np.dtype(np.complex128 if np.dtype(dtype).kind == "c" else np.float64)
@@ -119,10 +140,10 @@ def slabs(block: _Block, limit: int) -> Iterator[tuple[Offset, _Block]]:
 
 def sum_of_squares(block: Array, dtype: np.dtype[Any]) -> float:
     """Return the sum of squared magnitudes: short runs are summed in `dtype`, their totals in double."""
-    total = 0.0
+    total, scratch = 0.0, Scratch(dtype)
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
         for _, slab in slabs(block.T if block.flags.f_contiguous else block, STRIP):
-            flat = slab.astype(dtype, copy=False).ravel("K")
+            flat = (slab if slab.dtype == dtype or not slab.ndim else scratch.copy(slab)).ravel("K")
             whole = flat.size - flat.size % _RUN
             runs, rest = flat[:whole].reshape(-1, _RUN), flat[whole:]
             total += float(np.vecdot(runs, runs).real.sum(dtype=float)) + float(np.vdot(rest, rest).real)

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from daskrp._core import checks
-from daskrp._core.arrays import Array, Axes, as_matrix, double, inverse, pick
+from daskrp._core.arrays import Array, Axes, Scratch, as_matrix, double, inverse, pick
 from daskrp.linalg.moments import by_rows, patches
 from daskrp.linalg.regression import Regressors
 from daskrp.linalg.sparse import Block, SparseBlock, dense
@@ -97,11 +97,17 @@ def _subtracting(
         np.ascontiguousarray(coefficients[:, at].T, dtype) for at in (groups, np.s_[z.groups :])
     )
 
+    scratch = Scratch(dtype)
+
     def subtract(patch: Array, rows: slice, columns: slice) -> None:
-        fitted = levels[position[rows], columns]
-        if len(slopes):
-            fitted += np.dot(dense_columns[rows], slopes[:, columns])
-        patch -= fitted
+        if (at := position[rows]).min() == at.max():
+            patch -= levels[at[0], columns]
+        else:
+            patch -= np.take(levels[:, columns], at, axis=0, out=scratch.like(patch), mode="clip")
+        if len(slopes) == 1:  # for which BLAS is slow
+            patch -= np.multiply(dense_columns[rows], slopes[:, columns], out=scratch.like(patch))
+        elif len(slopes):
+            patch -= np.matmul(dense_columns[rows], slopes[:, columns], out=scratch.like(patch))
 
     return subtract
 

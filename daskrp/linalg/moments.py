@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrp._core.arrays import Array, double, spans
+from daskrp._core.arrays import Array, Scratch, double, spans
 from daskrp.linalg.sparse import Block, SparseBlock
 
 _PATCH = 2**17  # entries; several steps are taken on each patch while a core's own cache holds it
@@ -109,10 +109,11 @@ def _in_one_read(a: Array, dtype: np.dtype[Any], ignored: Array | None) -> tuple
     used = ~np.isnan(guess)
     land = ~used if ignored is None else ~used & ~ignored
     sums, squares, ones = np.zeros(n, double(dtype)), np.zeros(n), np.ones(min(m, _SUMMED), dtype)
+    scratch = Scratch(dtype)
     for rows, columns in patches(a, _PATCH // 16, _SUMMED):
         if land[columns].any() and np.any(land[columns] > np.isnan(a[rows, columns]).all(axis=0)):
             return None
-        patch = np.subtract(a[rows, columns], guess[columns], dtype=dtype)
+        patch = np.subtract(a[rows, columns], guess[columns], out=scratch.like(a[rows, columns]), dtype=dtype)
         sums[columns] += ones[: len(patch)] @ patch
         squares[columns] += np.einsum("ij,ij->j", patch.conj(), patch).real
     shift, squares = np.where(used, sums / m, 0), np.where(used, squares, 0)
@@ -126,8 +127,9 @@ def _in_one_read(a: Array, dtype: np.dtype[Any], ignored: Array | None) -> tuple
 def _by_patches(a: Array, dtype: np.dtype[Any], ignored: Array | None) -> tuple[Moments, Array]:
     m, n = a.shape
     total, gaps = Moments(np.zeros(n), np.zeros(n, double(dtype)), np.zeros(n)), np.zeros(m)
+    scratch = Scratch(dtype)
     for rows, columns in patches(a, _SUMMED // 2, _SUMMED):
-        patch = a[rows, columns].astype(dtype)
+        patch = scratch.copy(a[rows, columns])
         if ignored is not None:
             patch[:, ignored[columns]] = np.nan
         found, missing = _of_patch(patch)

@@ -5,38 +5,22 @@ happens a cache-sized strip at a time, so the converted block never exists. A sp
 has its own products, which are always in double precision.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from daskrp._core.arrays import STRIP, Array, adjoint, double, slabs, spans, squared_norm
+from daskrp._core.arrays import STRIP, Array, Scratch, adjoint, double, slabs, spans, squared_norm
 from daskrp.linalg.blas import has_small_kernels, is_one_thread
 from daskrp.linalg.sparse import Block
 
+_PAGE = 4096  # bytes
 _SMALL = 24, 512  # the box of a small product
-
-
-def _converter(dtype: np.dtype[Any]) -> Callable[[Array], Array]:
-    """Return a function that copies matrices to `dtype`, each over the last.
-
-    On a Dask worker, memory that is freed goes straight back to the system, and is slow to get again.
-    """
-    buffer = np.empty(0, dtype)
-
-    def convert(a: Array) -> Array:
-        nonlocal buffer
-        buffer = buffer if buffer.size >= a.size else np.empty(a.size, dtype)
-        copy = buffer[: a.size].reshape(a.shape, order="C" if abs(a.strides[0]) >= abs(a.strides[1]) else "F")
-        np.copyto(copy, a, casting="unsafe")
-        return copy
-
-    return convert
 
 
 def _patches(a: Array, dtype: np.dtype[Any]) -> Iterator[tuple[slice, slice, Array]]:
     """Yield (rows, columns, a[rows, columns] as `dtype`) over the matrix `a`. Each overwrites the last."""
-    height, convert = max(256, STRIP // max(a.shape[1], 1)), _converter(dtype)
+    height, convert = max(256, STRIP // max(a.shape[1], 1)), Scratch(dtype).copy
     for rows in spans(a.shape[0], height):
         for columns in spans(a.shape[1], STRIP // (rows.stop - rows.start)):
             yield rows, columns, convert(a[rows, columns])
@@ -49,6 +33,8 @@ def _blas_ready(a: Array, dtype: np.dtype[Any]) -> bool:
 def _gemm(a: Array, v: Array) -> Array:
     # Unless both operands are row-major, OpenBLAS is a third faster on the transposed problem.
     product: Array
+    if a.strides[1] % _PAGE == 0 and a.shape[1] <= 1024 and len(a) >= 2**13 and v.shape[1] <= 128:
+        return _by_padded_panels(a, v)
     if not a.strides[1] == v.strides[1] == a.itemsize:
         product = (v.T @ a.T).T
         return product
@@ -71,6 +57,16 @@ def _by_small_products(a: Array, v: Array) -> Array:
     for columns in spans(a.shape[1], length):
         sums += boxes[..., columns] @ v[columns]
     return product
+
+
+def _by_padded_panels(a: Array, v: Array) -> Array:
+    """Return a @ v where the columns of `a` lie whole pages apart, and so evict each other from the cache."""
+    product, left = np.empty((v.shape[1], len(a)), a.dtype), np.ascontiguousarray(v.T)
+    apart = np.empty((a.shape[1], 2048 + 16), a.dtype)
+    for rows in spans(len(a), 2048):
+        (panel := apart[:, : rows.stop - rows.start])[:] = a[rows].T
+        np.matmul(left, panel, out=product[:, rows])
+    return product.T
 
 
 def times(a: Block, v: Array, dtype: np.dtype[Any]) -> Array:
@@ -98,7 +94,7 @@ def gram(a: Block, dtype: np.dtype[Any] | None = None) -> Array:
     if not isinstance(a, np.ndarray):
         return a.gram()
     dtype = dtype or double(a.dtype)
-    total, convert = None, _converter(dtype)
+    total, convert = None, Scratch(dtype).copy
     height = max(1024, 2 * a.shape[1], STRIP // a.shape[1]) if a.dtype != dtype else max(4096, 2 * a.shape[1])
     for rows in spans(len(a), len(a) if a.dtype == dtype == double(dtype) and dtype.kind != "c" else height):
         strip = a[rows] if a.dtype == dtype else convert(a[rows])

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from daskrp._core.arrays import STRIP, Array, double, spans
+from daskrp._core.arrays import STRIP, Array, Scratch, double, spans
 from daskrp.linalg.moments import Moments
 from daskrp.linalg.sparse import Block, SparseBlock
 
@@ -84,11 +84,12 @@ class Regressors:
         if isinstance(a, SparseBlock):
             sums[:] = np.vstack([(grouped.T @ a.matrix).toarray(), overall.T @ a.matrix])
         else:
+            scratch = Scratch(sums.dtype)
             with np.errstate(invalid="ignore"):
                 for rows in spans(m, _HEIGHT):
                     within, across = grouped[rows].T, overall[rows].T
                     for columns in spans(a.shape[1], STRIP // 4 // (rows.stop - rows.start)):
-                        patch = a[rows, columns].astype(sums.dtype, order="C")
+                        patch = scratch.copy(a[rows, columns])
                         if scattered:
                             np.copyto(patch, 0, where=~np.isfinite(a[rows, columns]))
                         sums[:, columns] += np.vstack([within @ patch, across @ patch])

@@ -6,7 +6,7 @@ A fixed projection of the values moves only as far as they do, and also sees the
 
 import numpy as np
 
-from daskrp._core.arrays import Array, double, floating, slabs
+from daskrp._core.arrays import Array, Scratch, double, floating, slabs
 from daskrp.engine.read.values import Place
 from daskrp.linalg.sparse import Block, SparseBlock
 
@@ -28,10 +28,11 @@ def fingerprint(block: Block, gaps: bool) -> Array:
 def _sums_of_runs(block: Array, gaps: bool) -> tuple[Array, int]:
     dtype = floating(block.dtype)
     weights, sums, missing = (_weights(_RUN) / _RUN).astype(dtype), [], 0  # which cannot overflow
+    scratch = Scratch(dtype)
     for _, slab in slabs(block, _STRIP):
-        flat = slab.astype(dtype, copy=False).ravel()
+        flat = slab.ravel() if slab.dtype == dtype else scratch.copy(slab.ravel())
         if gaps and (count := np.count_nonzero(nan := np.isnan(flat))):
-            flat, missing = flat.copy(), missing + int(count)
+            flat, missing = scratch.copy(flat), missing + int(count)
             flat[nan] = 0
         whole = flat.size - flat.size % _RUN
         runs, rest = flat[:whole], flat[whole:]

@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import daskrp as rp
-from daskrp.linalg.krylov import block_width
+from daskrp.linalg.solvers.krylov import block_width
 
 RANK = 20
 SPECTRUM = 1 / np.sqrt(np.arange(1, 401))

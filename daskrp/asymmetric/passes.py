@@ -22,8 +22,8 @@ from daskrp.linalg.sparse import Block, SparseBlock
 from daskrp.linalg.tall import rows_of
 from daskrp.maps import RandomMap
 from daskrp.operators.array import ChunkedArray
+from daskrp.operators.modes.scores import Scores
 from daskrp.operators.preprocessing import Preprocessing
-from daskrp.operators.scores import Scores
 
 FILL = (
     "Fill them first. Cells that are always missing, such as land, drop out once they are zeros: "

@@ -9,7 +9,7 @@ from daskrp.cli import options
 from daskrp.cli.run import Run
 from daskrp.cli.terminal import Summary
 from daskrp.labels import Labels
-from daskrp.labels.covariates import samples_of
+from daskrp.labels.regressors.covariates import samples_of
 from daskrp.readers import covariates
 from daskrp.readers.location import Location
 from daskrp.writers import pictures

@@ -8,8 +8,8 @@ from daskrp._core.arrays import Array, Axes, other_axes, pick
 from daskrp._core.warn import warn
 from daskrp.labels import tables
 from daskrp.labels.coordinates import first_difference, same_values
-from daskrp.labels.covariates import comparable, samples_of
 from daskrp.labels.labels import Dims, Labels, listed
+from daskrp.labels.regressors.covariates import comparable, samples_of
 from daskrp.labels.variables import Variable, is_dataset, variables_of
 from daskrp.labels.view import View
 

@@ -12,7 +12,7 @@ from daskrp._core.warn import warn
 from daskrp.labels import annotated, tables
 from daskrp.labels.annotated import Backed
 from daskrp.labels.labels import Dims, Labels, listed
-from daskrp.labels.marks import masked
+from daskrp.labels.stored.marks import masked
 from daskrp.labels.times import warn_of_time
 from daskrp.linalg.formats import is_sparse, to_sparse
 from daskrp.linalg.sparse import SparseBlock

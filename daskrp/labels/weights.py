@@ -9,7 +9,7 @@ from daskrp._core.arrays import Array, Axes, pick
 from daskrp.labels import tables
 from daskrp.labels.coordinates import first_difference
 from daskrp.labels.labels import Labels
-from daskrp.labels.marks import masked, masked_labelled
+from daskrp.labels.stored.marks import masked, masked_labelled
 from daskrp.labels.view import View
 
 _LATITUDE_UNITS = {"degrees_north", "degree_north", "degree_n", "degrees_n", "degreen", "degreesn"}

@@ -10,7 +10,7 @@ from scipy.sparse import coo_array, csr_array
 
 from daskrp._core import checks
 from daskrp._core.arrays import STRIP, Array, Offset, spans
-from daskrp.linalg.moments import by_rows
+from daskrp.linalg.statistics.moments import by_rows
 from daskrp.maps import variance
 from daskrp.maps.base import RandomMap
 from daskrp.maps.entries import derive_seed, split_mix

@@ -13,8 +13,8 @@ from daskrp.labels.labels import Dims
 from daskrp.linalg import accuracy, tall
 from daskrp.linalg.accuracy import Goal
 from daskrp.linalg.basis import Basis
-from daskrp.linalg.krylov_space import Approximation, Triplets
 from daskrp.linalg.median import median_weights
+from daskrp.linalg.solvers.krylov_space import Approximation, Triplets
 from daskrp.maps import RandomMap, derive_seed
 from daskrp.maps.choice import MapChoice
 from daskrp.operators.inputs import as_samples
@@ -23,7 +23,8 @@ from daskrp.operators.matrix_sketches import RangeSketch, error_map
 from daskrp.results import Layout, SVDResult
 from daskrp.routes.request import Options
 from daskrp.routes.svd import truncated_svd
-from daskrp.routes.svd_costs import SVDRoute, choose_route
+from daskrp.routes.svd_choice import choose_route
+from daskrp.routes.svd_costs import SVDRoute
 
 
 def averaged_range(

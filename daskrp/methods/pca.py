@@ -13,13 +13,13 @@ from daskrp.operators.inputs import Joint
 from daskrp.operators.preprocessing import Preprocessing
 from daskrp.results import Layout, PCAResult
 from daskrp.results.design import FittedDesign
+from daskrp.results.field import Field
 from daskrp.results.gaps import GapFit
-from daskrp.results.modes import Field
 from daskrp.results.pca import Fit, warn_if_inflated
 from daskrp.routes.gaps import pca_with_gaps
 from daskrp.routes.request import Options, checked_goal
 from daskrp.routes.svd import truncated_svd
-from daskrp.routes.svd_costs import choose_route
+from daskrp.routes.svd_choice import choose_route
 
 
 def pca(

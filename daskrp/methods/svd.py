@@ -11,7 +11,7 @@ from daskrp.results import Layout, SVDResult
 from daskrp.routes.external import external_svd
 from daskrp.routes.request import Options, checked_goal
 from daskrp.routes.svd import truncated_svd
-from daskrp.routes.svd_costs import choose_route
+from daskrp.routes.svd_choice import choose_route
 
 
 def svd(

@@ -15,9 +15,9 @@ from daskrp._core.arrays import Array, as_matrix, double, floating, pick
 from daskrp.engine.passes import Passes
 from daskrp.engine.read.tiles import Tile
 from daskrp.engine.reduction import Operand, Output, Reduction, Term
-from daskrp.linalg.moments import Moments, counts, moments
-from daskrp.linalg.regression import Regressors
 from daskrp.linalg.sparse import Block, SparseBlock
+from daskrp.linalg.statistics.moments import Moments, counts, moments
+from daskrp.linalg.statistics.regression import Regressors
 from daskrp.linalg.tall import Tall
 from daskrp.operators import precision
 from daskrp.operators.preprocessing import Preprocessing

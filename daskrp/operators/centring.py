@@ -18,7 +18,7 @@ from daskrp._core.arrays import Array, Axes, double
 from daskrp._core.warn import AccuracyWarning, warn
 from daskrp.engine.reduction import Output
 from daskrp.linalg import tall
-from daskrp.linalg.moments import CoMoment
+from daskrp.linalg.statistics.moments import CoMoment
 from daskrp.linalg.tall import Tall, rows_of
 from daskrp.operators.array import ChunkedArray
 from daskrp.operators.matrix_sketches import LinearSketch, RangeSketch, less_outer

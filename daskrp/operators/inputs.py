@@ -12,12 +12,12 @@ from daskrp.engine.read.joining import join
 from daskrp.engine.read.zarr_arrays import checked
 from daskrp.engine.source import Samples, Source
 from daskrp.labels import Labels, View
-from daskrp.labels.covariates import own_columns, samples_of
-from daskrp.labels.design import Design
 from daskrp.labels.labels import Dims
+from daskrp.labels.regressors.covariates import own_columns, samples_of
+from daskrp.labels.regressors.design import Design
 from daskrp.labels.variables import is_dataset, variables_of
 from daskrp.labels.weights import by_variable, weights_of
-from daskrp.linalg.regression import Regressors
+from daskrp.linalg.statistics.regression import Regressors
 from daskrp.linalg.tall import Tall
 from daskrp.operators.preprocessing import Preprocessing
 

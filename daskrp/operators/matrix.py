@@ -12,7 +12,7 @@ from daskrp.engine import lazy
 from daskrp.engine.reduction import Operand, Output
 from daskrp.linalg import products, tall
 from daskrp.linalg.accuracy import Estimate
-from daskrp.linalg.incremental import IncrementalSVD
+from daskrp.linalg.solvers.incremental import IncrementalSVD
 from daskrp.linalg.sparse import Block, SparseBlock, dense
 from daskrp.linalg.tall import Tall, rows_of
 from daskrp.linalg.unfolding import Unfolding

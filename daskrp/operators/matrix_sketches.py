@@ -15,9 +15,9 @@ from daskrp._core.arrays import Array, Axes, Offset, adjoint, pick
 from daskrp.linalg import tall
 from daskrp.linalg.accuracy import Estimate
 from daskrp.linalg.basis import Basis
-from daskrp.linalg.incremental import IncrementalSVD, Truncation
-from daskrp.linalg.krylov_space import Approximation
 from daskrp.linalg.products import adjoint_times, gram
+from daskrp.linalg.solvers.incremental import IncrementalSVD, Truncation
+from daskrp.linalg.solvers.krylov_space import Approximation
 from daskrp.linalg.sparse import Block, dense
 from daskrp.linalg.tall import Tall
 from daskrp.linalg.unfolding import Unfolding

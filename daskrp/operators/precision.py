@@ -8,7 +8,7 @@ from daskrp._core.arrays import Array, adjoint, double, floating, squared_norm, 
 from daskrp.engine.read.values import NETCDF_FILL
 from daskrp.linalg.accuracy import Goal
 from daskrp.linalg.eigen import Eigen
-from daskrp.linalg.krylov import single_suffices
+from daskrp.linalg.solvers.krylov import single_suffices
 from daskrp.linalg.sparse import Block, SparseBlock
 from daskrp.linalg.unfolding import Unfolding
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from daskrp._core.arrays import Array, Axes, floating, inverse, pick
 from daskrp.engine.source import Chunks, count
-from daskrp.linalg.anomalies import anomalies, without_nan
-from daskrp.linalg.moments import Moments
-from daskrp.linalg.regression import Regressors
 from daskrp.linalg.sparse import Block
+from daskrp.linalg.statistics.anomalies import anomalies, without_nan
+from daskrp.linalg.statistics.moments import Moments
+from daskrp.linalg.statistics.regression import Regressors
 from daskrp.linalg.tall import Tall
 
 

@@ -13,8 +13,8 @@ from daskrp.engine.lazy import hold
 from daskrp.engine.read.values import GapError
 from daskrp.engine.source import Source
 from daskrp.linalg import tall
-from daskrp.linalg.moments import Moments
-from daskrp.linalg.regression import regress
+from daskrp.linalg.statistics.moments import Moments
+from daskrp.linalg.statistics.regression import regress
 from daskrp.linalg.tall import Tall
 from daskrp.operators.preprocessing import Preprocessing
 

@@ -13,7 +13,7 @@ from daskrp.linalg import accuracy
 from daskrp.linalg.accuracy import Estimate
 from daskrp.linalg.products import times
 from daskrp.linalg.sparse import Block, dense
-from daskrp.linalg.tensor import (
+from daskrp.linalg.tucker.tensor import (
     all_but_one,
     contiguous,
     mode_dots,

@@ -12,7 +12,7 @@ from daskrp._core.arrays import Array, Axes, Offset, squared_norm
 from daskrp.linalg.accuracy import Estimate
 from daskrp.linalg.blas import in_parallel
 from daskrp.linalg.sparse import Block
-from daskrp.linalg.tensor import all_but_one, contiguous, multi_mode_dot, nearly_leading, unfold
+from daskrp.linalg.tucker.tensor import all_but_one, contiguous, multi_mode_dot, nearly_leading, unfold
 from daskrp.maps import KhatriRaoMap, derive_seed
 from daskrp.maps.entries import Table
 from daskrp.maps.factors import factor_rows

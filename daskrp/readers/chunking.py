@@ -20,7 +20,7 @@ from dask.task_spec import Task
 from daskrp._core.arrays import Array, spans
 from daskrp._core.extras import require
 from daskrp.engine.source import joined
-from daskrp.labels.marks import Marks, series_marks
+from daskrp.labels.stored.marks import Marks, series_marks
 from daskrp.readers.datafile import Field
 from daskrp.readers.series import Series
 from daskrp.readers.stored import chunk_bounds, reading

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from daskrp._core.warn import warn
-from daskrp.labels.dates import Times
+from daskrp.labels.regressors.dates import Times
 from daskrp.readers.inputs import Inputs
 from daskrp.readers.location import Location
 

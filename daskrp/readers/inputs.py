@@ -11,7 +11,7 @@ from daskrp._core.warn import warn
 from daskrp.engine.plan import Budget
 from daskrp.engine.progress import OPENING, Tally
 from daskrp.labels.labels import Dims
-from daskrp.labels.marks import unmarked
+from daskrp.labels.stored.marks import unmarked
 from daskrp.labels.view import View
 from daskrp.readers.chunking import lazy_array
 from daskrp.readers.datafile import DataFile, Field

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from daskrp._core.arrays import Array
-from daskrp.labels.covariates import at_samples, own_columns
-from daskrp.labels.design import Design
-from daskrp.linalg.regression import Regressors
+from daskrp.labels.regressors.covariates import at_samples, own_columns
+from daskrp.labels.regressors.design import Design
+from daskrp.linalg.statistics.regression import Regressors
 from daskrp.storage import Packer, Unpacker
 
 

@@ -14,11 +14,11 @@ from daskrp.engine.read.values import Place, as_block
 from daskrp.engine.samplewise import ROW_BLOCK_BYTES
 from daskrp.engine.source import Source
 from daskrp.linalg.accuracy import relative
-from daskrp.linalg.gaps import Ridge
 from daskrp.linalg.sparse import dense
+from daskrp.linalg.statistics.gaps import Ridge
 from daskrp.linalg.tall import Tall
 from daskrp.operators.preprocessing import Preprocessing
-from daskrp.results.modes import by_blocks
+from daskrp.results.field import by_blocks
 from daskrp.storage import Packer, Unpacker
 
 

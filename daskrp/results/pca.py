@@ -10,12 +10,13 @@ from daskrp._core.arrays import Array, pick, squares_as
 from daskrp._core.warn import AccuracyWarning, warn
 from daskrp.labels.labels import squared
 from daskrp.labels.variables import is_dataset
-from daskrp.linalg.gaps import Ridge
+from daskrp.linalg.statistics.gaps import Ridge
 from daskrp.linalg.tall import Tall
 from daskrp.results.base import Report
 from daskrp.results.design import FittedDesign
+from daskrp.results.field import Field
 from daskrp.results.gaps import GapFit, filled
-from daskrp.results.modes import Field, Modes
+from daskrp.results.modes import Modes
 from daskrp.storage import Packer, Unpacker
 
 

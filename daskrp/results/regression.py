@@ -10,8 +10,8 @@ from daskrp.engine.lazy import hold
 from daskrp.engine.source import Samples, Source
 from daskrp.labels.samples import Matched
 from daskrp.labels.variables import as_dataset
-from daskrp.linalg.regression import Regressors
-from daskrp.operators.regression_maps import regression_maps
+from daskrp.linalg.statistics.regression import Regressors
+from daskrp.operators.modes.regression_maps import regression_maps
 from daskrp.results.base import Layout
 
 Kind = Literal["regression", "correlation"]

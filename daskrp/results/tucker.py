@@ -10,7 +10,7 @@ from daskrp._core import display
 from daskrp._core.arrays import Array, floating
 from daskrp.engine.lazy import rebuild
 from daskrp.linalg import tall
-from daskrp.linalg.tensor import expand
+from daskrp.linalg.tucker.tensor import expand
 from daskrp.results.base import Layout, Report, Result
 from daskrp.storage import Packer, Unpacker
 

@@ -12,15 +12,16 @@ from daskrp._core.arrays import double, squared_norm
 from daskrp.engine.plan import Plan
 from daskrp.linalg import accuracy
 from daskrp.linalg.accuracy import Goal
-from daskrp.linalg.krylov import Limits, krylov_svd
-from daskrp.linalg.krylov_space import KrylovSpace
+from daskrp.linalg.solvers.krylov import Limits, krylov_svd
+from daskrp.linalg.solvers.krylov_space import KrylovSpace
 from daskrp.operators.external import External
 from daskrp.operators.matrix_sketches import error_map, random_map, squared_errors
 from daskrp.results import Report
 from daskrp.results.factors import finish_factors
 from daskrp.routes.request import MOST_PASSES, Options
 from daskrp.routes.svd import Solution
-from daskrp.routes.svd_costs import CHEAP_BLOCKS, FIRST_GUESS, cheap_width
+from daskrp.routes.svd_choice import FIRST_GUESS
+from daskrp.routes.svd_costs import CHEAP_BLOCKS, cheap_width
 
 _MOST_PASSES = 6 * MOST_PASSES  # as many steps as for a sparse matrix, which takes both products in a pass
 

@@ -22,13 +22,13 @@ from daskrp.engine.passes import Passes
 from daskrp.engine.plan import Plan
 from daskrp.engine.source import Samples
 from daskrp.linalg import accuracy, tall
-from daskrp.linalg.gaps import Ridge
-from daskrp.linalg.regression import Normal, Regressors
+from daskrp.linalg.statistics.gaps import Ridge
+from daskrp.linalg.statistics.regression import Normal, Regressors
 from daskrp.linalg.tall import rows_of
 from daskrp.maps import DenseMap, derive_seed
 from daskrp.maps.entries import split_mix
 from daskrp.operators.array import ChunkedArray
-from daskrp.operators.gaps import Filled, HeldOut, Model, leading
+from daskrp.operators.modes.gaps import Filled, HeldOut, Model, leading
 from daskrp.operators.preprocessing import Preprocessing
 from daskrp.operators.statistics import Statistics
 from daskrp.results import Report

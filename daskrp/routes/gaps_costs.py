@@ -7,8 +7,8 @@ from typing import NamedTuple
 from daskrp._core.arrays import STRIP, double
 from daskrp.engine.plan import DOUBLE_FLOPS, Footprint, Route, choose, needed_bytes
 from daskrp.engine.source import Samples, Side, largest
-from daskrp.linalg.regression import Regressors
-from daskrp.operators.gaps import LEADING
+from daskrp.linalg.statistics.regression import Regressors
+from daskrp.operators.modes.gaps import LEADING
 from daskrp.routes.request import Options
 
 EXTRA = 8  # columns beyond the rank, which speed the subspace iteration and show the next variances

@@ -22,10 +22,17 @@ from daskrp.engine.source import Samples
 from daskrp.linalg import accuracy, tall
 from daskrp.linalg.accuracy import Goal
 from daskrp.linalg.blas import small_algebra
-from daskrp.linalg.krylov import RANDOM_COLUMNS, Limits, TooWide, block_width, krylov_svd, single_suffices
-from daskrp.linalg.krylov_space import KrylovSpace, Triplets
-from daskrp.linalg.lanczos import lanczos, lanczos_width, of_gram
 from daskrp.linalg.products import adjoint_times, times
+from daskrp.linalg.solvers.krylov import (
+    RANDOM_COLUMNS,
+    Limits,
+    TooWide,
+    block_width,
+    krylov_svd,
+    single_suffices,
+)
+from daskrp.linalg.solvers.krylov_space import KrylovSpace, Triplets
+from daskrp.linalg.solvers.lanczos import lanczos, lanczos_width, of_gram
 from daskrp.linalg.tall import Tall, rows_of
 from daskrp.maps import DenseMap, RandomMap, SparseSignMap, derive_seed
 from daskrp.operators.array import ChunkedArray

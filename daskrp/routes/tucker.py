@@ -14,8 +14,8 @@ import numpy as np
 from daskrp._core.arrays import Array, adjoint, squared_norm
 from daskrp.linalg import accuracy
 from daskrp.linalg.blas import one_thread
-from daskrp.linalg.hooi import Effort, Fit, fit_loss, fit_ranks
-from daskrp.linalg.tensor import compress, enlarge, leading, multi_mode_dot, unfold
+from daskrp.linalg.tucker.hooi import Effort, Fit, fit_loss, fit_ranks
+from daskrp.linalg.tucker.tensor import compress, enlarge, leading, multi_mode_dot, unfold
 from daskrp.maps import DenseMap, derive_seed
 from daskrp.operators.tensor import Tensor
 from daskrp.operators.tensor_sketches import too_wide

@@ -23,7 +23,7 @@ from daskrp.engine.plan import (
 )
 from daskrp.engine.source import Chunks, Side, Source, largest
 from daskrp.linalg.accuracy import SINGLE_ERROR
-from daskrp.linalg.hosvd import TOUCH, order, oversampled, tries_power_steps
+from daskrp.linalg.tucker.hosvd import TOUCH, order, oversampled, tries_power_steps
 from daskrp.operators.tensor_sketches import AllButOne, ModeSketches, too_wide
 from daskrp.routes.request import MOST_PASSES, Options
 

@@ -9,10 +9,10 @@ from collections.abc import Mapping
 
 from daskrp._core.arrays import Array, double, sum_of_squares
 from daskrp.linalg import accuracy
-from daskrp.linalg.hooi import Fit
-from daskrp.linalg.hosvd import DOUBT, Truncation, doubt, hidden, presses, widths_for
-from daskrp.linalg.spectrum import Spectrum, blur
-from daskrp.linalg.tensor import slice_squares, squared_residual
+from daskrp.linalg.tucker.hooi import Fit
+from daskrp.linalg.tucker.hosvd import DOUBT, Truncation, doubt, hidden, presses, widths_for
+from daskrp.linalg.tucker.spectrum import Spectrum, blur
+from daskrp.linalg.tucker.tensor import slice_squares, squared_residual
 from daskrp.operators.tensor import Tensor
 from daskrp.results.tucker import round_off
 from daskrp.routes.tucker import Found, refine

@@ -14,7 +14,7 @@ import numpy as np
 
 from daskrp._core.arrays import Array, adjoint, spans
 from daskrp.linalg.accuracy import Goal
-from daskrp.linalg.incremental import IncrementalSVD, Truncation
+from daskrp.linalg.solvers.incremental import IncrementalSVD, Truncation
 from daskrp.linalg.sparse import Block, SparseBlock, dense
 from daskrp.storage import Packer, Unpacker
 

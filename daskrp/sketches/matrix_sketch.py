@@ -16,15 +16,15 @@ from daskrp.engine.source import Chunks, Source
 from daskrp.labels import View
 from daskrp.labels.times import TRANSPOSE, warn_of_time
 from daskrp.labels.weights import weights_of
-from daskrp.linalg.incremental import IncrementalSVD
-from daskrp.linalg.moments import moments
+from daskrp.linalg.solvers.incremental import IncrementalSVD
 from daskrp.linalg.sparse import Block
+from daskrp.linalg.statistics.moments import moments
 from daskrp.linalg.unfolding import Unfolding
 from daskrp.operators.array import ChunkedArray
 from daskrp.operators.matrix_sketches import UNBOUNDED, LinearSketch, RangeSketch, one_pass_width
 from daskrp.operators.preprocessing import Preprocessing
 from daskrp.results import Layout, PCAResult, SVDResult
-from daskrp.results.modes import Field
+from daskrp.results.field import Field
 from daskrp.results.pca import Fit, warn_if_inflated
 from daskrp.sketches import presence
 from daskrp.sketches.base import Sketch, checked_shape, shifted

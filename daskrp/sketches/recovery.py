@@ -9,7 +9,7 @@ import numpy as np
 from daskrp._core.arrays import Array, adjoint, squared_norm
 from daskrp._core.warn import AccuracyWarning, warn
 from daskrp.linalg.basis import Basis
-from daskrp.linalg.krylov_space import Approximation, KrylovSpace
+from daskrp.linalg.solvers.krylov_space import Approximation, KrylovSpace
 from daskrp.operators.matrix_sketches import LinearSketch, RangeSketch, squared_errors
 from daskrp.operators.projection import contract_tall
 from daskrp.results import Report

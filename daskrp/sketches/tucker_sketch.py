@@ -13,7 +13,7 @@ from daskrp.engine.source import Source
 from daskrp.labels import Labels, View
 from daskrp.labels.labels import Ranks, checked_ranks
 from daskrp.labels.pieces import PiecedLabels
-from daskrp.linalg.hooi import fit_ranks
+from daskrp.linalg.tucker.hooi import fit_ranks
 from daskrp.maps.factors import KINDS
 from daskrp.operators.array import ChunkedArray
 from daskrp.operators.matrix_sketches import UNBOUNDED

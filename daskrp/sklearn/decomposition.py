@@ -9,8 +9,8 @@ from daskrp._core import checks
 from daskrp._core.arrays import Array, floating, squares_as
 from daskrp.engine.read.values import advice_on_gaps
 from daskrp.engine.source import Source
+from daskrp.operators.modes.scores import Scores
 from daskrp.operators.preprocessing import Preprocessing
-from daskrp.operators.scores import Scores
 from daskrp.sklearn.base import Transformer
 from daskrp.sklearn.scatter import Scatter, extended
 from daskrp.sklearn.validation import IMPUTE, source_of, validate

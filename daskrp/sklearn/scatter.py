@@ -13,7 +13,7 @@ import daskrp as rp
 from daskrp._core.arrays import Array, squared_norm
 from daskrp.linalg import tall
 from daskrp.maps import derive_seed
-from daskrp.operators.scores import scatter
+from daskrp.operators.modes.scores import scatter
 from daskrp.sklearn.validation import refuse_gaps, source_of
 
 

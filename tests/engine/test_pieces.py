@@ -18,7 +18,7 @@ from daskrp.engine.plan import Budget
 from daskrp.engine.reduction import Operand, Output, Reduction
 from daskrp.engine.source import Side, Source, count, starts
 from daskrp.engine.task import Pass
-from daskrp.routes import svd_costs
+from daskrp.routes import svd_choice, svd_costs
 from tests.support import (
     Counted,
     gaussian,
@@ -41,7 +41,7 @@ def field(dtype="f4", power=0.7):
 @pytest.fixture
 def in_pieces(monkeypatch):
     """Return a function that leaves the planner only the routes that cut, with all memory that they need."""
-    choose = svd_costs.choose
+    choose = svd_choice.choose
     monkeypatch.setattr(batches, "CUT_BLOCKS", 3)
     monkeypatch.setattr(batches, "_PIECE_BYTES", 2**16)
 
@@ -51,7 +51,7 @@ def in_pieces(monkeypatch):
             cut = [route for route in cut if halves == np.isfinite(route.settings.double_columns)]
             return choose(source, cut, passes, Budget.of(None), advice)
 
-        monkeypatch.setattr(svd_costs, "choose", among)
+        monkeypatch.setattr(svd_choice, "choose", among)
         return {"memory": memory}
 
     with dask.config.set(scheduler="sync"):
@@ -116,7 +116,7 @@ def test_the_svd_is_right_and_each_pass_reads_each_chunk_once(in_pieces, values,
 @pytest.mark.parametrize("passes", [1, 2, 3])
 def test_under_a_pass_limit_pieces_give_what_whole_tiles_do(in_pieces, monkeypatch, passes):
     x = Counted(values := 1000 * field() + 288, STEPS)
-    monkeypatch.setattr(svd_costs._Costs, "_incremental", lambda *_: [])
+    monkeypatch.setattr(svd_costs.Costs, "_incremental", lambda *_: [])
     whole = rp.svd(da.from_array(values, STEPS), 5, passes=passes, route="krylov")
     result = rp.svd(x.lazy, 5, passes=passes, route="krylov", **in_pieces())
     np.testing.assert_allclose(result.s, whole.s, rtol=1e-5)
@@ -255,10 +255,10 @@ def test_a_mask_on_the_workers_leaves_land_out_and_refuses_gaps(in_pieces, route
     ("route", "chunks"), [("gram", (-1, 10, 25)), ("krylov", (-1, 10, 25)), ("sketch", (20, 20, 25))]
 )
 def test_statistics_also_stay_where_the_chunks_cut_the_cells(monkeypatch, route, chunks, trend):
-    choose, x = svd_costs.choose, da.from_array(with_land(field("f8", power=3) + 1), chunks)
+    choose, x = svd_choice.choose, da.from_array(with_land(field("f8", power=3) + 1), chunks)
     options = {"route": route, "covariates": trend, "weights": np.linspace(1, 2, 50)}
     expected = rp.pca(x, 3, **options)
-    monkeypatch.setattr(svd_costs, "choose", lambda *given: choose(*given[:3], Budget.of(None), ""))
+    monkeypatch.setattr(svd_choice, "choose", lambda *given: choose(*given[:3], Budget.of(None), ""))
     with dask.config.set(scheduler="sync"):
         p = rp.pca(x, 3, memory=120_000 if trend is None else 240_000, **options)
     assert isinstance(p._fields[0].preprocessing.scale, da.Array)

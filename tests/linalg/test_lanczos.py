@@ -6,8 +6,8 @@ import scipy.sparse
 
 import daskrp as rp
 from daskrp.linalg.eigen import Eigen
-from daskrp.linalg.krylov import Limits
-from daskrp.linalg.lanczos import Ritz, lanczos, lanczos_width, of_gram
+from daskrp.linalg.solvers.krylov import Limits
+from daskrp.linalg.solvers.lanczos import Ritz, lanczos, lanczos_width, of_gram
 from tests.support import assert_orthonormal, gaussian, singular_values
 
 

@@ -3,7 +3,7 @@ import pytest
 import tensorly
 
 from daskrp.linalg.eigen import Eigen
-from daskrp.linalg.tensor import all_but_one, leading, nearly_leading
+from daskrp.linalg.tucker.tensor import all_but_one, leading, nearly_leading
 from tests.support import assert_orthonormal, gaussian, orthonormal, with_spectrum
 
 

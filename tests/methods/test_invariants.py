@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import daskrp as rp
-from daskrp.linalg.krylov_space import KrylovSpace
+from daskrp.linalg.solvers.krylov_space import KrylovSpace
 from tests.support import (
     assert_orthonormal,
     exact,

@@ -202,7 +202,7 @@ def test_batches_leave_sparse_counts_sparse(lazy, route, monkeypatch):
         if lazy
         else scipy.sparse.csr_array(counts)
     )
-    for module in ("linalg.anomalies", "operators.matrix_sketches"):
+    for module in ("linalg.statistics.anomalies", "operators.matrix_sketches"):
         monkeypatch.setattr(f"daskrp.{module}.dense", None)
     covariates = pd.DataFrame({"batch": pd.Categorical(batch), "lab": lab, "depth": depth})
     p = rp.pca(x, 3, covariates=covariates, route=route)
@@ -364,6 +364,7 @@ X = archive()
         (X.assign_coords(time=np.arange(240)), {"seasonal": "month"}, "'time' holds numbers.*decode"),
         (X.assign_coords(time=X.time.where(X.time != X.time[3])), FIT, r"none at index \(3,\)"),
         (X[1:34:3], FIT, "too few samples.*left of 11 samples"),
+        (X.assign_coords(time=xr.date_range("2020", periods=240, freq="100ns")), FIT, "give durations"),
         (X, {"seasonal": "year"}, "seasonal must be one of"),
         (X, {"covariates": np.ones(240)}, "collinear: covariate 0 is constant"),
         (X, {"covariates": np.eye(2)[np.arange(240) % 2]}, "combination of covariate 0 and covariate 1"),

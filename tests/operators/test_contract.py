@@ -12,8 +12,8 @@ from daskrp.engine.passes import Passes
 from daskrp.engine.source import Source
 from daskrp.linalg.accuracy import Goal
 from daskrp.linalg.formats import to_sparse
-from daskrp.linalg.krylov import Limits, krylov_svd
-from daskrp.linalg.krylov_space import KrylovSpace
+from daskrp.linalg.solvers.krylov import Limits, krylov_svd
+from daskrp.linalg.solvers.krylov_space import KrylovSpace
 from daskrp.linalg.unfolding import Unfolding
 from daskrp.operators.array import ChunkedArray
 from daskrp.operators.external import External

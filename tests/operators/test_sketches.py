@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 
-from daskrp.linalg.tensor import compress
+from daskrp.linalg.tucker.tensor import compress
 from daskrp.linalg.unfolding import Unfolding
 from daskrp.operators.matrix_sketches import LinearSketch, RangeSketch
 from daskrp.operators.tensor_sketches import ModeSketches

@@ -10,7 +10,7 @@ from daskrp._core.arrays import pick
 from daskrp.cli import modes, options, summaries
 from daskrp.cli.run import Run, command
 from daskrp.cli.terminal import Summary
-from daskrp.labels.design import SEASONS
+from daskrp.labels.regressors.design import SEASONS
 from daskrp.labels.variables import variables_of
 from daskrp.methods.merge import merge_saved
 from daskrp.readers.inputs import as_dataset

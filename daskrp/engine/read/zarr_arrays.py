@@ -35,7 +35,7 @@ def checked(array: Any) -> Any:
                 RuntimeWarning,
             )
     elif type(array).__name__ == "NetCDF4ArrayWrapper":
-        from daskrp.labels.netcdf_cache import OneCacheArray  # needs netCDF4, which is an extra
+        from daskrp.labels.stored.netcdf_cache import OneCacheArray  # needs netCDF4, which is an extra
 
         return OneCacheArray.of(array)
     elif (name := _inner(array)) and (inner := checked(getattr(array, name))) is not getattr(array, name):

@@ -8,9 +8,9 @@ import numpy as np
 
 from daskrp._core import checks
 from daskrp._core.arrays import Array, Axes, Scratch, as_matrix, double, inverse, pick
-from daskrp.linalg.moments import by_rows, patches
-from daskrp.linalg.regression import Regressors
 from daskrp.linalg.sparse import Block, SparseBlock, dense
+from daskrp.linalg.statistics.moments import by_rows, patches
+from daskrp.linalg.statistics.regression import Regressors
 
 Fit: TypeAlias = tuple[Regressors, Array]  # with the coefficients of each column
 

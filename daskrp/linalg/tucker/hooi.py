@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskrp._core.arrays import Array, squared_norm
-from daskrp.linalg.tensor import expand, leading, mode_dot, mode_dots, unfold
+from daskrp.linalg.tucker.tensor import expand, leading, mode_dot, mode_dots, unfold
 
 _MOST_ROUNDS = 50
 _ROUND_ENTRIES = 2**13  # the calls of a round take as long as its arithmetic on so many entries

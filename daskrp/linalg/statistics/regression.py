@@ -12,8 +12,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from daskrp._core.arrays import STRIP, Array, Scratch, double, spans
-from daskrp.linalg.moments import Moments
 from daskrp.linalg.sparse import Block, SparseBlock
+from daskrp.linalg.statistics.moments import Moments
 
 _HEIGHT = 2**10  # rows of a patch
 DEPENDENT = 1e-10  # a combination of dense columns that keeps less than this of their squares is rounding

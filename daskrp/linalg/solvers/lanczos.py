@@ -13,7 +13,7 @@ import numpy as np
 from daskrp._core.arrays import Array, adjoint, double, squared_norm
 from daskrp.linalg.blas import one_thread
 from daskrp.linalg.eigen import Eigen
-from daskrp.linalg.krylov import Limits
+from daskrp.linalg.solvers.krylov import Limits
 
 TARGET = 2e-4  # for a bound on the relative error of each σ², with room to spare for the promised 1e-3
 _THREADED = 2**20  # entries of a basis; for fewer, BLAS threads would only spin during the next product

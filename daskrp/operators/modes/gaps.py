@@ -10,10 +10,10 @@ from daskrp._core.arrays import STRIP, Array, as_matrix, double, pick, spans
 from daskrp.engine.passes import Passes
 from daskrp.engine.read.tiles import Tile
 from daskrp.engine.reduction import Operand, Output, Reduction
-from daskrp.linalg.gaps import Ridge, gap_grams
 from daskrp.linalg.products import times
-from daskrp.linalg.regression import Regressors
 from daskrp.linalg.sparse import Block, dense
+from daskrp.linalg.statistics.gaps import Ridge, gap_grams
+from daskrp.linalg.statistics.regression import Regressors
 from daskrp.linalg.tall import rows_of
 from daskrp.operators.preprocessing import Preprocessing
 

@@ -10,11 +10,12 @@ import numpy as np
 from daskrp._core import checks
 from daskrp._core.arrays import Array, first_true
 from daskrp._core.warn import warn
-from daskrp.labels.covariates import are_own, columns_of
-from daskrp.labels.dates import Times
-from daskrp.linalg.regression import Normal, Regressors
+from daskrp.labels.regressors.covariates import are_own, columns_of
+from daskrp.labels.regressors.dates import Times
+from daskrp.linalg.statistics.regression import Normal, Regressors
 from daskrp.storage.tagged import tag, untag
 
+_SHORTEST = 1e-7  # years
 SEASONS = ("month", "dayofyear", "hour")
 
 
@@ -54,6 +55,11 @@ class Design:
         design = cls(seasonal, degree, tuple(columns), own=are_own(columns, samples, own))
         if times := design._times(samples):
             low, high = (float(end(times.numbers())) for end in (np.min, np.max))
+            if times.are_dates and 0 < high - low < _SHORTEST:
+                raise ValueError(
+                    "dates are fitted only to a microsecond, and these span under three seconds; give durations, "
+                    "as in x.assign_coords(time=x.time - x.time[0])"
+                )
             year_days = times.year_days if times.are_dates else 0.0
             design = replace(design, unit=times.unit, year_days=year_days, span=(low, high + (high == low)))
         terms = design._terms(samples, columns)

@@ -11,9 +11,9 @@ from daskrp.engine.passes import Passes
 from daskrp.engine.read.tiles import Tile
 from daskrp.engine.reduction import Operand, Output, Reduction, Term
 from daskrp.engine.source import Samples, Side
-from daskrp.linalg.regression import Regressors
-from daskrp.linalg.regression_maps import CrossSums
 from daskrp.linalg.sparse import Block, SparseBlock
+from daskrp.linalg.statistics.regression import Regressors
+from daskrp.linalg.statistics.regression_maps import CrossSums
 from daskrp.operators.array import checked_moments
 
 

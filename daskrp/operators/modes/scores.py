@@ -16,9 +16,9 @@ from daskrp.engine.read.values import Place, advice_on_gaps, guarded
 from daskrp.engine.reduction import Operand, Output
 from daskrp.engine.samplewise import Samplewise, Terms, as_is
 from daskrp.engine.source import Source
-from daskrp.linalg.gaps import Ridge, gap_grams
 from daskrp.linalg.products import times
 from daskrp.linalg.sparse import Block, SparseBlock, dense
+from daskrp.linalg.statistics.gaps import Ridge, gap_grams
 from daskrp.linalg.tall import Tall, inner, rows_of
 from daskrp.operators.array import ChunkedArray
 from daskrp.operators.preprocessing import Preprocessing
@@ -31,7 +31,7 @@ class Scores:
 
     NaN is refused with the `advice`. If there is none, a further column counts it among the cells kept, and
     the patterns may have it in the others. With `squares`, a last column is each anomaly's squared norm.
-    With `grams`, the entries of H in `linalg/gaps.py` come before the count.
+    With `grams`, the entries of H in `linalg/statistics/gaps.py` come before the count.
     """
 
     fitted: Preprocessing

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from daskrp._core.arrays import Array, adjoint, double, squared_norm, sum_of_squares
-from daskrp.linalg.hooi import SETTLED, Effort, Fit, fit_loss, fit_ranks
-from daskrp.linalg.spectrum import Spectrum, blur, resolves
-from daskrp.linalg.tensor import mode_dot, mode_dots, slice_squares
+from daskrp.linalg.tucker.hooi import SETTLED, Effort, Fit, fit_loss, fit_ranks
+from daskrp.linalg.tucker.spectrum import Spectrum, blur, resolves
+from daskrp.linalg.tucker.tensor import mode_dot, mode_dots, slice_squares
 
 DOUBT = 0.012  # of the squared error; a HOOI step must promise so much, and if steps gain it, HOOI goes on
 TOUCH = 60  # a product takes as long to read an entry as for so many flops

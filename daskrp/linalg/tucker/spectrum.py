@@ -8,7 +8,15 @@ import numpy as np
 from daskrp._core.arrays import Array, adjoint, double, sum_of_squares
 from daskrp.linalg.eigen import Eigen
 from daskrp.linalg.products import times
-from daskrp.linalg.tensor import complete, fibres, mode_dot, mode_gram, nearly_leading, slice_squares, unfold
+from daskrp.linalg.tucker.tensor import (
+    complete,
+    fibres,
+    mode_dot,
+    mode_gram,
+    nearly_leading,
+    slice_squares,
+    unfold,
+)
 
 
 def blur(dtype: Any) -> float:

@@ -14,9 +14,9 @@ import numpy as np
 
 from daskrp._core import checks
 from daskrp._core.arrays import STRIP, Array, spans
-from daskrp.linalg.moments import Moments
-from daskrp.linalg.regression import DEPENDENT, Normal, Regressors, Sums, regress
 from daskrp.linalg.sparse import Block
+from daskrp.linalg.statistics.moments import Moments
+from daskrp.linalg.statistics.regression import DEPENDENT, Normal, Regressors, Sums, regress
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ import numpy as np
 
 from daskrp._core.arrays import Array, floating
 from daskrp._core.warn import warn_from_task
-from daskrp.labels.conventions import MARKS, PACKING, RANGES, Conventions, meant_dtype, numbers
+from daskrp.labels.stored.conventions import MARKS, PACKING, RANGES, Conventions, meant_dtype, numbers
 from daskrp.linalg.formats import is_sparse
 from daskrp.storage.netcdf import alone
 

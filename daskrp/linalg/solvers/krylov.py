@@ -19,8 +19,8 @@ import numpy as np
 from daskrp._core.arrays import Array, double, squared_norm
 from daskrp.linalg import accuracy
 from daskrp.linalg.accuracy import Goal
-from daskrp.linalg.krylov_space import Approximation, KrylovSpace, Triplets
-from daskrp.linalg.operator import Operator
+from daskrp.linalg.solvers.krylov_space import Approximation, KrylovSpace, Triplets
+from daskrp.linalg.solvers.operator import Operator
 
 RANDOM_COLUMNS = 8  # that go with a guess at the right vectors
 _TARGET = 5e-4  # for the estimated relative error of each σ, with room to spare for the promised 1e-3

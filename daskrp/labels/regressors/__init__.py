@@ -1,0 +1,1 @@
+"""From dates and covariates to the regressors of a fit."""

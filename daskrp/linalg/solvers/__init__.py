@@ -1,0 +1,1 @@
+"""The iterations that find the leading singular triplets of an operator."""

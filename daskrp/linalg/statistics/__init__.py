@@ -1,0 +1,1 @@
+"""Means and least-squares fits along the samples of a block, and its anomalies."""

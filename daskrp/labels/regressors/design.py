@@ -57,8 +57,8 @@ class Design:
             low, high = (float(end(times.numbers())) for end in (np.min, np.max))
             if times.are_dates and 0 < high - low < _SHORTEST:
                 raise ValueError(
-                    "dates are fitted only to a microsecond, and these span under three seconds; give durations, "
-                    "as in x.assign_coords(time=x.time - x.time[0])"
+                    "dates are fitted only to a microsecond, and these span under three seconds; "
+                    "give durations, as in x.assign_coords(time=x.time - x.time[0])"
                 )
             year_days = times.year_days if times.are_dates else 0.0
             design = replace(design, unit=times.unit, year_days=year_days, span=(low, high + (high == low)))

@@ -25,17 +25,6 @@ def _libraries() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-@cache
-def has_small_kernels() -> bool:
-    """Tell whether BLAS multiplies small matrices where they lie, as OpenBLAS does with AVX-512."""
-    kinds = {getattr(library, "architecture", None) for library in _libraries().lib_controllers}
-    return bool(kinds) and kinds <= {"SkylakeX", "Cooperlake", "SapphireRapids"}
-
-
-def is_one_thread() -> bool:
-    return all(library.num_threads == 1 for library in _libraries().lib_controllers)
-
-
 class _Keeper(threading.Thread):
     """Holds the limit from when it is made until `release`."""
 

@@ -11,11 +11,9 @@ from typing import Any
 import numpy as np
 
 from daskrp._core.arrays import STRIP, Array, Scratch, adjoint, double, slabs, spans, squared_norm
-from daskrp.linalg.blas import has_small_kernels, is_one_thread
 from daskrp.linalg.sparse import Block
 
 _PAGE = 4096  # bytes
-_SMALL = 24, 512  # the box of a small product
 
 
 def _patches(a: Array, dtype: np.dtype[Any]) -> Iterator[tuple[slice, slice, Array]]:
@@ -38,24 +36,10 @@ def _gemm(a: Array, v: Array) -> Array:
     if not a.strides[1] == v.strides[1] == a.itemsize:
         product = (v.T @ a.T).T
         return product
-    thin = v.shape[1] <= 64 and len(a) >= 4 * _SMALL[0] and a.shape[1] >= _SMALL[1] and a.dtype == np.float32
-    if thin and has_small_kernels() and is_one_thread():
-        return _by_small_products(a, v)
     # It packs thousands of rows at once. Beside a thin v, a strip that stays in the cache is a tenth faster.
     product = np.empty((len(a), v.shape[1]), a.dtype)
     for rows in spans(len(a), max(512, STRIP // 2 // max(a.shape[1], 1)) if v.shape[1] <= 64 else len(a)):
         np.matmul(a[rows], v, out=product[rows])
-    return product
-
-
-def _by_small_products(a: Array, v: Array) -> Array:
-    """Return a @ v from boxes so small that BLAS does not pack them, which saves a sixth of the time."""
-    height, length = _SMALL
-    m, product = len(a) - len(a) % height, np.zeros((len(a), v.shape[1]), a.dtype)
-    product[m:] = a[m:] @ v
-    boxes, sums = a[:m].reshape(-1, height, a.shape[1]), product[:m].reshape(-1, height, v.shape[1])
-    for columns in spans(a.shape[1], length):
-        sums += boxes[..., columns] @ v[columns]
     return product
 
 

@@ -155,5 +155,7 @@ def test_a_sketch_is_unchanged_and_takes_the_block_again(pair, gate, request, wh
 
     client.call(append_the_rest, gate, kind)
     whole = kind((None, 10, 10), 4)
-    whole.append(array().compute(scheduler="sync"))
+    with dask.config.set(scheduler="sync"):  # in the same blocks, on which an incremental SVD depends
+        whole.append(array()[:1400])
+        whole.append(array()[1400:])
     assert_same([rebuilt(client.call(sketch_so_far, kind))], [rebuilt(whole)])

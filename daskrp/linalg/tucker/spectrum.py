@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskrp._core.arrays import Array, adjoint, double, sum_of_squares
-from daskrp.linalg.eigen import Eigen
+from daskrp.linalg.blas import small_algebra
 from daskrp.linalg.products import times
 from daskrp.linalg.tucker.tensor import (
     complete,
@@ -37,8 +37,9 @@ class Spectrum(NamedTuple):
 
     @classmethod
     def of_gram(cls, gram: Array) -> "Spectrum":
-        found = Eigen(gram)
-        return cls(found.squares, found.vectors)
+        with small_algebra(len(gram)):  # all vectors at once, since several widths are tried
+            squares, vectors = np.linalg.eigh(gram)
+        return cls(squares[::-1], lambda k: np.ascontiguousarray(vectors[:, : -k - 1 : -1]))
 
     @classmethod
     def of(cls, x: Array, mode: int, dtype: np.dtype[Any] | None) -> "Spectrum":

@@ -7,6 +7,7 @@ import numpy as np
 
 from daskrp._core.arrays import Array, adjoint, double, sum_of_squares
 from daskrp.linalg.blas import small_algebra
+from daskrp.linalg.least_squares import r_factor
 from daskrp.linalg.products import times
 from daskrp.linalg.tucker.tensor import (
     complete,
@@ -56,7 +57,7 @@ class Spectrum(NamedTuple):
             return cls.of_gram(mode_gram(x, mode, dtype))
         r = np.empty((0, x.shape[mode]))
         for strip in fibres(x, mode, double(x.dtype)):
-            r = np.asarray(np.linalg.qr(np.vstack([r, adjoint(strip)]), mode="r"))
+            r = r_factor(r, adjoint(strip))
         vectors, s, _ = np.linalg.svd(adjoint(r))
         return cls(s**2, lambda k: vectors[:, :k])
 
